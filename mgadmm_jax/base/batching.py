@@ -1,0 +1,49 @@
+"""Decisions that a whole `vmap` batch takes together.
+
+Under `vmap`, a `cond` on a batched predicate runs both branches, and a `while_loop` on one selects
+over its whole carry at every trip. Reducing the predicate over the batch avoids both.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+
+from .pytrees import Array, select
+
+T = TypeVar("T")
+
+
+@custom_vmap
+def batch_max(values: Array) -> Array:
+    """`values` itself; under `vmap`, the largest that any member of the batch has."""
+    return values
+
+
+@batch_max.def_vmap
+def _reduce_over_batch(_size: int, _batched: Any, values: Array) -> tuple[Array, bool]:
+    return batch_max(jnp.max(values, axis=0)), False
+
+
+def any_member(flags: Array) -> Array:
+    """`flags` itself; under `vmap`, true wherever it is true for some member of the batch."""
+    return batch_max(flags)
+
+
+def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `condition` holds. A batch in which it holds for no member skips the work."""
+    return jax.lax.cond(
+        any_member(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
+    )
+
+
+@jax.jit
+def _probe() -> Array:
+    return jnp.zeros((), bool)
+
+
+def is_staged() -> bool:
+    """Whether an enclosing `jit` or loop is recording, even if all our data is concrete."""
+    return isinstance(_probe(), jax.core.Tracer)

@@ -1,0 +1,85 @@
+"""Frozen dataclasses as pytrees, and the little arithmetic that optax.tree lacks."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+
+Array: TypeAlias = jax.Array
+Shape: TypeAlias = tuple[int, ...]
+Blocks: TypeAlias = tuple[Array, ...]
+# Whatever a user may hold numbers in, and the NumPy or JAX array that it becomes once read.
+Data: TypeAlias = Any
+Tree: TypeAlias = Any
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A dataclass field that is structure, not data: changing it recompiles."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make `cls` a frozen dataclass that JAX can flatten."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def inner(a: Tree, b: Tree, weights: Tree = None) -> Array:
+    """The inner product of two pytrees, optionally in a diagonal metric."""
+    factors = (a, b) if weights is None else (a, b, weights)
+    products = jax.tree.map(lambda *xs: jnp.sum(functools.reduce(jnp.multiply, xs)), *factors)
+    parts = jax.tree.leaves(products)
+    return functools.reduce(jnp.add, parts) if parts else jnp.asarray(0.0)
+
+
+def norm(a: Tree, weights: Tree = None) -> Array:
+    """The Euclidean norm of a pytree, optionally in a diagonal metric."""
+    return jnp.sqrt(inner(a, a, weights))
+
+
+def largest(*values: Data) -> Array:
+    """The elementwise maximum of all arguments. NaN wins."""
+    return functools.reduce(jnp.maximum, values)
+
+
+def max_norm(a: Array) -> Array:
+    """The largest magnitude in an array that may be empty."""
+    return jnp.max(jnp.abs(a), initial=0)
+
+
+def ratio(top: Data, bottom: Data, otherwise: Data = 0) -> Array:
+    """top / bottom, or `otherwise` where bottom is zero. Its derivative is finite there too."""
+    vanishes = bottom == 0
+    return jnp.where(vanishes, otherwise, top / jnp.where(vanishes, 1, bottom))
+
+
+def safe_sqrt(squares: Array) -> Array:
+    """A square root whose derivative at zero is zero instead of infinite."""
+    vanishes = squares <= 0
+    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, squares)))
+
+
+def epsilon(like: Data) -> float:
+    """The machine precision of an array's type."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def select(condition: Data, chosen: T, otherwise: T) -> T:
+    """One of two pytrees of the same structure, by a scalar condition."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def full_precision(function: Callable[..., T]) -> Callable[..., T]:
+    """Trace `function` with exact float32 products: TF32 is too coarse to converge with."""
+
+    @functools.wraps(function)
+    def wrapped(*args: Any, **kwargs: Any) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped

@@ -1,0 +1,98 @@
+"""Users' callables as pytrees, so that they are never stale and seldom recompiled.
+
+A callable is traced afresh at every solve. What it captures, arrays and floats alike, becomes
+data. What is left is compared by structure, so an equal program finds the earlier compilation.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+from .pytrees import Data, Tree, full_precision, pytree, static
+
+
+class Program:
+    """A jaxpr without constants that is hashed and compared by structure."""
+
+    def __init__(self, jaxpr: core.Jaxpr) -> None:
+        self.jaxpr = jaxpr
+        self._key = _fingerprint(jaxpr)
+        self._hash = hash(self._key)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+
+@pytree
+class Traced:
+    """A traced callable with one array result, and the values that it captured."""
+
+    captured: tuple[Data, ...]
+    program: Program = static()
+
+    def __call__(self, *args: Tree) -> Any:
+        given = [*self.captured, *jax.tree.leaves(args)]
+        return jax.core.eval_jaxpr(self.program.jaxpr, [], *given)[0]
+
+
+@full_precision
+def trace(function: Callable[..., Any], *examples: Tree) -> tuple[Traced, list[Data]]:
+    """Trace `function` on abstract `examples`. Also returns the arrays that it captured."""
+    # The new lambda defeats JAX's own cache, which would hand back a stale trace.
+    closed = jax.make_jaxpr(lambda *args: function(*args))(*examples)
+    variables, values = list(closed.jaxpr.constvars), list(closed.consts)
+
+    def hoist(atom: Any) -> Any:
+        if not (isinstance(atom, core.Literal) and atom.aval.dtype.kind == "f"):
+            return atom
+        variables.append(core.Var(atom.aval))
+        values.append(np.asarray(atom.val, atom.aval.dtype))
+        return variables[-1]
+
+    equations = [eqn.replace(invars=[hoist(v) for v in eqn.invars]) for eqn in closed.jaxpr.eqns]
+    jaxpr = closed.jaxpr.replace(
+        constvars=[], invars=[*variables, *closed.jaxpr.invars], eqns=equations
+    )
+    values = [v if isinstance(v, jax.Array) else np.asarray(v) for v in values]
+    return Traced(tuple(values), Program(jaxpr)), values[: len(closed.consts)]
+
+
+def _fingerprint(jaxpr: core.Jaxpr) -> Hashable:
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return _describe(np.asarray(atom.val))
+        return numbers.setdefault(atom, len(numbers)), atom.aval.str_short()
+
+    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
+    equations = tuple(
+        (
+            eqn.primitive.name,
+            tuple(map(name, [*eqn.invars, *eqn.outvars])),
+            tuple((key, _describe(value)) for key, value in sorted(eqn.params.items())),
+        )
+        for eqn in jaxpr.eqns
+    )
+    return inputs, equations, tuple(map(name, jaxpr.outvars))
+
+
+def _describe(value: Any) -> Hashable:
+    if isinstance(value, core.ClosedJaxpr):
+        return _fingerprint(value.jaxpr), tuple(_describe(np.asarray(c)) for c in value.consts)
+    if isinstance(value, core.Jaxpr):
+        return _fingerprint(value)
+    if isinstance(value, np.ndarray):
+        return value.shape, value.dtype.str, value.tobytes()
+    if isinstance(value, tuple | list):
+        return tuple(map(_describe, value))
+    if type(value).__name__ == "WrappedFun" or type(value).__name__ == "function":
+        # Custom derivative rules are wrapped anew at each trace; their primal is compared.
+        return type(value).__name__
+    return value if isinstance(value, Hashable) else repr(value)

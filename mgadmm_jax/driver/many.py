@@ -1,0 +1,168 @@
+"""Many related problems: a batch in chunks, and a warm-started path."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm import tqdm
+
+from ..base.pytrees import Data, Tree
+from ..base.reader import as_array, is_traced
+from ..problem.model import Model
+from .job import Request, read_request
+from .methods import Method
+from .result import Result
+from .solve import run, warn_unless_solved
+from .status import Status
+from .warm_start import WarmStart, blank_start
+
+DEFAULT_CHUNK = 256
+CHUNK_BYTES = 2**28
+# A member's state, with the history of its accelerator, in copies of its solution.
+COPIES_IN_FLIGHT = 64
+FIRST_BUDGET = 100
+BUDGET_GROWTH = 4
+
+
+def solve_batch(
+    build: Callable[[Any], Model],
+    data: Tree,
+    *,
+    method: Method | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    chunk_size: int | None = None,
+    verbose: bool = False,
+) -> Result:
+    """Solve `build(member)` for each member along the first axis of `data`, a pytree of arrays.
+
+    The answers are those of `jax.vmap`, with the members along the first axis of every field. They
+    are found `chunk_size` at a time, by default 256 or fewer if they are large. Each round gives
+    the unfinished members more iterations, so a slow one holds up few others. `verbose` shows how
+    many have finished. The other arguments are those of `solve`.
+
+    >>> import mgadmm_jax as mg
+    >>> build = lambda q: mg.models.QP(np.eye(1), q, np.eye(1), [0.0], [1.0])
+    >>> solve_batch(build, np.array([[-0.5], [-3.0]])).solution.x.round(3).tolist()
+    [[0.5], [1.0]]
+    """
+    data, count = _members("data", data)
+    if is_traced(data):
+        raise ValueError("solve_batch cannot be used under jit, vmap or grad; use jax.vmap there")
+    if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size > 0):
+        raise ValueError(f"chunk_size must be a positive integer, not {chunk_size!r}")
+    x64 = jax.config.jax_enable_x64
+    with jax.enable_x64(x64 or _is_double(build, data)):
+        seen: list[Request] = []
+        first = jax.tree.map(lambda leaf: leaf[:1], data)
+        jax.vmap(lambda one: seen.append(read_request(build(one), method, tol, max_iter, None)))(first)
+        job, dtype = seen[0].job, seen[0].dtype
+        shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), job.model)
+        blank = blank_start(shapes, dtype)
+        size = min(count, chunk_size or _affordable_chunk(blank, first))
+
+        def solve_chunk(members: np.ndarray, warm: WarmStart, budget: int) -> Result:
+            def one(member: Tree, warm: WarmStart) -> Result:
+                return run(read_request(build(member), method, tol, budget, warm), None, False)
+
+            return jax.vmap(one)(jax.tree.map(lambda leaf: leaf[members], data), warm)
+
+        with tqdm(total=count, desc="mgadmm", unit=" problems", disable=not verbose) as bar:
+            result = _in_rounds(solve_chunk, blank, count, size, int(job.max_iter), bar)
+    warn_unless_solved(result, job.tol)
+    return result if dtype == np.float64 and not x64 else jax.device_put(result)
+
+
+def solve_path(
+    build: Callable[[Any], Model],
+    values: Tree,
+    *,
+    method: Method | None = None,
+    tol: Data = None,
+    max_iter: Data = None,
+    init: Any = None,
+    verbose: bool = False,
+) -> Result:
+    """Solve `build(value)` for each of `values` in turn, starting each from the one before.
+
+    `values` is an array, or a pytree of arrays, with the path along its first axis; every field of
+    the result gets that axis. Order it from the easy end, such as the largest penalty. The other
+    arguments are those of `solve`.
+
+    >>> import mgadmm_jax as mg
+    >>> build = lambda weight: mg.Problem(f=mg.smooth.LeastSquares(1, [3.0]), p=mg.prox.L1(weight))
+    >>> solve_path(build, [4.0, 1.0]).solution.x.round(3).tolist()
+    [[0.0], [2.0]]
+    """
+    values, count = _members("values", values)
+    results = []
+    for index in tqdm(range(count), desc="mgadmm", unit=" problems", disable=not verbose):
+        problem = build(jax.tree.map(lambda leaf, at=index: leaf[at], values))
+        request = read_request(problem, method, tol, max_iter, init)
+        if init is None:
+            with request.precision():
+                blank = blank_start(request.job.model, request.dtype)
+            request = dataclasses.replace(request, warm=blank)
+        init = run(request, None, False)
+        results.append(init)
+    xp = np if request.returns_numpy else jnp
+    result = jax.tree.map(lambda *fields: xp.stack(fields), *results)
+    if not request.transformed:
+        warn_unless_solved(result, request.job.tol)
+    return result
+
+
+def _members(name: str, data: Tree) -> tuple[Tree, int]:
+    data = jax.tree.map(lambda a: as_array(name, a), data, is_leaf=lambda a: isinstance(a, list))
+    lengths = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(data)}
+    if len(lengths) != 1 or 0 in lengths:
+        raise ValueError(f"{name} needs arrays with one common, non-empty first axis: {lengths}")
+    return data, lengths.pop()
+
+
+def _is_double(build: Callable[[Any], Model], data: Tree) -> bool:
+    """The precision rule of a plain call, applied to a member."""
+    if any(leaf.dtype == np.float64 for leaf in jax.tree.leaves(data)):
+        return True
+    member = build(jax.tree.map(lambda leaf: leaf[0], data))
+    return any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(member))
+
+
+def _affordable_chunk(blank: WarmStart, member: Tree) -> int:
+    state, own = (sum(leaf.nbytes for leaf in jax.tree.leaves(tree)) for tree in (blank, member))
+    return int(np.clip(CHUNK_BYTES // (COPIES_IN_FLIGHT * state + 8 * own), 1, DEFAULT_CHUNK))
+
+
+def _in_rounds(
+    solve_chunk: Callable[..., Result], blank: WarmStart, count: int, size: int, limit: int, bar: Any
+) -> Result:
+    """Every chunk has the same size, filled up with repeats, so there is one compilation."""
+    whole: Any = None
+    warm = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (count, *leaf.shape)), blank)
+    waiting, spent, budget = np.arange(count), 0, FIRST_BUDGET
+    while waiting.size and spent < limit:
+        # A single chunk has nobody left to hold up.
+        budget = limit - spent if waiting.size <= size else min(budget, limit - spent)
+        for members in np.split(waiting, range(size, waiting.size, size)):
+            filled = np.resize(members, size)
+            chunk = solve_chunk(filled, jax.tree.map(lambda a, at=filled: a[at], warm), budget)
+            chunk = _delayed(jax.device_get(chunk), spent)
+            if whole is None:
+                whole = jax.tree.map(lambda a: np.empty((count, *a.shape[1:]), a.dtype), chunk)
+            for stored, new in zip(jax.tree.leaves(whole), jax.tree.leaves(chunk), strict=True):
+                stored[members] = new[: members.size]
+            bar.update(int(np.sum(whole.status[members] != Status.MAX_ITERATIONS)))
+        warm = WarmStart(whole.solution, whole.sigma, whole.status)
+        spent, budget = spent + budget, BUDGET_GROWTH * budget
+        waiting = waiting[whole.iterations[waiting] >= spent]
+        waiting = waiting[whole.status[waiting] == Status.MAX_ITERATIONS]
+    bar.update(count - bar.n)
+    return whole
+
+
+def _delayed(result: Result, spent: int) -> Result:
+    history = dataclasses.replace(result.history, iteration=result.history.iteration + spent)
+    return dataclasses.replace(result, iterations=result.iterations + spent, history=history)

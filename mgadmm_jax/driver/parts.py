@@ -1,0 +1,57 @@
+"""Solving a problem that falls into independent parts, one part at a time."""
+
+import dataclasses
+
+import jax
+import numpy as np
+
+from ..problem.model import Parts
+from .job import Job
+from .plain import Clock, solve_in_slices
+from .result import Result
+from .status import Status
+from .warm_start import WarmStart, blank_start, completed, solution_shapes
+
+
+def solve_parts(job: Job, parts: Parts, warm: WarmStart | None, clock: Clock, verbose: bool) -> Result:
+    """The joined result. Its iterations and history are those of the slowest part."""
+    if warm is not None:
+        solution = jax.device_get(completed(warm.solution, solution_shapes(job.model)))
+        warm = dataclasses.replace(warm, solution=solution)
+
+    def solved(index: int, tol: np.ndarray, earlier: Result | None) -> Result:
+        model = parts.model(index)
+        if earlier is not None:
+            start = WarmStart(earlier.solution, earlier.sigma, earlier.status)
+        elif warm is not None:
+            start = dataclasses.replace(warm, solution=parts.restrict(index, warm.solution))
+        else:
+            start = blank_start(model, tol.dtype)
+        part = dataclasses.replace(job, model=model, tol=tol)
+        result = jax.device_get(solve_in_slices(part, start, clock, verbose))
+        spent = np.int32(0) if earlier is None else earlier.iterations
+        return dataclasses.replace(result, iterations=result.iterations + spent)
+
+    results = [solved(index, job.tol, None) for index in range(parts.count)]
+    whole = _joined(parts, results)
+    if whole.converged and whole.gap > job.tol:  # The parts' objectives cancel.
+        tighter = np.asarray(job.tol**2 / (2 * whole.gap))
+        whole = _joined(parts, [solved(i, tighter, result) for i, result in enumerate(results)])
+    if whole.converged and whole.gap > job.tol:
+        whole = dataclasses.replace(whole, status=np.asarray(Status.MAX_ITERATIONS, np.int32))
+    return whole
+
+
+def _joined(parts: Parts, results: list[Result]) -> Result:
+    objective = sum(result.objective for result in results) + parts.offset
+    gap = sum(result.gap * (1 + 2 * abs(result.objective)) for result in results)
+    return dataclasses.replace(
+        max(results, key=lambda result: int(result.iterations)),
+        solution=parts.join([result.solution for result in results]),
+        status=max(result.status for result in results),
+        objective=objective,
+        primal_residual=max(result.primal_residual for result in results),
+        dual_residual=max(result.dual_residual for result in results),
+        gap=gap / (1 + 2 * abs(objective)),
+        certificate=parts.join_certificates([result.certificate for result in results]),
+    )

@@ -1,0 +1,107 @@
+"""The entry point."""
+
+import numbers
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..base.pytrees import Data
+from ..problem.model import Model
+from .job import Request, read_request
+from .methods import Method
+from .parts import solve_parts
+from .plain import Clock, solve_in_slices
+from .programs import solve_at_once
+from .result import Result
+from .status import REMEDIES, ConvergenceWarning, Status, is_below_rounding
+
+
+def solve(
+    problem: Model,
+    *,
+    method: Method | None = None,
+    tol: Data = None,
+    max_iter: Data = None,
+    time_limit: float | None = None,
+    init: Any = None,
+    verbose: bool = False,
+) -> Result:
+    """Minimise p(x) + f(x) + q(y) + g(y) subject to A x + B y = c, or solve a model.
+
+    It composes with `jax.jit`, `jax.vmap`, `jax.grad` and `jax.jvp`.
+
+    Args:
+        problem: a `Problem`, or a model from `models`.
+        method: `MGADMM(...)`, the default, or `SPADMM(...)`.
+        tol: the bound on the relative KKT residuals: by default 1e-6 in float64 and 1e-4 in
+            float32. With 0, exactly `max_iter` iterations are run.
+        max_iter: by default 100,000.
+        time_limit: seconds, compilation included. Plain calls only.
+        init: an earlier `Result` or a solution to start from.
+        verbose: show the progress.
+
+    A plain call raises `ValueError` or `TypeError` on bad input, and gives a `ConvergenceWarning`
+    for any status but SOLVED. Under a transformation, read `result.status`.
+
+    >>> import mgadmm_jax as mg
+    >>> result = solve(mg.models.QP(P=[[2.0]], q=[-4.0], A=[[1.0]], l=[0.0], u=[1.0]))
+    >>> bool(result.converged), result.solution.x.round(4).tolist()
+    (True, [1.0])
+    """
+    request = read_request(problem, method, tol, max_iter, init)
+    result = run(request, time_limit, verbose)
+    if not request.transformed:
+        warn_unless_solved(result, request.job.tol)
+    return result
+
+
+def run(request: Request, time_limit: float | None, verbose: bool) -> Result:
+    """Solve a request, without a warning."""
+    job, warm = request.job, request.warm
+    if time_limit is not None and request.transformed:
+        raise ValueError("time_limit cannot be used under jit, vmap or grad; use max_iter")
+    if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit > 0):
+        raise ValueError(f"time_limit must be a positive number of seconds, not {time_limit!r}")
+    with request.precision():
+        if request.transformed:
+            return solve_at_once(job, warm, bool(verbose))
+        clock = Clock(time_limit, job)
+        parts = job.model.independent_parts() if job.options.scale else None
+        if parts is None:
+            result = solve_in_slices(job, warm, clock, verbose)
+        else:
+            result = jax.device_put(solve_parts(job, parts, warm, clock, verbose))
+        return jax.tree.map(_to_numpy, result) if request.returns_numpy else result
+
+
+def warn_unless_solved(result: Result, tol: Data) -> None:
+    """One warning for a result or a batch of them, from the frame of our caller's caller."""
+    statuses, tol = np.atleast_1d(result.status), np.asarray(tol)
+    expected = Status.SOLVED if tol > 0 else Status.MAX_ITERATIONS
+    failed = np.flatnonzero(statuses != expected)
+    if not failed.size:
+        return
+    first = failed[0]
+    status = Status(int(statuses[first]))
+    iterations, primal, dual = (
+        np.atleast_1d(field)[first]
+        for field in (result.iterations, result.primal_residual, result.dual_residual)
+    )
+    text = f"{status.name} after {iterations} iterations (residuals {primal:.1e} and {dual:.1e})."
+    if np.ndim(result.status):
+        text = f"{failed.size} of {statuses.size} problems are unsolved. Number {first}: {text}"
+    remedy = REMEDIES[status]
+    if status == Status.MAX_ITERATIONS and is_below_rounding(tol):
+        remedy = f"tol={tol:.1g} is beyond the precision of {tol.dtype}; raise it."
+    if status == Status.MAX_ITERATIONS and tol.dtype == np.float32:
+        remedy += " Data in float64 allows more accuracy than float32."
+    warnings.warn(f"{text} {remedy}", ConvergenceWarning, stacklevel=3)
+
+
+def _to_numpy(array: jax.Array) -> Any:
+    """A writable copy. JAX would truncate float64 arrays once x64 is off again."""
+    if not array.is_fully_addressable and not array.is_fully_replicated:
+        return array
+    return np.array(array)[()]

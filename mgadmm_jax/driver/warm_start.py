@@ -1,0 +1,92 @@
+"""Turning an earlier result or solution into a starting point."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.pytrees import Array, Data, Tree, pytree, select
+from ..base.reader import as_array, fit
+from ..problem.form import Form, state_at
+from ..problem.model import Coordinates, Model
+from .result import Result
+from .status import Status
+
+# The iterates of these runs have drifted off, or mean nothing.
+_USELESS = Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.NON_FINITE, Status.INVALID_INPUT
+
+
+@pytree
+class WarmStart:
+    """A solution, with the sigma and status of its run. A sigma of NaN is unknown."""
+
+    solution: Any
+    sigma: Data
+    status: Data
+
+
+def read_warm_start(init: Any) -> WarmStart | None:
+    """`init` with its fields as arrays. Shapes are checked once the problem's are known."""
+    if init is None or isinstance(init, WarmStart):
+        return init
+    solution = init.solution if isinstance(init, Result) else init
+    if not dataclasses.is_dataclass(solution) or isinstance(solution, type | Model):
+        raise TypeError(f"init must be a Result or a solution, not a {type(init).__name__}")
+
+    def read(name: str, value: Any) -> Tree:
+        if isinstance(value, tuple):
+            return tuple(read(name, part) for part in value)
+        return None if value is None else 1.0 * as_array(f"init.{name}", value)
+
+    solution = type(solution)(**{name: read(name, part) for name, part in vars(solution).items()})
+    if isinstance(init, Result):
+        return WarmStart(solution, as_array("sigma", init.sigma), as_array("status", init.status))
+    return WarmStart(solution, np.asarray(np.nan), np.asarray(Status.SOLVED, np.int32))
+
+
+def solution_shapes(model: Model) -> Any:
+    """The model's solution, with shapes in place of arrays."""
+
+    def at_cold_start(model: Model) -> Any:
+        form = model.form()
+        return model.solution(form, state_at(form, *model.cold_start(form)))
+
+    return jax.eval_shape(at_cold_start, model)
+
+
+def blank_start(model: Model, dtype: np.dtype) -> WarmStart:
+    """A warm start that acts as none, so that cold and warm solves share one compilation."""
+    zeros = jax.tree.map(lambda like: np.zeros(like.shape, dtype), solution_shapes(model))
+    return WarmStart(zeros, np.asarray(np.nan, dtype), np.asarray(Status.NON_FINITE, np.int32))
+
+
+def starting_point(
+    model: Model, form: Form, warm: WarmStart | None, sigma: Array
+) -> tuple[Coordinates, Array]:
+    """The warm start and its sigma where they are usable, and otherwise the cold ones."""
+    cold = model.cold_start(form)
+    if warm is None:
+        return cold, sigma
+    point = model.start(form, completed(warm.solution, solution_shapes(model)))
+    usable = ~jnp.isin(warm.status, jnp.array(_USELESS, jnp.int32))
+    for part in jax.tree.leaves(point):
+        usable &= jnp.isfinite(part).all()
+    return select(usable, point, cold), jnp.where(usable & (warm.sigma > 0), warm.sigma, sigma)
+
+
+def completed(given: Any, wanted: Any) -> Any:
+    """`given` with zeros for missing fields, or an error if it belongs to another problem."""
+    if type(given) is not type(wanted):
+        raise TypeError(f"init is a {type(given).__name__}, but a {type(wanted).__name__} is needed")
+
+    def fitted(name: str, part: Tree, like: Tree) -> Tree:
+        if part is None:
+            return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
+        if jax.tree.structure(part) != jax.tree.structure(like):
+            raise ValueError(f"init.{name} does not have the blocks of this problem's solution")
+        return jax.tree.map(lambda a, b: fit(f"init.{name}", a, b.shape), part, like)
+
+    fields = vars(wanted).items()
+    return type(wanted)(**{name: fitted(name, getattr(given, name), like) for name, like in fields})

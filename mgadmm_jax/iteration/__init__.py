@@ -1,0 +1,1 @@
+"""The mathematics: the three updates of (17), the sGS sweep, subproblems and KKT residuals."""

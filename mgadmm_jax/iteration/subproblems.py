@@ -1,0 +1,163 @@
+"""The choice of how each block's subproblem is solved, made once from its structure."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..base.pytrees import Array, Data, epsilon, max_norm, pytree, ratio
+from ..operators.operator import Operator
+from ..operators.spectrum import LinearMap, eigenvalue_bound, probe, ritz_values
+from ..operators.structured import OwnMetric
+from ..problem.form import Block
+from ..prox.term import Zero
+from .metrics import DiagonalMetric, FactorisedMetric, IterativeMetric, Metric, ridge_share
+from .sparse_direct import SparseMetric
+
+STEP_NAMES = ("auto", "exact", "linearized", "cg")
+# Up to this order a dense factorisation takes about a second, whatever the data's storage.
+ALWAYS_FACTORISED = 1200
+LARGEST_FACTORISED = 8000
+CG_TOLERANCE = 1e-3
+
+
+@pytree
+class Diagonals:
+    """The diagonals of one block's majorizer and of A' W A."""
+
+    curvature: Array
+    coupling: Array
+    both: Array  # coupling + curvature / balance, and positive everywhere
+
+
+def choose_step(block: Block, requested: Any, name: str) -> str:
+    """One of "own", "diagonal", "linearized", "sparse", "dense" and "cg"."""
+    if isinstance(block.operator, OwnMetric):
+        return "own"
+    if requested == "linearized":
+        return requested
+    if block.is_diagonal and requested != "cg":
+        return "diagonal"
+    if not isinstance(block.prox, Zero):
+        if requested == "auto":
+            return "linearized"
+        raise ValueError(
+            f'{name}="{requested}" needs a block without a prox term, or a diagonal Hessian; '
+            'use "linearized"'
+        )
+    if requested == "cg":
+        return requested
+    if block.index in block.side.sparse_blocks:
+        return "sparse"
+    size = block.zeros.size
+    if requested == "exact" and size > LARGEST_FACTORISED:
+        raise ValueError(
+            f'{name}="exact" needs dense matrices of order {size}, {8e-9 * size**2:.1f} GB each; '
+            'use "cg"'
+        )
+    stored = block.operator.stored + block.smooth.stored
+    small = size <= ALWAYS_FACTORISED or (size <= LARGEST_FACTORISED and size**2 <= 2 * stored)
+    return "dense" if requested == "exact" or small else "cg"
+
+
+def build_metric(
+    block: Block, kind: str, weights: Data, balance: Array, diagonals: Diagonals, scaled: bool
+) -> Metric:
+    """The metric of this kind, valid for every sigma."""
+    if isinstance(block.operator, OwnMetric):
+        if block.operator.Q.diagonal is not None:
+            return DiagonalMetric(jnp.ones_like(balance), weights * block.operator.Q.diagonal, False)
+        root = jnp.sqrt(weights)
+        bound = eigenvalue_bound(lambda w: root * block.operator.apply(root * w), block.zeros)
+        return DiagonalMetric(jnp.ones_like(bound), bound, False)
+    if kind == "diagonal":
+        return _diagonal(block, weights, diagonals)
+    if kind == "linearized":
+        return _linearized(block, weights, diagonals, scaled)
+    if kind == "dense":
+        return FactorisedMetric.of(block, weights, balance, diagonals.both, None)
+    iterative = _iterative(weights, diagonals, None)
+    return SparseMetric.of(block, iterative) if kind == "sparse" else iterative
+
+
+def linearized_at(block: Block, sigma: Array) -> Metric:
+    """The paper's S = omega I - majorizer - sigma A'A, for one fixed sigma."""
+    omega = eigenvalue_bound(lambda d: block.curvature(d) + block.coupling(d, sigma), block.zeros)
+    return DiagonalMetric(jnp.zeros_like(omega), jnp.where(omega > 0, omega / sigma, 1), False)
+
+
+def with_proximal_term(
+    block: Block, S: Operator, sigma: Array, rho: Array, diagonals: Diagonals, is_x: bool
+) -> tuple[Metric, Array]:
+    """The metric for the user's own S or T, and whether Theorem 4.1 and the prox allow it."""
+    known = 0.5 if block.side.traits.quadratic else 0.0  # half of the lower bound (5)
+
+    def combined(curvature: float, coupling: Data) -> LinearMap:
+        return lambda d: (
+            curvature * block.curvature(d) + S.apply(d) + block.coupling(d, sigma * coupling)
+        )
+
+    whole = combined(1, 1)
+    size = eigenvalue_bound(whole, block.zeros)
+
+    def lowest(curvature: float, coupling: Data) -> Array:
+        return ritz_values(combined(curvature, coupling), block.zeros, 80)[0] / size
+
+    rounding = epsilon(size) ** 0.6
+    allowed = lowest(known, 2 - rho) > rounding  # (66)
+    if is_x:  # (65), with lambda just above 1/2
+        allowed &= jnp.minimum(lowest(1, 0), lowest(known, (2 - rho) / 4)) > -rounding
+    else:  # (63), and (65) with lambda = 1
+        allowed &= (lowest(0.5, 0) > -rounding) & (lowest(known, (2 - rho) ** 2 / rho) > rounding)
+    if isinstance(block.prox, Zero):
+        if block.zeros.size > ALWAYS_FACTORISED:
+            return _iterative(1.0, diagonals, S), allowed
+        diagonal = jnp.full_like(block.zeros, size / sigma)
+        return FactorisedMetric.of(block, 1.0, sigma, diagonal, S), allowed
+    entries = block.prox.supported_metric(whole(jnp.ones_like(block.zeros)), jnp.max)
+    sample = probe(block.zeros)
+    allowed &= max_norm(whole(sample) - entries * sample) <= rounding * size
+    return DiagonalMetric(entries, jnp.zeros_like(size), False), allowed
+
+
+def _iterative(weights: Data, diagonals: Diagonals, S: Operator | None) -> IterativeMetric:
+    tolerance = jnp.asarray(CG_TOLERANCE, diagonals.both.dtype)
+    return IterativeMetric(weights, diagonals.curvature, diagonals.both, tolerance, S)
+
+
+def _diagonal(block: Block, weights: Data, diagonals: Diagonals) -> DiagonalMetric:
+    entries = block.operator.diagonal
+    coupling = diagonals.coupling if entries is None else entries**2 * weights
+    flat = block.is_flat and not block.side.of_image.terms
+    curvature = jnp.zeros((), coupling.dtype) if flat else diagonals.curvature
+    # An entry that neither the constraint nor the curvature holds gets a proximal term.
+    loose = (coupling == 0) & (curvature == 0)
+    coupling = jnp.where(loose, jnp.mean(diagonals.both) if flat else diagonals.both, coupling)
+    hessian = block.prox.separable or (flat and entries is not None)
+    parts = (block.prox.supported_metric(part, jnp.max) for part in (curvature, coupling))
+    return DiagonalMetric(*parts, hessian)  # type: ignore[call-arg,arg-type]
+
+
+def _linearized(block: Block, weights: Data, diagonals: Diagonals, scaled: bool) -> DiagonalMetric:
+    """Each of the two Hessians is bounded by a multiple of its own diagonal."""
+
+    def bound(apply: LinearMap, diagonal: Array) -> Array:
+        shape = block.prox.supported_metric(diagonal, jnp.mean) if scaled else 1.0
+        scales = ratio(1, jnp.sqrt(shape))
+        return shape * eigenvalue_bound(lambda d: scales * apply(scales * d), block.zeros)
+
+    coupling = curvature = jnp.zeros((), block.zeros.dtype)
+    if block.form.c.size:
+        coupling = bound(lambda d: block.coupling(d, weights), diagonals.coupling)
+    through_image = block.side.of_image
+    if through_image.terms and not through_image.traits.diagonal:
+        curvature = bound(block.curvature, diagonals.curvature)
+    else:
+        if block.smooth.traits.diagonal:
+            curvature = block.prox.supported_metric(block.own_curvature_diagonal(), jnp.max)
+        else:
+            curvature = bound(block.own_curvature, block.own_curvature_diagonal())
+        if through_image.terms:
+            curvature += jnp.max(block.image_curvature_diagonal() / weights, initial=0) * coupling
+    floor = block.prox.supported_metric(diagonals.both, jnp.mean)
+    floor *= jnp.where(curvature == 0, 1, ridge_share(floor))
+    return DiagonalMetric(curvature, jnp.where(coupling == 0, floor, coupling), False)

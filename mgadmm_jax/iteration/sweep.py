@@ -1,0 +1,94 @@
+"""One side's subproblem: the sGS sweep of section 3.1, with backtracking on (7)."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from ..base.pytrees import Array, Data, epsilon, inner, norm
+from ..problem.form import Form, Side, Variable
+from ..smooth.placement import PerBlock
+from .metrics import Metric
+
+MOST_BACKTRACKS = 60
+
+
+def minimise(
+    form: Form,
+    side: Side,
+    metrics: tuple[Metric, ...],
+    centre: Variable,
+    pull: Array,
+    sigma: Array,
+    weights: Data,
+) -> Variable:
+    """Minimise p(x) + f^(x; centre) + <pull, A x> + sigma |A x|_W^2 / 2 + |x - centre|_S^2 / 2."""
+    if not centre.blocks:
+        return centre
+    gradients, image_gradient = side.gradients(centre.blocks, centre.image)
+    views = form.blocks(side)
+
+    def sweep(stiffness: Array) -> Variable:
+        blocks, images = list(centre.blocks), list(centre.images)
+        subgradient = centre.subgradient
+        for i in [*range(len(views) - 1, 0, -1), *range(len(views))]:
+            # Each visit starts from the centre, so an inexact metric is one more proximal term.
+            blocks[i], images[i] = centre.blocks[i], centre.images[i]
+            image = sum(images[1:], images[0])
+            multiplier = pull + sigma * weights * image + image_gradient
+            gradient = gradients[i]
+            if len(views) > 1 and side.of_image.terms:
+                multiplier += stiffness * side.of_image.majorize(image - centre.image)
+            if len(views) > 1 and not isinstance(side.smooth, PerBlock):
+                moved = optax.tree.sub(tuple(blocks), centre.blocks)
+                gradient += stiffness * side.majorize(moved)[i]
+            gradient += views[i].operator.adjoint(multiplier)
+            blocks[i], slope = metrics[i].step(views[i], blocks[i], gradient, stiffness, sigma)
+            images[i] = views[i].operator.apply(blocks[i])
+            subgradient = slope if i == 0 else subgradient
+        return Variable(tuple(blocks), tuple(images), subgradient, stiffness)
+
+    if side.traits.trusted or not side.backtracks:
+        return sweep(centre.stiffness)
+
+    def attempt(carry: tuple[Variable, Array, Array, int]) -> tuple[Variable, Array, Array, int]:
+        previous, raise_by, met_nan, count = carry
+        trial = sweep(previous.stiffness * raise_by)
+        excess = _excess_over_majorizer(side, centre, (gradients, image_gradient), trial)
+        raise_by = jnp.where(excess <= 1, 0, jnp.clip(jnp.nan_to_num(excess, nan=4), 2, 100))
+        return trial, raise_by, met_nan | jnp.isnan(excess), count + 1
+
+    first = centre, jnp.ones_like(sigma), jnp.asarray(False), 0
+    trial, raise_by, met_nan, _ = jax.lax.while_loop(
+        lambda carry: (carry[1] > 0) & (carry[3] < MOST_BACKTRACKS), attempt, first
+    )
+    # If only a vanishing step avoids NaN, the iterate has run into the edge of f's domain.
+    step = norm(optax.tree.sub(trial.blocks, centre.blocks))
+    stuck = met_nan & ((raise_by > 0) | (step <= epsilon(pull) ** 0.75 * norm(centre.blocks)))
+    return dataclasses.replace(trial, stiffness=jnp.where(stuck, jnp.nan, trial.stiffness))
+
+
+def _excess_over_majorizer(side: Side, centre: Variable, gradients: tuple, trial: Variable) -> Array:
+    """The curvature of f along the step, over the majorizer's. (7) holds if it is at most 1.
+
+    Values cancel to rounding long before gradients do, so both measure it.
+    """
+    step = optax.tree.sub(trial.blocks, centre.blocks)
+    image_step = trial.image - centre.image
+    allowed = inner(step, side.majorize(step))
+    if side.of_image.terms:
+        allowed += inner(image_step, side.of_image.majorize(image_step))
+    steps = step, image_step
+    before, after = (side.smooth_value(at.blocks, at.image) for at in (centre, trial))
+    new_gradients = side.gradients(trial.blocks, trial.image)
+    slope, new_slope = inner(gradients, steps), inner(new_gradients, steps)
+    noise = 100 * epsilon(image_step)
+    # Rounding in f grows with |x| |grad f|, and that in its gradient with the majorizer times x.
+    size = jnp.sqrt(inner(centre.blocks, side.majorize(centre.blocks)) * allowed) * trial.stiffness
+    by_gradient = new_slope - slope - noise * (norm(gradients) * norm(steps) + size)
+    by_value = 2 * (after - before - slope - noise * (abs(after) + abs(before)))
+    # By convexity the true value gap is at most twice the gradient gap; more is rounding.
+    curvature = jnp.maximum(by_gradient, jnp.minimum(by_value, 2 * by_gradient))
+    excess = jnp.where(curvature <= 0, 0, curvature / (1.001 * trial.stiffness * allowed))
+    return jnp.where(jnp.isfinite(after + new_slope), excess, jnp.nan)

@@ -1,0 +1,64 @@
+"""The iteration (17), with a penalty sigma W that may differ from row to row."""
+
+import jax
+
+from ..base.pytrees import Array, Data, pytree
+from ..problem.form import Form, State, Variable
+from .metrics import Metric
+from .sweep import minimise
+
+
+@pytree
+class Scheme:
+    """The choices that (17) leaves open, apart from sigma."""
+
+    x_metrics: tuple[Metric, ...]  # the operator P, block by block
+    y_metrics: tuple[Metric, ...]  # the operator Q
+    weights: Data  # W
+    rho: Data
+    tau: Data = None  # the step length of (3), for the baseline, which has rho = 1
+
+    @property
+    def metrics(self) -> tuple[tuple[Metric, ...], tuple[Metric, ...]]:
+        return self.x_metrics, self.y_metrics
+
+
+@jax.jit
+def x_update(form: Form, scheme: Scheme, state: State, sigma: Array) -> Variable:
+    """The first line of (17)."""
+    pull = state.z + sigma * scheme.weights * (state.y.image - form.c)
+    return minimise(form, form.x, scheme.x_metrics, state.x, pull, sigma, scheme.weights)
+
+
+def relaxed_multiplier(form: Form, scheme: Scheme, state: State, x: Variable, sigma: Array) -> Array:
+    """t = z + sigma (rho A x+ - (1 - rho) B y - rho c): all that the other two lines see of x+."""
+    rho = scheme.rho
+    return state.z + sigma * scheme.weights * (rho * (x.image - form.c) - (1 - rho) * state.y.image)
+
+
+@jax.jit
+def y_update(form: Form, scheme: Scheme, y: Variable, t: Array, sigma: Array) -> Variable:
+    """The second line of (17)."""
+    return minimise(form, form.y, scheme.y_metrics, y, t, sigma, scheme.weights)
+
+
+@jax.jit
+def z_update(form: Form, scheme: Scheme, x: Variable, y: Variable, t: Array, sigma: Array) -> Array:
+    """The third line of (17), or that of (3) for the baseline."""
+    z = t + sigma * scheme.weights * y.image
+    if scheme.tau is None:
+        return z
+    return z + (scheme.tau - 1) * sigma * scheme.weights * (x.image + y.image - form.c)
+
+
+def complete(form: Form, scheme: Scheme, x: Variable, y: Variable, t: Array, sigma: Array) -> State:
+    """The second half of an iteration. Acceleration acts between the halves."""
+    y = y_update(form, scheme, y, t, sigma)
+    return State(x, y, z_update(form, scheme, x, y, t, sigma))
+
+
+def iterate(form: Form, scheme: Scheme, state: State, sigma: Array) -> State:
+    """One whole iteration."""
+    x = x_update(form, scheme, state, sigma)
+    t = relaxed_multiplier(form, scheme, state, x, sigma)
+    return complete(form, scheme, x, state.y, t, sigma)

@@ -1,0 +1,186 @@
+"""The paper's (93): the dual of (92), as an instance of (1).
+
+V + sum_i u_i H_i + Z = S, where V = P*v lies in the dual norm's ball and is free on the fixed
+zeros. The multiplier is X. Scaling is the congruence that gives S a unit diagonal, under which
+log det changes by a constant.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..base.pytrees import Array, Data, epsilon, inner, norm, pytree, static
+from ..base.reader import Reader, namespace
+from ..operators.equations import Combination
+from ..operators.structured import Diagonal
+from ..problem.form import Form, State, side, slack
+from ..problem.model import Certificate, Coordinates, Model, Quality, relative_gap
+from ..prox.calculus import Conjugate
+from ..prox.eigen import log_determinant, symmetric_part
+from ..prox.norms import L1
+from ..prox.spectral import NegLogDet, PositiveDefinite
+from ..prox.term import Norm, ProxTerm
+from ..smooth.quadratic import Linear
+from ..smooth.term import SmoothTerm, Traits
+
+# The paper's xi. Backtracking raises it until (8) holds.
+FIRST_XI = 0.01
+
+
+@pytree
+class InverseCovarianceSolution:
+    """`precision` (p, p) is symmetric and positive definite, with exact zeros.
+
+    `covariance` (p, p) is the dual's Z, its inverse to the tolerance. `multiplier` (m,) belongs to
+    H X = b, and is None without it.
+    """
+
+    precision: Data = None
+    covariance: Data = None
+    multiplier: Data = None
+
+
+def diagonal_weights(penalty: Any) -> Data:
+    """The weight of each diagonal entry's group."""
+    if isinstance(penalty, L1):
+        return penalty.weight.diagonal()
+    labels, xp = penalty.labels.diagonal(), namespace(penalty.labels, penalty.weights)
+    return xp.where(labels < 0, 0, xp.asarray(penalty.weights)[labels])
+
+
+@pytree
+class _WithZeros(Norm):
+    """A norm that grows with each |x_i|, on the arrays that vanish on a mask."""
+
+    term: ProxTerm
+    zeros: Data
+    separable = True
+
+    def value(self, x: Array) -> Array:
+        return self.term.value(x)
+
+    def kernel(self, v: Array, step: Array) -> Array:
+        return self.term.kernel(jnp.where(self.zeros, 0, v), step)
+
+    def recession(self, direction: Array) -> tuple[Array, Data]:
+        return self.term.recession(jnp.where(self.zeros, 0, direction))
+
+
+@pytree
+class _SmoothLogDet(SmoothTerm):
+    """g(Z) = -log det Z, with the majorizer xi I."""
+
+    traits = Traits(flat=False, quadratic=False, trusted=False)
+
+    def checked(self, reader: Reader, name: str, layout: Any) -> SmoothTerm:
+        return self
+
+    def value(self, x: Array) -> Array:
+        return -log_determinant(x)
+
+    def majorize(self, direction: Array) -> Array:
+        return FIRST_XI * direction
+
+    def majorizer_diagonal(self, like: Array) -> Array:
+        return jnp.full_like(like, FIRST_XI)
+
+    def recession(self, direction: Array) -> tuple[Data, Array]:
+        return 0.0, jnp.zeros_like(direction)
+
+
+@pytree
+class LogDetDual(Model):
+    """`InverseCovariance` once read."""
+
+    S: Data
+    penalty: Any
+    zeros: Data
+    H: Combination | None
+    b: Data
+    majorized: bool = static()
+    scaled: bool = static()
+    solved_through_dual = True
+
+    def checked(self, reader: Reader) -> Model:
+        return self
+
+    def unscaled(self) -> "LogDetDual":
+        return dataclasses.replace(self, scaled=False)
+
+    def form(self) -> Form:
+        factor = self._factor()
+        c = factor * self.S
+        blocks: list[Any] = [(Diagonal(factor), c.shape, None)]
+        if self.H is not None:
+            H = dataclasses.replace(self.H, factor=factor)
+            blocks.append((H, self.b.shape, Linear(-self.b)))
+        penalty = self.penalty if self.zeros is None else _WithZeros(self.penalty, self.zeros)
+        x, y = side(*blocks, prox=Conjugate(penalty)), slack(NegLogDet(1.0), c)
+        if self.majorized:
+            block = y.operators[0], c.shape, _SmoothLogDet()
+            y = side(block, prox=PositiveDefinite(epsilon(c) ** 0.4))
+        every = 4 if self.scaled else 1
+        return Form(x, y, c, 1.0, extrapolates=not self.majorized, check_every=every)
+
+    def cold_start(self, form: Form) -> Coordinates:
+        identity = jnp.eye(len(self.S), dtype=self.S.dtype)
+        return form.zeros(form.x), (identity,), identity
+
+    def start(self, form: Form, solution: InverseCovarianceSolution) -> Coordinates:
+        factor, X = self._factor(), symmetric_part(solution.precision)
+        Z = symmetric_part(solution.covariance)
+        Z = jax.lax.cond(jnp.any(Z != 0), lambda: Z, lambda: symmetric_part(jnp.linalg.inv(X)))
+        x = (self.S - Z,)
+        if self.H is not None:
+            x = x[0] - self.H.apply(solution.multiplier), solution.multiplier  # type: ignore[assignment]
+        return x, (factor * Z,), X / factor
+
+    def solution(self, form: Form, state: State) -> InverseCovarianceSolution:
+        covariance = symmetric_part(state.y.blocks[0]) / self._factor()
+        multiplier = None if self.H is None else state.x.blocks[1]
+        return InverseCovarianceSolution(self._precision(state), covariance, multiplier)
+
+    def objective(self, form: Form, state: State) -> Array:
+        return self._cost(self._precision(state))
+
+    def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
+        X, factor = -state.x.subgradient, self._factor()
+        log_scale = jnp.sum(jnp.log(jnp.diagonal(factor * jnp.ones_like(X))))
+        dual_objective = len(X) + log_determinant(state.y.blocks[0]) - log_scale
+        primal: Data = 0.0
+        if self.H is not None:
+            primal = norm(self.H.adjoint(X) - self.b) / (1 + norm(self.b))
+            dual_objective += inner(self.b, state.x.blocks[1])
+        dual = norm((state.x.image + state.y.image - form.c) / factor) / (1 + norm(self.S))
+        # While the sparse iterate is not positive definite, its objective is infinite.
+        gap = jnp.nan_to_num(relative_gap(self._cost(X), dual_objective)[0], nan=1)
+        return Quality(primal, dual, gap)
+
+    def certificate(self, form: Form, ray: Coordinates) -> Certificate:
+        u = ray[0][1] if self.H is not None else jnp.zeros(0, self.S.dtype)
+        return Certificate((u, ray[0][0]), self._factor() * ray[2])
+
+    def ray(self, form: Form, certificate: Certificate) -> Coordinates:
+        u, V = certificate.multiplier
+        x = (V,) if self.H is None else (V, u)
+        return x, form.zeros(form.y), certificate.direction / self._factor()
+
+    def _factor(self) -> Array:
+        if not self.scaled:
+            return jnp.ones((), self.S.dtype)
+        variances = jax.lax.stop_gradient(jnp.diagonal(self.S) + diagonal_weights(self.penalty))
+        scales = jax.lax.rsqrt(jnp.where(variances > 0, variances, 1))
+        return jnp.outer(scales, scales)
+
+    def _cost(self, X: Array) -> Array:
+        return inner(self.S, X) - log_determinant(X) + self.penalty.value(X)
+
+    def _precision(self, state: State) -> Array:
+        """The iterate that has the zeros. Far from the solution, its diagonal is raised."""
+        factor, sparse = self._factor(), 0 - symmetric_part(state.x.subgradient)
+        scaled = jax.lax.stop_gradient(sparse / factor)
+        dominance = jnp.sum(abs(scaled), axis=1) - jnp.diagonal(scaled) + 1
+        lift = jnp.where(jnp.isfinite(log_determinant(scaled)), 0, dominance)
+        return sparse + factor * jnp.diag(lift)

@@ -1,0 +1,120 @@
+"""Quadratic programs in OSQP's form, by the primal or by the dual."""
+
+import jax.numpy as jnp
+
+from ..base.pytrees import Array, Data, inner, pytree, static
+from ..base.reader import Reader
+from ..operators.structured import Adjoint
+from ..problem.form import Form, Side, State, quadratic_dual_block, side, slack
+from ..problem.model import Certificate, Coordinates, Model, Quality
+from ..prox.calculus import Conjugate
+from ..prox.sets import Box
+from .quadratic_program import QuadraticProgram
+
+ROUTES = ("auto", "primal", "dual")
+
+
+@pytree
+class QPSolution:
+    """`x` (n,) and `dual` (m,), with P x + q + A'dual = 0. `dual` is positive at upper bounds."""
+
+    x: Data = None
+    dual: Data = None
+
+
+@pytree
+class QP(Model):
+    """minimise x'Px / 2 + q'x subject to l <= A x <= u.
+
+    Args:
+        P: (n, n), positive semidefinite, dense or sparse: whole, or its upper triangle.
+        q: (n,).
+        A: (m, n), dense or sparse, or None for no constraints.
+        l, u: (m,). None, inf and magnitudes from 1e20 up mean no bound.
+        route: "primal" solves a linear system in each iteration. "dual" sweeps over the dual with
+            products alone. "auto" takes the dual for large sparse data on an accelerator, or if a
+            factorisation would fill in.
+
+    A certificate's `multiplier` y has A'y = 0 and u'max(y, 0) + l'min(y, 0) = -1. Its `direction`
+    x has P x = 0 and q'x = -1, and A x moves towards no finite bound.
+
+    >>> import mgadmm_jax as mg
+    >>> model = QP(P=[[2.0, 0.0], [0.0, 2.0]], q=[0.0, 0.0], A=[[1.0, 1.0]], l=[1.0], u=[1.0])
+    >>> mg.solve(model).solution.x.round(4).tolist()
+    [0.5, 0.5]
+    """
+
+    P: Data
+    q: Data
+    A: Data = None
+    l: Data = None
+    u: Data = None
+    route: str = static(default="auto")
+
+    def checked(self, reader: Reader) -> Model:
+        if self.route not in ROUTES:
+            raise ValueError(f"route must be one of {ROUTES}, not {self.route!r}")
+        if self.A is None and (self.l is not None or self.u is not None):
+            raise ValueError("l or u is given without A; for bounds on x itself pass A=1")
+        program = QuadraticProgram.read(reader, self.P, self.q, self.A)
+        box = Box(*reader.bounds(("l", "u"), self.l, self.u, (program.rows,)))
+        dual = self.route == "dual" or (self.route == "auto" and program.factorisation == "none")
+        return (_DualQP if dual and program.rows else _PrimalQP)(program, box)
+
+
+@pytree
+class _PrimalQP(Model):
+    """A x - y = 0 with y in the box."""
+
+    program: QuadraticProgram
+    box: Box
+
+    def checked(self, reader: Reader) -> Model:
+        return self
+
+    def form(self) -> Form:
+        c = jnp.zeros(self.program.rows, self.program.q.dtype)
+        return Form(self.program.x_side(), slack(self.box, c, -1) if c.size else Side(), c)
+
+    def start(self, form: Form, solution: QPSolution) -> Coordinates:
+        y = self.box.project(self.program.A.apply(solution.x))
+        return (solution.x,), (y,) if y.size else (), solution.dual
+
+    def solution(self, form: Form, state: State) -> QPSolution:
+        return QPSolution(state.x.blocks[0], state.y.subgradient)
+
+    def objective(self, form: Form, state: State) -> Array:
+        return self.program.objective(self.solution(form, state).x)
+
+    def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
+        at = self.solution(form, state)
+        image = self.program.A.apply(at.x)
+        # A row with a multiplier must sit at that bound, which tests complementarity as well.
+        inactive = jnp.where(at.dual < 0, self.box.lower, self.box.project(image))
+        y = jnp.where(at.dual > 0, self.box.upper, inactive)
+        return self.program.quality(at.x, at.dual, (image, -y), inner(at.dual, y))
+
+
+@pytree
+class _DualQP(_PrimalQP):
+    """minimise the box's support function at y plus w'Pw / 2, subject to A'y + P w = -q."""
+
+    solved_through_dual = True
+
+    def form(self) -> Form:
+        program = self.program
+        multiplier = Adjoint(program.A), (program.rows,), None
+        x = side(multiplier, quadratic_dual_block(program.P, program.q), prox=Conjugate(self.box))
+        return Form(x, Side(), -program.q)
+
+    def start(self, form: Form, solution: QPSolution) -> Coordinates:
+        return (solution.dual, solution.x), (), -solution.x
+
+    def solution(self, form: Form, state: State) -> QPSolution:
+        return QPSolution(-state.z, self.box.barrier(state.x.blocks[0])[0])
+
+    def certificate(self, form: Form, ray: Coordinates) -> Certificate:
+        return Certificate(ray[0][0], -ray[2])
+
+    def ray(self, form: Form, certificate: Certificate) -> Coordinates:
+        return (certificate.multiplier, jnp.zeros_like(form.c)), (), -certificate.direction

@@ -1,0 +1,92 @@
+"""What `QP` and `Conic` share: x'Px / 2 + q'x, a matrix A, and how to factorise them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from ..base.pytrees import Array, Data, inner, max_norm, pytree, static
+from ..base.reader import Reader, is_traced
+from ..iteration.residuals import relative
+from ..iteration.subproblems import ALWAYS_FACTORISED
+from ..operators.factorability import affordable
+from ..operators.matrices import Matrix, Sparse
+from ..operators.operator import Operator
+from ..operators.semidefinite import read_semidefinite
+from ..operators.structured import Diagonal, NoRows, image_shape, read_operator
+from ..problem.form import Side, side
+from ..problem.model import Quality, relative_gap
+from ..smooth.quadratic import Quadratic
+
+# Up to this order, products with a dense inverse beat a call to the sparse solver on the host.
+DENSE_UP_TO_ORDER = 250
+
+
+@pytree
+class QuadraticProgram:
+    """The data, once read."""
+
+    P: Operator
+    q: Data
+    A: Operator
+    rows: int = static()
+    # "dense", "sparse", or "none" if the data is sparse and no factorisation is affordable.
+    factorisation: str = static()
+
+    @classmethod
+    def read(cls, reader: Reader, P: Data, q: Data, A: Data) -> "QuadraticProgram":
+        q = reader.vector("q", q)
+        A = NoRows(q.shape) if A is None else read_operator(reader, "A", A)
+        rows = image_shape("A", A, q.shape)
+        if len(rows) != 1:
+            raise ValueError(f"A must give a vector, but gives shape {rows}")
+        P = read_semidefinite(reader, "P", 0.0 if P is None else P, q.shape)
+        if rows == (0,):
+            A = NoRows(q.shape)
+        factorisation = _factorisation(P, A, len(q))
+        if factorisation == "sparse" and isinstance(P, Diagonal):
+            index = np.arange(len(q), dtype=np.int32)
+            P = Sparse(index, index, P.entries * np.ones(len(q), np.int8), (len(q), len(q)))
+        return cls(P, q, A, rows[0], factorisation)
+
+    def x_side(self) -> Side:
+        sparse = (0,) if self.factorisation == "sparse" else ()
+        return side((self.A, self.q.shape, Quadratic(self.P, self.q)), sparse_blocks=sparse)
+
+    def objective(self, x: Array) -> Array:
+        return inner(x, self.P.apply(x)) / 2 + inner(self.q, x)
+
+    def quality(self, x: Array, dual: Array, terms: tuple[Array, ...], support: Array) -> Quality:
+        """`terms` add up to the constraints' violation; `support` is the dual's linear cost."""
+        Px, pull, violation = self.P.apply(x), self.A.adjoint(dual), sum(terms[1:], terms[0])
+        stationarity, objective = Px + self.q + pull, inner(x, Px) / 2 + inner(self.q, x)
+        errors = inner(x, stationarity), inner(dual, violation)
+        gap, cancelled = relative_gap(objective, -inner(x, Px) / 2 - support, *errors)
+        # With many rows, a small Euclidean norm can hide one that is far off.
+        worst_row = max_norm(violation) / (1 + max_norm(terms[0]))
+        primal, dual = relative(violation, *terms), relative(stationarity, Px, self.q, pull)
+        return Quality(primal, dual, gap, jnp.maximum(cancelled, worst_row))
+
+
+def _factorisation(P: Operator, A: Operator, size: int) -> str:
+    if size <= DENSE_UP_TO_ORDER or not any(isinstance(part, Sparse) for part in (P, A)):
+        return "dense"
+    stored = isinstance(A, Matrix) and isinstance(P, Matrix | Diagonal)
+    if stored and jax.default_backend() == "cpu" and _has_affordable_factor(P, A, size):
+        return "sparse"
+    return "dense" if size <= ALWAYS_FACTORISED else "none"
+
+
+def _has_affordable_factor(P: Operator, A: Operator, size: int) -> bool:
+    patterns = []
+    for part in (P, A):
+        if isinstance(part, Sparse):
+            if is_traced((part.rows, part.columns)):
+                return False
+            entries = np.ones(part.stored, bool), (np.asarray(part.rows), np.asarray(part.columns))
+            patterns.append(scipy.sparse.coo_array(entries, part.shape))
+        elif isinstance(part, Matrix):
+            patterns.append(scipy.sparse.coo_array(np.ones(part.shape, bool)))
+        else:
+            patterns.append(scipy.sparse.eye_array(size, dtype=bool))
+    return affordable(scipy.sparse.block_array([[patterns[0], patterns[1].T], [patterns[1], None]]))

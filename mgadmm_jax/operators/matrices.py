@@ -1,0 +1,183 @@
+"""Operators whose entries are stored: dense and sparse matrices."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental import sparse as jax_sparse
+
+from ..base.pytrees import Array, Data, Shape, pytree, static
+from ..base.reader import Reader, is_sparse, is_traced
+from .operator import Operator, Triplets
+
+# A dense product beats a sparse one from this density on, and always on small matrices.
+DENSE_FROM_DENSITY = 0.05
+DENSE_UP_TO_ENTRIES = 20_000
+
+
+class Matrix(Operator):
+    """An m x n matrix. It acts on vectors of length n, or on each column of an n x k matrix."""
+
+    shape: tuple[int, int]
+
+    def domain(self, image: Shape | None) -> Shape:
+        return (self.shape[1], *(image or ())[1:])
+
+    def image(self, domain: Shape) -> Shape | None:
+        fits = len(domain) in (1, 2) and domain[0] == self.shape[1]
+        return (self.shape[0], *domain[1:]) if fits else None
+
+
+@pytree
+class Dense(Matrix):
+    """x -> matrix @ x, for an (m, n) array. A bare array means the same.
+
+    >>> Dense([[1.0, 2.0]]).apply(jnp.ones(2)).tolist()
+    [3.0]
+    """
+
+    matrix: Data
+    _sharded: bool = static(default=False, repr=False)
+
+    @property
+    def shape(self) -> tuple[int, int]:  # type: ignore[override]
+        return np.shape(self.matrix)  # type: ignore[return-value]
+
+    def checked(self, reader: Reader, name: str) -> "Dense":
+        matrix = reader.array(name, self.matrix)
+        if matrix.ndim != 2:
+            raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}")
+        if is_traced(matrix):
+            return Dense(matrix, jax.device_count() > 1)
+        return Dense(matrix, isinstance(matrix, jax.Array) and not matrix.is_fully_replicated)
+
+    def apply(self, x: Array) -> Array:
+        return jnp.matmul(jnp.asarray(self.matrix), x, precision="highest")
+
+    def adjoint(self, y: Array) -> Array:
+        # Contracting the rows directly: a transposed matrix is several times slower in a loop.
+        return jnp.tensordot(y, jnp.asarray(self.matrix), (0, 0), precision="highest").T
+
+    @property
+    def stored(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def distributed(self) -> bool:
+        return self._sharded
+
+    def triplets(self) -> Triplets:
+        rows, columns = jnp.indices(self.shape, jnp.int32).reshape(2, -1)
+        return rows, columns, self.matrix.ravel()
+
+    def row_squares(self, weights: Array) -> Array:
+        # Sums, not products with matrix**2, so that no second matrix is stored.
+        return jnp.sum(_trailing(self.matrix**2, weights.ndim - 1) * weights[None], axis=1)
+
+    def column_squares(self, weights: Array) -> Array:
+        return jnp.sum(_trailing(self.matrix**2, weights.ndim - 1) * weights[:, None], axis=0)
+
+    def main_diagonal(self, like: Array) -> Array:
+        return jnp.broadcast_to(_trailing(jnp.diagonal(self.matrix), like.ndim - 1), like.shape)
+
+    def gram_matrix(self, weights: Array, like: Array) -> Array:
+        if like.ndim > 1:
+            return super().gram_matrix(weights, like)
+        return jnp.tensordot(self.matrix * jnp.reshape(weights, (-1, 1)), self.matrix, (0, 0))
+
+
+@pytree
+class Sparse(Matrix):
+    """The (m, n) matrix with `values[k]` at `(rows[k], columns[k])`. Repeated positions add up.
+
+    A SciPy or JAX sparse matrix means the same. Use this class to `vmap` or differentiate with
+    respect to the values of a fixed pattern.
+
+    >>> Sparse([0, 1], [1, 0], [2.0, 3.0], (2, 2)).apply(jnp.array([1.0, 10.0])).tolist()
+    [20.0, 3.0]
+    """
+
+    rows: Data
+    columns: Data
+    values: Data
+    shape: tuple[int, int] = static()
+
+    def checked(self, reader: Reader, name: str) -> "Sparse":
+        values = reader.array(f"the stored values of {name}", self.values)
+        indices = []
+        for given, size in zip((self.rows, self.columns), self.shape, strict=True):
+            index = given if is_traced(given) else np.asarray(given)
+            if index.shape != values.shape or (index.size and index.dtype.kind not in "iu"):
+                raise ValueError(f"{name} needs one integer row and column for each value")
+            reader.require((index >= 0) & (index < size), f"{name} has an index out of range")
+            indices.append(index.astype(np.int32))
+        return Sparse(indices[0], indices[1], values, (int(self.shape[0]), int(self.shape[1])))
+
+    def apply(self, x: Array) -> Array:
+        terms = _trailing(jnp.asarray(self.values), x.ndim - 1) * x[jnp.asarray(self.columns)]
+        return jax.ops.segment_sum(terms, jnp.asarray(self.rows), self.shape[0])
+
+    def adjoint(self, y: Array) -> Array:
+        return self.transposed().apply(y)
+
+    def transposed(self) -> "Sparse":
+        return Sparse(self.columns, self.rows, self.values, self.shape[::-1])
+
+    @property
+    def stored(self) -> int:
+        return len(self.values)
+
+    def triplets(self) -> Triplets:
+        return self.rows, self.columns, self.values
+
+    def row_squares(self, weights: Array) -> Array:
+        return dataclasses.replace(self, values=self.values**2).apply(weights)
+
+    def column_squares(self, weights: Array) -> Array:
+        return self.transposed().row_squares(weights)
+
+    def main_diagonal(self, like: Array) -> Array:
+        on_diagonal = jnp.where(self.rows == self.columns, self.values, 0)
+        return dataclasses.replace(self, values=on_diagonal).apply(jnp.ones_like(like))
+
+    def to_scipy(self) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array((self.values, (self.rows, self.columns)), self.shape)
+
+    def to_dense(self) -> Dense:
+        if isinstance(self.values, np.ndarray) and not is_traced(self):
+            return Dense(self.to_scipy().toarray())
+        empty = jnp.zeros(self.shape, self.values.dtype)
+        return Dense(empty.at[self.rows, self.columns].add(self.values))
+
+    @property
+    def faster_dense(self) -> bool:
+        entries = self.shape[0] * self.shape[1]
+        return entries <= DENSE_UP_TO_ENTRIES or self.stored >= DENSE_FROM_DENSITY * entries
+
+
+def as_matrix(value: Data) -> Dense | Sparse:
+    """A dense or sparse matrix as an operator, still unread. The caller's object is left alone."""
+    if not is_sparse(value):
+        return Dense(value)
+    if len(value.shape) != 2:
+        raise ValueError(f"a sparse operator must be a matrix, but has shape {value.shape}")
+    if scipy.sparse.issparse(value):
+        # Duplicates are summed in floating point, since small integers would overflow.
+        kept = value.dtype if value.dtype.kind in "fc" else np.float64
+        listed = scipy.sparse.coo_array(value)
+        merged = scipy.sparse.csr_array((listed.data.astype(kept), listed.coords), value.shape)
+        listed = merged.tocoo()
+        return Sparse(listed.row, listed.col, listed.data, value.shape)
+    listed = value.to_bcoo() if isinstance(value, jax_sparse.BCSR) else value
+    if not isinstance(listed, jax_sparse.BCOO) or listed.n_batch or listed.n_dense:
+        return Dense(value)
+    indices = listed.indices if is_traced(listed.indices) else np.asarray(listed.indices)
+    # BCOO pads with indices that are out of range.
+    real = (indices[:, 0] < value.shape[0]) & (indices[:, 1] < value.shape[1])
+    return Sparse(indices[:, 0] * real, indices[:, 1] * real, listed.data * real, value.shape)
+
+
+def _trailing(array: Array, count: int) -> Array:
+    return array.reshape(array.shape + (1,) * count)

@@ -1,0 +1,85 @@
+"""What the solver asks of a linear map."""
+
+import abc
+import math
+
+import jax.numpy as jnp
+
+from ..base.pytrees import Array, Data, Shape, inner
+from ..base.reader import Reader
+from .spectrum import dense_matrix, eigenvalue_bound, probe
+
+Triplets = tuple[Data, Data, Data]
+
+
+class Operator(abc.ABC):
+    """A linear map between arrays. Only `apply`, `adjoint` and the shapes are required."""
+
+    @abc.abstractmethod
+    def apply(self, x: Array) -> Array:
+        """A x."""
+
+    @abc.abstractmethod
+    def adjoint(self, y: Array) -> Array:
+        """A'y."""
+
+    @abc.abstractmethod
+    def domain(self, image: Shape | None) -> Shape | None:
+        """The shape of x, given that of A x where it is known."""
+
+    @abc.abstractmethod
+    def image(self, domain: Shape) -> Shape | None:
+        """The shape of A x, or None if x cannot have this shape."""
+
+    def checked(self, reader: Reader, name: str) -> "Operator":
+        """This operator with its data read."""
+        return self
+
+    def norm_bound(self, shape: Shape | None = None) -> Array:
+        """An upper bound on the spectral norm, for x of this shape."""
+        like = jnp.zeros(shape or self.domain(None) or ())
+        like = self.adjoint(self.apply(like))
+        return jnp.sqrt(eigenvalue_bound(lambda x: self.adjoint(self.apply(x)), like))
+
+    @property
+    def diagonal(self) -> Data | None:
+        """The entries, if the map multiplies elementwise."""
+        return None
+
+    @property
+    def orthogonal(self) -> bool:
+        """Whether no two columns share a row, so that A' W A is diagonal."""
+        return self.diagonal is not None
+
+    @property
+    def stored(self) -> int:
+        """How many numbers a product reads. Zero if that is unknown."""
+        return 0
+
+    @property
+    def distributed(self) -> bool:
+        """Whether the entries may be spread over several devices."""
+        return False
+
+    def triplets(self) -> Triplets:
+        """Rows, columns and values of the matrix, for a sparse factorisation."""
+        raise TypeError(f"a {type(self).__name__} operator has no sparse form")
+
+    def row_squares(self, weights: Array) -> Array:
+        """sum_j A_ij^2 weights_j. Without access to entries, each row gets the average."""
+        sample = self.apply(jnp.sqrt(weights) * probe(weights))
+        return jnp.full_like(sample, inner(sample, sample) / max(sample.size, 1))
+
+    def column_squares(self, weights: Array) -> Array:
+        """sum_i A_ij^2 weights_i. Without access to entries, each column gets the average."""
+        sample = self.adjoint(jnp.sqrt(weights) * probe(weights))
+        return jnp.full_like(sample, inner(sample, sample) / max(sample.size, 1))
+
+    def main_diagonal(self, like: Array) -> Array:
+        """The diagonal of a self-adjoint map. Without access to entries, its average."""
+        sample = probe(like)
+        return jnp.full_like(like, inner(sample, self.apply(sample)) / math.prod(like.shape))
+
+    def gram_matrix(self, weights: Array, like: Array) -> Array:
+        """A' diag(weights) A as a dense matrix on flattened x."""
+        return dense_matrix(lambda x: self.adjoint(weights * self.apply(x)), like)

@@ -1,0 +1,115 @@
+"""Reading the matrix of a convex quadratic: symmetry, OSQP's triangle, and convexity."""
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from ..base.pytrees import Data, Shape, inner, norm
+from ..base.reader import Reader, asymmetry_allowed, is_traced, namespace
+from .factorability import affordable, is_positive_definite
+from .matrices import Dense, Sparse, as_matrix
+from .operator import Operator
+from .spectrum import probe, ritz_values
+from .structured import Diagonal, Gram, image_shape, read_operator
+
+# Negative eigenvalues down to this share of the largest are rounding in the user's data.
+ROUNDING = 1e-5
+# Beyond this order a Cholesky factor costs more time and memory than the solve; Lanczos serves.
+LARGEST_CHOLESKY = 2500
+LANCZOS_STEPS = 60
+
+
+def read_semidefinite(
+    reader: Reader, name: str, value: Data, shape: Shape, densify: bool = True
+) -> Operator:
+    """Read a self-adjoint positive semidefinite map on arrays of this shape."""
+    operator = read_self_adjoint(reader, name, value, shape, densify)
+    reader.require(
+        _is_semidefinite(operator, shape),
+        f"{name} is not positive semidefinite, so the problem is not convex",
+    )
+    return operator
+
+
+def read_self_adjoint(
+    reader: Reader, name: str, value: Data, shape: Shape, densify: bool = True
+) -> Operator:
+    """Read a self-adjoint map. A matrix may be given by its upper triangle alone."""
+    operator = read_operator(reader, name, value, densify)
+    if image_shape(name, operator, shape) != shape:
+        raise ValueError(f"{name} must be square: it has to map shape {shape} to itself")
+    if isinstance(operator, Dense):
+        full = _from_upper_triangle(operator.matrix)
+        return Dense(reader.symmetrised(name, full), operator.distributed)
+    if isinstance(operator, Sparse):
+        return _symmetric_sparse(reader, name, operator)
+    return operator
+
+
+def _from_upper_triangle(matrix: Data) -> Data:
+    if isinstance(matrix, np.ndarray):
+        return matrix + np.triu(matrix, 1).T if scipy.linalg.bandwidth(matrix)[0] == 0 else matrix
+    upper = jnp.triu(matrix, 1)
+    triangular = jnp.all(jnp.tril(matrix, -1) == 0) & jnp.any(upper != 0)
+    return matrix + jnp.where(triangular, upper.T, 0)
+
+
+def _symmetric_sparse(reader: Reader, name: str, matrix: Sparse) -> Sparse:
+    rows, columns, values = matrix.triplets()
+    xp = namespace(rows, values)
+    triangular = xp.all((rows <= columns) | (values == 0))
+    share = xp.where(triangular & (rows != columns), values, values / 2)
+    both = Sparse(
+        xp.concatenate([rows, columns]),
+        xp.concatenate([columns, rows]),
+        xp.concatenate([share, share]),
+        matrix.shape,
+    )
+    if xp is np:
+        given = matrix.to_scipy()
+        asymmetry, size = abs(given - given.T).max(), abs(given).max()
+        both = as_matrix(both.to_scipy()).checked(reader, name)  # type: ignore[assignment]
+    else:
+        sample = probe(jnp.zeros(matrix.shape[0], values.dtype))
+        asymmetry = norm(matrix.apply(sample) - matrix.adjoint(sample))
+        size = norm(matrix.apply(sample))
+    reader.require(
+        triangular | (asymmetry <= asymmetry_allowed(values) * size),
+        f"{name} is neither symmetric nor an upper triangle",
+    )
+    return both
+
+
+def _is_semidefinite(operator: Operator, shape: Shape) -> Data:
+    if isinstance(operator, Diagonal):
+        return operator.entries >= -ROUNDING * abs(operator.entries).max()
+    if isinstance(operator, Gram) or not isinstance(operator, Dense | Sparse):
+        return np.True_  # A Gram map is, and `check_problem` tests a matrix-free one.
+    if isinstance(operator, Dense) and shape[0] <= LARGEST_CHOLESKY and not operator.distributed:
+        tiny = float(np.finfo(operator.matrix.dtype).tiny) ** 0.5
+        return has_cholesky(operator.matrix, ROUNDING * _largest_eigenvalue(operator.matrix) + tiny)
+    if isinstance(operator, Sparse) and not is_traced(operator):
+        matrix = operator.to_scipy().astype(np.float64)
+        if np.all(2 * matrix.diagonal() >= abs(matrix).sum(axis=1)):
+            return np.True_
+        if affordable(matrix):
+            shift = ROUNDING * _largest_eigenvalue(matrix)
+            return is_positive_definite(matrix + shift * scipy.sparse.eye_array(shape[0]))
+    entries = operator.matrix if isinstance(operator, Dense) else operator.values
+    values = ritz_values(operator.apply, jnp.zeros(shape[0], entries.dtype), LANCZOS_STEPS)
+    return values[0] >= -2 * ROUNDING * values[-1]
+
+
+def has_cholesky(matrix: Data, shift: Data) -> Data:
+    """Whether a dense matrix plus `shift` times the identity is positive definite."""
+    xp = namespace(matrix)
+    shifted = matrix + shift * xp.eye(len(matrix), dtype=matrix.dtype)
+    if xp is np:
+        return np.bool_(scipy.linalg.lapack.dpotrf(shifted.T, overwrite_a=True)[1] == 0)
+    return jnp.isfinite(inner(jnp.linalg.cholesky(shifted), 1.0))
+
+
+def _largest_eigenvalue(matrix: Data) -> Data:
+    """An estimate from above, within a small factor: the largest absolute row sum."""
+    return 1.01 * abs(matrix).sum(axis=1).max()

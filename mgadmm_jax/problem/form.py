@@ -1,0 +1,217 @@
+"""Problem (1) as the iteration sees it: two sides of the same kind, and c."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from ..base.pytrees import Array, Blocks, Data, Shape, pytree, static
+from ..operators.operator import Operator
+from ..operators.structured import Diagonal, OwnMetric
+from ..prox.term import ProxTerm, Zero
+from ..smooth.placement import PerBlock
+from ..smooth.quadratic import Quadratic
+from ..smooth.term import SmoothTerm, Sum, Traits
+
+
+@pytree
+class Side:
+    """p(x_1) + f(x) with the operators A_1..A_s, or the same for y. It may have no block at all.
+
+    f(x) = smooth(x) + of_image(A x). `guess` completes the majorizer where f does not know it.
+    `sparse_blocks` are those for which the model vouches that a sparse factorisation is affordable.
+    """
+
+    operators: tuple[Operator, ...] = ()
+    shapes: tuple[Shape, ...] = static(default=())
+    prox: ProxTerm = Zero()
+    smooth: SmoothTerm = Sum()
+    of_image: Sum = Sum()
+    guess: Blocks | None = None
+    sparse_blocks: tuple[int, ...] = static(default=())
+    backtracks: bool = static(default=True)
+
+    @property
+    def traits(self) -> Traits:
+        return self.smooth.traits & self.of_image.traits
+
+    @property
+    def is_slack(self) -> bool:
+        """Whether the side is one block that enters the constraint entry by entry."""
+        return len(self.operators) == 1 and self.operators[0].diagonal is not None
+
+    def images(self, blocks: Blocks) -> Blocks:
+        return tuple(A.apply(x) for A, x in zip(self.operators, blocks, strict=True))
+
+    def smooth_value(self, blocks: Blocks, image: Data) -> Data:
+        if not blocks:
+            return 0.0
+        return self.smooth.value(blocks) + (self.of_image.value(image) if self.of_image.terms else 0)
+
+    def gradients(self, blocks: Blocks, image: Data) -> tuple[Blocks, Data]:
+        """The gradients of both parts of f. The second still lacks its product with A'."""
+        own = jax.grad(self.smooth.value)(blocks) if blocks else ()
+        return own, jax.grad(self.of_image.value)(image) if self.of_image.terms else 0.0
+
+    def majorize(self, direction: Blocks) -> Blocks:
+        """The majorizer of `smooth`, with the guess, applied to a direction."""
+        known = self.smooth.majorize(direction)
+        if self.guess is None:
+            return known
+        return tuple(k + g * d for k, g, d in zip(known, self.guess, direction, strict=True))
+
+
+def side(*blocks: tuple[Operator, Shape, SmoothTerm | None], **rest: Data) -> Side:
+    """A side from each block's operator, shape and own smooth term."""
+    operators, shapes, terms = zip(*blocks, strict=True)
+    return Side(operators, shapes, smooth=PerBlock(tuple(t or Sum() for t in terms)), **rest)
+
+
+def slack(prox: ProxTerm, like: Array, sign: int = 1) -> Side:
+    """A side of one block that enters the constraint as it is, or negated."""
+    return side((Diagonal(jnp.asarray(sign, like.dtype)), like.shape, None), prox=prox)
+
+
+def quadratic_dual_block(Q: Operator, like: Array) -> tuple[Operator, Shape, SmoothTerm]:
+    """The block w of a quadratic program's dual, which costs <w, Q w> / 2 and enters as Q w."""
+    one = jnp.ones((), like.dtype)
+    return OwnMetric(Q), like.shape, Quadratic(Diagonal(one), 0 * one)
+
+
+@pytree
+class Form:
+    """An instance of (1), with what its model knows of it."""
+
+    x: Side
+    y: Side
+    c: Array
+    sigma: Data = None  # a good first penalty
+    always_solvable: bool = static(default=False)
+    # False if a smooth term is undefined at points that acceleration may extrapolate to.
+    extrapolates: bool = static(default=True)
+    # Iterations between checks: fewer where an iteration costs far more than a check.
+    check_every: int = static(default=10)
+
+    @property
+    def sides(self) -> tuple[Side, Side]:
+        return self.x, self.y
+
+    def zeros(self, side: Side) -> Blocks:
+        return tuple(jnp.zeros(shape, self.c.dtype) for shape in side.shapes)
+
+    def blocks(self, side: Side) -> list["Block"]:
+        return [Block(self, side, index) for index in range(len(side.shapes))]
+
+
+@dataclasses.dataclass(frozen=True)
+class Block:
+    """One block of a side, with the diagonal blocks of the operators that its subproblem sees."""
+
+    form: Form
+    side: Side
+    index: int
+
+    @property
+    def operator(self) -> Operator:
+        return self.side.operators[self.index]
+
+    @property
+    def zeros(self) -> Array:
+        return jnp.zeros(self.side.shapes[self.index], self.form.c.dtype)
+
+    @property
+    def prox(self) -> ProxTerm:
+        return self.side.prox if self.index == 0 else Zero()
+
+    @property
+    def smooth(self) -> SmoothTerm:
+        """The smallest known part of the smooth term that holds all that acts on this block."""
+        whole = self.side.smooth
+        return whole.terms[self.index] if isinstance(whole, PerBlock) else whole
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether `own_curvature` is zero."""
+        return self.smooth.traits.flat and self.side.guess is None
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether the subproblem's Hessian is diagonal."""
+        traits = self.smooth.traits & self.side.of_image.traits
+        return traits.diagonal and (self.operator.orthogonal or self.form.c.size == 0)
+
+    def own_curvature(self, direction: Array) -> Array:
+        """The majorizer, without the part that acts through A."""
+        blocks = list(self.form.zeros(self.side))
+        blocks[self.index] = direction
+        return self.side.majorize(tuple(blocks))[self.index]
+
+    def curvature(self, direction: Array) -> Array:
+        """The majorizer of (7)."""
+        own = self.own_curvature(direction)
+        if not self.side.of_image.terms:
+            return own
+        image = self.side.of_image.majorize(self.operator.apply(direction))
+        return own + self.operator.adjoint(image)
+
+    def coupling(self, direction: Array, weights: Data) -> Array:
+        """A' W A, which is the paper's A A* with a penalty for each row."""
+        return self.operator.adjoint(weights * self.operator.apply(direction))
+
+    def own_curvature_diagonal(self) -> Array:
+        known = self.side.smooth.majorizer_diagonal(self.form.zeros(self.side))[self.index]
+        return known if self.side.guess is None else known + self.side.guess[self.index]
+
+    def image_curvature_diagonal(self) -> Array:
+        return self.side.of_image.majorizer_diagonal(jnp.zeros_like(self.form.c))
+
+    def curvature_diagonal(self) -> Array:
+        own = self.own_curvature_diagonal()
+        if not self.side.of_image.terms:
+            return own
+        return own + self.operator.column_squares(self.image_curvature_diagonal())
+
+    def coupling_diagonal(self, weights: Data) -> Array:
+        return self.operator.column_squares(weights * jnp.ones_like(self.form.c))
+
+
+@pytree
+class Variable:
+    """x or y, with what the iteration knows about it."""
+
+    blocks: Blocks
+    images: Blocks  # A_i x_i, carried so that no product is made twice
+    subgradient: Array  # of the prox term at the first block
+    stiffness: Array  # the factor on the majorizer, which backtracking raises
+
+    @property
+    def image(self) -> Data:
+        return functools.reduce(jnp.add, self.images) if self.images else 0.0
+
+
+@pytree
+class State:
+    """The iterate (x, y, z) of (17)."""
+
+    x: Variable
+    y: Variable
+    z: Array
+
+    @property
+    def variables(self) -> tuple[Variable, Variable]:
+        return self.x, self.y
+
+    def with_stiffness(self, of_x: Array, of_y: Array) -> "State":
+        x, y = dataclasses.replace(self.x, stiffness=of_x), dataclasses.replace(self.y, stiffness=of_y)
+        return State(x, y, self.z)
+
+
+def state_at(form: Form, x: Blocks, y: Blocks, z: Array) -> State:
+    """The state at a point that no step has produced."""
+
+    def variable(side: Side, blocks: Blocks) -> Variable:
+        subgradient = jnp.zeros(side.shapes[0] if blocks else (0,), z.dtype)
+        return Variable(blocks, side.images(blocks), subgradient, jnp.ones((), z.dtype))
+
+    return State(variable(form.x, x), variable(form.y, y), z)

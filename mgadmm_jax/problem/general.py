@@ -1,0 +1,222 @@
+"""`Problem`: (1) stated directly."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.pytrees import Array, Blocks, Data, Shape, Tree, pytree, static
+from ..base.reader import Reader, data_shape
+from ..operators.matrices import Matrix
+from ..operators.operator import Operator
+from ..operators.structured import NoRows, as_shape, image_shape, read_operator
+from ..prox.calculus import as_prox_term, read_prox
+from ..smooth.placement import PerBlock, block_shapes, read_smooth, split_off_constraint
+from ..smooth.term import Sum
+from .form import Form, Side, State
+from .model import Certificate, Coordinates, Model
+
+
+@pytree
+class Point:
+    """A primal-dual point of (1), with 0 in dp(x) + grad f(x) + A'z and likewise for y.
+
+    `x` and `y` are arrays, or tuples of them for several blocks. `y` is None without a y, and `z`
+    is None without a constraint. In a warm start, None stands for zero.
+    """
+
+    x: Tree = None
+    y: Tree = None
+    z: Data = None
+
+
+@pytree
+class Problem(Model):
+    """minimise p(x) + f(x) + q(y) + g(y) subject to A x + B y = c.
+
+    Args:
+        f, g: smooth convex terms: JAX callables, terms from `smooth`, or sums of them.
+        p, q: terms from `prox`.
+        A, B: matrices, scalars or `operators`. A tuple makes the variable a tuple of blocks: the
+            prox term then acts on the first, and the smooth term takes them all.
+        c: the right-hand side, of the shape of A x.
+        x_shape: the shape of x, or one shape for each block, if the data does not show it.
+
+    A missing term is zero. With `g` or `q` there is a y and `B` is required; a missing `A` is then
+    the identity and a missing `c` zero. With `A` and `c` alone the constraint is A x = c. With only
+    `f` and `p` there is none. The solution is a `Point`. In a certificate, `multiplier` is a ray of
+    z and `direction` is a `Point` with a ray of x and y.
+
+    >>> import mgadmm_jax as mg
+    >>> lasso = Problem(f=mg.smooth.LeastSquares(np.eye(2), [3.0, 0.5]), p=mg.prox.L1(1.0))
+    >>> mg.solve(lasso).solution.x.round(4).tolist()
+    [2.0, 0.0]
+    """
+
+    f: Any = None
+    p: Any = None
+    A: Data = None
+    g: Any = None
+    q: Any = None
+    B: Data = None
+    c: Data = None
+    x_shape: Any = static(default=None)
+
+    def __post_init__(self) -> None:
+        if isinstance(self.x_shape, list):
+            object.__setattr__(self, "x_shape", tuple(self.x_shape))
+
+    def checked(self, reader: Reader) -> "CheckedProblem":
+        has_y, constrained = self._structure()
+        A = _read_operators(reader, "A", 1.0 if self.A is None else self.A)
+        B = _read_operators(reader, "B", self.B) if has_y else {}
+        f, f_image = split_off_constraint(self.f)
+        g, g_image = split_off_constraint(self.g)
+        x_hints = self._given_shapes(len(A)) or _shape_hints(self.f, "p", self.p, len(A))
+        y_hints = _shape_hints(self.g, "q", self.q, len(B)) if has_y else []
+        image = self._constraint_shape({**A, **B}, x_hints + y_hints)
+        x_shapes = _shapes(A, x_hints, image, forced=self.x_shape is not None)
+        if not constrained:
+            image, A = (0,), {"A": NoRows(x_shapes[0])}
+
+        def read_side(names: str, operators: dict, shapes: list[Shape], terms: tuple) -> Side:
+            prox, own, of_image = terms
+            tupled = isinstance(getattr(self, names[2]), tuple)
+            smooth = read_smooth(reader, names[0], _alone(own), shapes if tupled else shapes[0])
+            return Side(
+                tuple(operators.values()),
+                tuple(shapes),
+                read_prox(reader, names[1], prox, shapes[0]),
+                smooth if tupled else PerBlock((smooth,)),
+                of_image.checked(reader, names[0], image),
+            )
+
+        x = read_side("fpA", A, x_shapes, (self.p, f, f_image))
+        y = Side()
+        if has_y:
+            y = read_side("gqB", B, _shapes(B, y_hints, image), (self.q, g, g_image))
+        c = reader.spread("c", 0.0 if self.c is None else self.c, image)
+        tupled = isinstance(self.A, tuple), isinstance(self.B, tuple)
+        return CheckedProblem(x, y, c, image, tupled, constrained)
+
+    def _structure(self) -> tuple[bool, bool]:
+        """Whether there is a y, and whether there is a constraint. No default hides a mistake."""
+        has_y = self.g is not None or self.q is not None
+        if has_y and self.B is None:
+            raise ValueError("B is required with g or q; B=-1 means y = A x")
+        if not has_y and self.B is not None:
+            raise ValueError("B is given without g or q, so the constraint would bind nothing")
+        if not has_y and (self.A is None) != (self.c is None):
+            given, missing = ("A", "c") if self.c is None else ("c", "A")
+            raise ValueError(f"{given} is given without {missing}; A x = c needs both")
+        constrained = has_y or self.A is not None
+        if not constrained and split_off_constraint(self.f)[1].terms:
+            raise ValueError("f holds an OfConstraint term, but there is no constraint")
+        return has_y, constrained
+
+    def _given_shapes(self, count: int) -> list[Shape | None]:
+        if self.x_shape is None:
+            return []
+        if not isinstance(self.A, tuple):
+            return [as_shape(self.x_shape)]
+        if np.isscalar(self.x_shape) or len(self.x_shape) != count:
+            raise ValueError(f"x_shape needs one shape for each of the {count} blocks of A")
+        return [as_shape(shape) for shape in self.x_shape]
+
+    def _constraint_shape(self, operators: dict[str, Operator], hints: list) -> Shape:
+        pairs = list(zip(operators.values(), hints, strict=True))
+        candidates = [A.image(hint) for A, hint in pairs if hint is not None and len(hint) > 1]
+        if self.c is not None and len(data_shape(self.c)) > 1:
+            candidates.append(data_shape(self.c))
+        domains = [(A, A.domain(None)) for A, _ in pairs] + pairs
+        candidates += [A.image(shape) for A, shape in domains if shape is not None]
+        if self.c is not None:
+            candidates.append(data_shape(self.c) or None)
+        for shape in candidates:
+            if shape is not None:
+                return shape
+        raise ValueError("the shape of x cannot be inferred from the data; pass x_shape")
+
+
+def _alone(term: Sum) -> Any:
+    """A sum of one term with weight 1 as that term, so that its block structure stays visible."""
+    single = len(term.terms) == 1 and isinstance(term.weights[0], float) and term.weights[0] == 1
+    return term.terms[0] if single and isinstance(term.terms[0], PerBlock) else term
+
+
+def _read_operators(reader: Reader, name: str, value: Data) -> dict[str, Operator]:
+    if isinstance(value, tuple) and not value:
+        raise ValueError(f"{name} is an empty tuple; it needs at least one block")
+    given = {name: value}
+    if isinstance(value, tuple):
+        given = {f"{name}[{index}]": part for index, part in enumerate(value)}
+    return {label: read_operator(reader, label, part) for label, part in given.items()}
+
+
+def _shape_hints(smooth: Any, name: str, prox: Any, count: int) -> list[Shape | None]:
+    hints = block_shapes(smooth, count)
+    return [hints[0] or as_prox_term(name, prox).variable_shape(), *hints[1:]]
+
+
+def _shapes(operators: dict, hints: list, image: Shape, forced: bool = False) -> list[Shape]:
+    shapes = []
+    for (name, A), hint in zip(operators.items(), hints, strict=True):
+        shape = hint if forced else A.domain(image)
+        if image_shape(name, A, shape) != image:
+            rows = f"has {A.shape[0]} rows" if isinstance(A, Matrix) else f"gives {A.image(shape)}"
+            raise ValueError(f"{name} {rows}, but the constraint has shape {image}")
+        if math.prod(shape) == 0:
+            raise ValueError(f"{name} acts on an empty variable of shape {shape}")
+        shapes.append(shape)
+    return shapes
+
+
+@pytree
+class CheckedProblem(Model):
+    """A `Problem` once read."""
+
+    x: Side
+    y: Side
+    c: Data
+    image: Shape = static()
+    tupled: tuple[bool, bool] = static()
+    constrained: bool = static()
+
+    def checked(self, reader: Reader) -> "CheckedProblem":
+        return self
+
+    def form(self) -> Form:
+        return Form(self.x, self.y, jnp.broadcast_to(self.c, self.image))
+
+    def cold_start(self, form: Form) -> Coordinates:
+        def inside(side: Side) -> Blocks:
+            # A callable may be undefined outside the prox term's domain.
+            blocks = form.zeros(side)
+            if side.traits.trusted:
+                return blocks
+            return side.prox.kernel(blocks[0], jnp.asarray(1e-6, form.c.dtype)), *blocks[1:]
+
+        return inside(form.x), inside(form.y), jnp.zeros_like(form.c)
+
+    def start(self, form: Form, solution: Point) -> Coordinates:
+        def blocks(value: Tree) -> Blocks:
+            return () if value is None else value if isinstance(value, tuple) else (value,)
+
+        z = solution.z if self.constrained else jnp.zeros_like(form.c)
+        return blocks(solution.x), blocks(solution.y), z
+
+    def solution(self, form: Form, state: State) -> Point:
+        return self._point(state.x.blocks, state.y.blocks, state.z)
+
+    def certificate(self, form: Form, ray: Coordinates) -> Certificate:
+        return Certificate(ray[2], self._point(ray[0], ray[1], None))
+
+    def ray(self, form: Form, certificate: Certificate) -> Coordinates:
+        direction = certificate.direction
+        return self.start(form, Point(direction.x, direction.y, certificate.multiplier))
+
+    def _point(self, x: Blocks, y: Blocks, z: Array | None) -> Point:
+        first = x if self.tupled[0] else x[0]
+        second = y if self.tupled[1] else y[0] if y else None
+        return Point(first, second, z if self.constrained else None)

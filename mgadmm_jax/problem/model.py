@@ -1,0 +1,121 @@
+"""What a model must provide: a map onto (1), and a map of the answer back."""
+
+import abc
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..base.pytrees import Array, Blocks, Data, Tree, largest, pytree
+from ..base.reader import Reader
+from .form import Form, State
+
+Coordinates = tuple[Blocks, Blocks, Array]
+
+
+@pytree
+class Quality:
+    """How far a point is from optimal. SOLVED needs every field within the tolerance."""
+
+    primal: Array
+    dual: Array
+    gap: Data = 0.0
+    unreported: Data = 0.0  # further conditions of the model
+
+
+@pytree
+class Certificate:
+    """Proof that a problem has no solution. Each model says what the fields mean for it.
+
+    `multiplier` weighs the constraints into a contradiction, if the status is PRIMAL_INFEASIBLE.
+    `direction` lowers the objective without end, if it is DUAL_INFEASIBLE. Otherwise they are zero.
+    """
+
+    multiplier: Tree
+    direction: Tree
+
+
+class Model(abc.ABC):
+    """A problem in its user's words. Every method but `checked` sees data that is already read."""
+
+    @abc.abstractmethod
+    def checked(self, reader: Reader) -> "Model":
+        """The model with its data read and validated."""
+
+    def form(self) -> Form:
+        """The instance of (1) to iterate on."""
+        raise NotImplementedError
+
+    def start(self, form: Form, solution: Any) -> Coordinates:
+        """The point of (1) that stands for a solution of the model."""
+        raise NotImplementedError
+
+    def solution(self, form: Form, state: State) -> Any:
+        """The answer in the user's terms."""
+        raise NotImplementedError
+
+    def cold_start(self, form: Form) -> Coordinates:
+        """Where to begin without a warm start."""
+        return form.zeros(form.x), form.zeros(form.y), jnp.zeros_like(form.c)
+
+    def objective(self, form: Form, state: State) -> Array:
+        """The user's objective. By default, that of (1)."""
+        return sum(
+            side.prox.cost(at.blocks[0], at.subgradient) + side.smooth_value(at.blocks, at.image)
+            for side, at in zip(form.sides, state.variables, strict=True)
+            if at.blocks
+        )
+
+    def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
+        """The residuals of the user's problem. By default, those of (1)."""
+        return of_form
+
+    def certificate(self, form: Form, ray: Coordinates) -> Certificate:
+        """A ray of (1) in the user's terms. By default, that of z and that of the first block."""
+        return Certificate(ray[2], ray[0][0])
+
+    def ray(self, form: Form, certificate: Certificate) -> Coordinates:
+        """The ray of (1) that a certificate stands for. A slack's part may be left zero."""
+        return (certificate.direction,), form.zeros(form.y), certificate.multiplier
+
+    @property
+    def solved_through_dual(self) -> bool:
+        """Whether (1) is the dual problem, so that infeasible and unbounded trade places."""
+        return False
+
+    def unscaled(self) -> "Model":
+        """The model without any scaling of its own, for a method that has scaling off."""
+        return self
+
+    def independent_parts(self) -> "Parts | None":
+        """Smaller problems that make up this one. Asked in plain calls only, on concrete data."""
+        return None
+
+
+class Parts(abc.ABC):
+    """Independent problems, whose objectives and `offset` add up to that of the whole."""
+
+    count: int
+    offset: Data
+
+    @abc.abstractmethod
+    def model(self, index: int) -> Model:
+        """One part, already read."""
+
+    @abc.abstractmethod
+    def restrict(self, index: int, solution: Any) -> Any:
+        """One part's share of a solution of the whole."""
+
+    @abc.abstractmethod
+    def join(self, solutions: Sequence[Any]) -> Any:
+        """The solution of the whole."""
+
+    @abc.abstractmethod
+    def join_certificates(self, certificates: Sequence[Any]) -> Certificate:
+        """The certificate of the whole."""
+
+
+def relative_gap(primal: Array, dual: Array, *errors: Array) -> tuple[Array, Array]:
+    """The relative duality gap, and the largest of the `errors` that may cancel within it."""
+    size = 1 + abs(primal) + abs(dual)
+    return abs(primal - dual) / size, largest(0.0, *map(abs, errors)) / size

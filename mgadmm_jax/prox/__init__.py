@@ -1,0 +1,36 @@
+"""The terms p and q of (1): closed convex functions with a cheap proximal map.
+
+`term(x)` is the value, infinite outside the domain. `term.prox(v, step)` minimises
+term(x) + |x - v|^2 / (2 step). The step is a scalar, or also an array if `term.separable`.
+"""
+
+from .calculus import Conjugate, Custom, SeparableSum
+from .cones import SecondOrderCone
+from .exponential import ExponentialCone
+from .groups import GroupNorm
+from .norms import L1, ElasticNet, L2Norm, LInfNorm
+from .sets import Box, L1Ball, L2Ball, LInfBall, NonNegative, Simplex
+from .spectral import NegLogDet, NuclearNorm, PositiveDefinite, PSDCone
+
+__all__ = [
+    "L1",
+    "Box",
+    "Conjugate",
+    "Custom",
+    "ElasticNet",
+    "ExponentialCone",
+    "GroupNorm",
+    "L1Ball",
+    "L2Ball",
+    "L2Norm",
+    "LInfBall",
+    "LInfNorm",
+    "NegLogDet",
+    "NonNegative",
+    "NuclearNorm",
+    "PSDCone",
+    "PositiveDefinite",
+    "SecondOrderCone",
+    "SeparableSum",
+    "Simplex",
+]

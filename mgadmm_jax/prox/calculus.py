@@ -1,0 +1,249 @@
+"""Terms that are made from other terms, or from the user's own functions."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..base.pytrees import Array, Data, Shape, inner, pytree, static
+from ..base.reader import Pending, Reader
+from .term import ProxTerm, Reduction, Zero
+
+
+@pytree
+class Conjugate(ProxTerm):
+    """The convex conjugate v -> sup_x <v, x> - term(x). Its prox is Moreau's identity.
+
+    >>> from mgadmm_jax.prox import L1
+    >>> Conjugate(L1(1.0)).prox([3.0, 0.5], 1.0).tolist()
+    [1.0, 0.5]
+    """
+
+    term: Any
+
+    @property
+    def separable(self) -> bool:
+        return getattr(self.term, "separable", False)
+
+    @property
+    def polyhedral(self) -> bool:
+        return getattr(self.term, "polyhedral", False)
+
+    def variable_shape(self) -> Shape | None:
+        return as_prox_term("term", self.term).variable_shape()
+
+    def checked(self, reader: Reader, name: str, shape: Shape) -> "Conjugate":
+        return Conjugate(read_prox(reader, f"{name}.term", self.term, shape))
+
+    def kernel(self, v: Array, step: Array) -> Array:
+        # Exact zeros where the inner prox changes nothing, and exactly v where it gives zero.
+        scaled = v / step
+        inside = self.term.kernel(scaled, 1 / step)
+        return jnp.where(inside == scaled, _zero_with_slope(v - step * inside), v - step * inside)
+
+    def value(self, x: Array) -> Array:
+        return self.term.conjugate_value(x)
+
+    def cost(self, x: Array, subgradient: Array) -> Array:
+        return inner(x, subgradient) - self.term.cost(subgradient, x)
+
+    def conjugate_value(self, v: Array) -> Array:
+        return jnp.where(self.term.contains(v), self.term.value(v), jnp.inf)
+
+    def supported_metric(self, weights: Array, reduce: Reduction) -> Array:
+        return self.term.supported_metric(weights, reduce)
+
+    def barrier(self, direction: Array) -> tuple[Array, Data]:
+        return self.term.recession(direction)
+
+    def recession(self, direction: Array) -> tuple[Array, Data]:
+        return self.term.barrier(direction)
+
+
+def _zero_with_slope(rounding: Array) -> Array:
+    return rounding - jax.lax.stop_gradient(rounding)
+
+
+@pytree
+class SeparableSum(ProxTerm):
+    """terms[0](x_0) + terms[1](x_1) + ..., where x_i is the next `sizes[i]` rows of x.
+
+    A term of None leaves its rows free.
+
+    >>> from mgadmm_jax.prox import L1, NonNegative
+    >>> SeparableSum((L1(1.0), NonNegative()), (1, 2)).prox([3.0, -1.0, 2.0]).tolist()
+    [2.0, 0.0, 2.0]
+    """
+
+    terms: tuple[Any, ...]
+    sizes: tuple[int, ...] = static()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "sizes", tuple(self.sizes))
+
+    @property
+    def separable(self) -> bool:
+        return all(term is None or getattr(term, "separable", False) for term in self.terms)
+
+    @property
+    def polyhedral(self) -> bool:
+        return all(term is None or getattr(term, "polyhedral", False) for term in self.terms)
+
+    def variable_shape(self) -> Shape:
+        return (sum(self.sizes),)
+
+    def checked(self, reader: Reader, name: str, shape: Shape) -> "SeparableSum":
+        if len(self.terms) != len(self.sizes) or shape[:1] != (sum(self.sizes),):
+            raise ValueError(
+                f"{name}.sizes needs one size for each term, adding up to the rows of shape {shape}"
+            )
+        terms = (
+            read_prox(reader, f"{name}.terms[{index}]", term, (size, *shape[1:]))
+            for index, (term, size) in enumerate(zip(self.terms, self.sizes, strict=True))
+        )
+        return SeparableSum(tuple(terms), self.sizes)
+
+    def kernel(self, v: Array, step: Array) -> Array:
+        steps = jnp.broadcast_to(step, v.shape) if step.ndim else step
+        return jnp.concatenate(
+            [
+                term.kernel(part, term.supported_metric(own, jnp.max))
+                for term, part, own in self._pieces(v, steps)
+            ]
+        )
+
+    def value(self, x: Array) -> Array:
+        return sum(term.value(part) for term, part in self._pieces(x))
+
+    def contains(self, x: Array) -> Data:
+        return jnp.all(jnp.array([term.contains(part) for term, part in self._pieces(x)]))
+
+    def cost(self, x: Array, subgradient: Array) -> Array:
+        return sum(term.cost(*parts) for term, *parts in self._pieces(x, subgradient))
+
+    def conjugate_value(self, v: Array) -> Array:
+        return sum(term.conjugate_value(part) for term, part in self._pieces(v))
+
+    def supported_metric(self, weights: Array, reduce: Reduction) -> Array:
+        if weights.ndim == 0:
+            return weights
+        return jnp.concatenate(
+            [
+                jnp.broadcast_to(term.supported_metric(part, reduce), part.shape)
+                for term, part in self._pieces(weights)
+            ]
+        )
+
+    def pinned(self) -> Data:
+        flags = [jnp.asarray(term.pinned()) for term in self.terms]
+        if any(flag.ndim > 1 for flag in flags):
+            return False
+        return jnp.concatenate(
+            [jnp.broadcast_to(flag, (size,)) for flag, size in zip(flags, self.sizes, strict=True)]
+        )
+
+    def barrier(self, direction: Array) -> tuple[Array, Data]:
+        return _joined([term.barrier(part) for term, part in self._pieces(direction)])
+
+    def recession(self, direction: Array) -> tuple[Array, Data]:
+        return _joined([term.recession(part) for term, part in self._pieces(direction)])
+
+    def _pieces(self, *arrays: Array) -> Iterator[tuple]:
+        edges = itertools.pairwise([0, *itertools.accumulate(self.sizes)])
+        for term, (start, stop) in zip(self.terms, edges, strict=True):
+            yield term, *(array[start:stop] if array.ndim else array for array in arrays)
+
+
+def _joined(parts: list[tuple[Array, Data]]) -> tuple[Array, Data]:
+    return jnp.concatenate([part for part, _ in parts]), sum(value for _, value in parts)
+
+
+@pytree
+class _TracedTerm(ProxTerm):
+    """A `Custom` term once read. Its callables are leaves, so what they capture becomes data."""
+
+    value_of: Any
+    prox_of: Any
+    shape: Shape = static()
+    elementwise: bool = static()
+
+    @property
+    def separable(self) -> bool:
+        return self.elementwise
+
+    def value(self, x: Array) -> Array:
+        return self.value_of(x)
+
+    def cost(self, x: Array, subgradient: Array) -> Array:
+        # An indicator may reject its own projection by a rounding error.
+        value = self.value(x)
+        return jnp.where(jnp.isposinf(value), 0, value)
+
+    def kernel(self, v: Array, step: Array) -> Array:
+        step = jnp.broadcast_to(step, self.shape) if self.elementwise else jnp.mean(step)
+        return self.prox_of(v, step.astype(v.dtype))
+
+
+@pytree
+class Custom(ProxTerm):
+    """Your own term, from its value `fn(x)` and its proximal map `prox_fn(v, step)`.
+
+    Say `elementwise=True` if `prox_fn` takes a step for each entry; scaling can then do more.
+    Any object with `__call__` and `prox` methods serves as well, with an optional attribute
+    `separable`. `mgadmm_jax.check_problem` tests that the two agree.
+
+    >>> half_square = Custom(lambda x: x @ x / 2, lambda v, step: v / (1 + step))
+    >>> half_square.prox([4.0], 1.0).tolist()
+    [2.0]
+    """
+
+    fn: Callable[[Array], Data] = static()
+    prox_fn: Callable[[Array, Array], Array] = static()
+    elementwise: bool = static(default=False)
+
+    @property
+    def separable(self) -> bool:
+        return self.elementwise
+
+    def variable_shape(self) -> None:
+        return None
+
+    def checked(self, reader: Reader, name: str, shape: Shape) -> ProxTerm:
+        def prox(v: Array, step: Array) -> Array:
+            x = jnp.asarray(self.prox_fn(v, step), v.dtype)
+            if x.shape != shape:
+                raise ValueError(f"{name}'s prox returns shape {x.shape} for v of shape {shape}")
+            return x
+
+        step_shape = shape if self.elementwise else ()
+        value_of = Pending.scalar(name, self.fn, shape)
+        return _TracedTerm(value_of, Pending(prox, (shape, step_shape)), shape, self.elementwise)
+
+    def value(self, x: Array) -> Array:
+        return self.fn(x)
+
+    def kernel(self, v: Array, step: Array) -> Array:
+        return self.prox_fn(v, step)
+
+
+def as_prox_term(name: str, term: Any) -> ProxTerm:
+    """None, a library term or a user's object as a term, still unread."""
+    if term is None:
+        return Zero()
+    if isinstance(term, ProxTerm):
+        return term
+    if isinstance(term, type):
+        raise TypeError(f"{name} is a class; write {term.__name__}() to make a term")
+    if not (callable(term) and hasattr(term, "prox")):
+        raise TypeError(
+            f"{name} must be a term from mgadmm_jax.prox or have __call__ and prox methods, "
+            f"not be a {type(term).__name__}"
+        )
+    return Custom(term, term.prox, bool(getattr(term, "separable", False)))
+
+
+def read_prox(reader: Reader, name: str, term: Any, shape: Shape) -> ProxTerm:
+    """Read anything that stands for p or q."""
+    return as_prox_term(name, term).checked(reader, name, shape)

@@ -1,0 +1,100 @@
+"""The second-order cone, and products of cones laid out in one vector."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.pytrees import Array, Data, Shape, inner, pytree, ratio, safe_sqrt, static
+from ..base.reader import Reader
+from .spectral import PSDCone
+from .term import Cone, Reduction
+
+
+@pytree
+class SecondOrderCone(Cone):
+    """The indicator of |u|_2 <= t, for a vector x = (t, u).
+
+    >>> SecondOrderCone().prox([0.0, 2.0]).tolist()
+    [1.0, 1.0]
+    """
+
+    def checked(self, reader: Reader, name: str, shape: Shape) -> "SecondOrderCone":
+        if len(shape) != 1 or shape[0] == 0:
+            raise ValueError(f"{name} acts on a vector (t, u), but its variable has shape {shape}")
+        return self
+
+    def project(self, v: Array) -> Array:
+        t, length = v[0], safe_sqrt(inner(v[1:], v[1:]))
+        height = (t + length) / 2
+        edge = jnp.concatenate([height[None], v[1:] * ratio(height, length)])
+        return jnp.where(length <= t, v, jnp.where(length <= -t, 0, edge))
+
+
+@pytree
+class PackedPSDCone(Cone):
+    """PSD matrices as SCS packs them: the lower triangle by columns, times sqrt(2) off-diagonal."""
+
+    order: int = static()
+
+    def project(self, v: Array) -> Array:
+        rows, columns = np.triu_indices(self.order)
+        position = np.zeros((self.order, self.order), np.int32)
+        position[rows, columns] = position[columns, rows] = np.arange(len(rows))
+        factor = np.where(rows == columns, 1, math.sqrt(2)).astype(v.dtype)
+        return PSDCone().project((v / factor)[position])[rows, columns] * factor
+
+
+@pytree
+class ProductCone(Cone):
+    """Cones on pieces of one vector. Equal cones are projected as one batch."""
+
+    cones: tuple[Cone, ...]
+    positions: tuple[Data, ...]  # for each cone, of shape (its copies, *its own shape)
+    order: Data  # where each entry lies once the batches are laid end to end; None if in place
+
+    @property
+    def polyhedral(self) -> bool:
+        return all(cone.polyhedral for cone in self.cones)
+
+    def _each(self, act: Callable[[Cone, Array], Array], v: Array) -> Array:
+        parts, start = [], 0
+        for cone, at in zip(self.cones, self.positions, strict=True):
+            batch = v[start : start + at.size].reshape(at.shape) if self.order is None else v[at]
+            parts.append(jax.vmap(functools.partial(act, cone))(batch).ravel())
+            start += at.size
+        joined = jnp.concatenate(parts)
+        return joined if self.order is None else joined[self.order]
+
+    def project(self, v: Array) -> Array:
+        return self._each(lambda cone, piece: cone.project(piece), v)
+
+    def supported_metric(self, weights: Array, reduce: Reduction) -> Array:
+        def even(cone: Cone, piece: Array) -> Array:
+            return jnp.broadcast_to(cone.supported_metric(piece, reduce), piece.shape)
+
+        return self._each(even, weights) if weights.ndim else weights
+
+    def pinned(self) -> Data:
+        if all(cone.pinned() is False for cone in self.cones):
+            return False
+        flags = jnp.zeros(sum(at.size for at in self.positions), bool)
+        return self._each(lambda cone, piece: piece | cone.pinned(), flags)
+
+
+def product_of_cones(pieces: Sequence[tuple[Cone, Shape]]) -> ProductCone:
+    """The product of cones without data, each on the next entries of a vector."""
+    batches: dict[tuple, tuple[Cone, list[np.ndarray]]] = {}
+    start = 0
+    for cone, shape in pieces:
+        at = start + np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
+        batches.setdefault((type(cone), shape), (cone, []))[1].append(at)
+        start += at.size
+    positions = tuple(np.stack(copies) for _, copies in batches.values())
+    order = np.argsort(np.concatenate([at.ravel() for at in positions])).astype(np.int32)
+    in_place = np.array_equal(order, np.arange(start))
+    cones = tuple(cone for cone, _ in batches.values())
+    return ProductCone(cones, positions, None if in_place else order)

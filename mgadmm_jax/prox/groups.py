@@ -1,0 +1,159 @@
+"""Sums of norms over disjoint groups of entries."""
+
+import dataclasses
+import hashlib
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.pytrees import Array, Data, Shape, pytree, ratio, safe_sqrt, static
+from ..base.reader import Reader, as_array, fit, is_traced
+from .term import Norm
+from .thresholds import rising_limit, shrink
+
+
+class Labels:
+    """Group labels as static structure: they survive `jit` as values, and compare by content."""
+
+    def __init__(self, labels: Data) -> None:
+        if is_traced(labels):
+            raise TypeError("groups are static structure and cannot be traced; close over them")
+        self.array = np.array(as_array("groups", labels))
+        self._key = self.array.shape, hashlib.sha1(self.array.tobytes()).digest()
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Labels) and self._key == other._key
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+        return np.array(self.array, dtype)
+
+    def __repr__(self) -> str:
+        return repr(self.array)
+
+
+def freeze_groups(owner: Any) -> None:
+    """Turn the `groups` field of a frozen dataclass into `Labels`."""
+    if owner.groups is not None and not isinstance(owner.groups, Labels):
+        object.__setattr__(owner, "groups", Labels(owner.groups))
+
+
+def read_order(name: str, order: Any) -> float:
+    """1, 2 or infinity."""
+    if order not in (1, 2, math.inf, "inf"):
+        raise ValueError(f"{name} must be 1, 2 or inf, not {order!r}")
+    return float(order)
+
+
+def read_groups(
+    reader: Reader, names: tuple[str, str], groups: Labels, weight: Data, shape: Shape
+) -> tuple[np.ndarray, Data]:
+    """The labels, and one weight for each group."""
+    labels = fit(names[0], groups.array, shape)
+    if labels.dtype == bool or not np.all((labels >= -1) & (labels == np.round(labels))):
+        raise ValueError(f"{names[0]} must hold integer labels from 0 up, or -1 for no group")
+    count = int(labels.max(initial=0)) + 1
+    if np.ndim(weight):
+        count = max(count, np.size(weight))
+    weights = reader.weight(names[1], weight, (count,))
+    return labels.astype(np.int32), weights * np.ones(count, weights.dtype)
+
+
+@pytree
+class IndexedGroupNorm(Norm):
+    """`GroupNorm` once read: the labels are data, and there is one weight for each group."""
+
+    labels: Data
+    weights: Data
+    order: float = static()
+    separable = True
+
+    def checked(self, reader: Reader, name: str, shape: Shape) -> "IndexedGroupNorm":
+        return self
+
+    def value(self, x: Array) -> Array:
+        if self.order == 1:
+            norms = self._sum(abs(x))
+        elif self.order == 2:
+            norms = safe_sqrt(self._sum(x**2))
+        else:
+            tops = jax.ops.segment_max(abs(x).ravel(), self.labels.ravel(), len(self.weights))
+            norms = jnp.maximum(tops, 0)
+        return jnp.sum(self.weights * norms)
+
+    def kernel(self, v: Array, step: Array) -> Array:
+        thresholds = step * self._spread(self.weights)
+        if self.order == 1:
+            return shrink(v, thresholds)
+        shrunk = self._euclidean(v, thresholds) if self.order == 2 else self._clipped(v, step)
+        return jnp.where(thresholds > 0, shrunk, v)
+
+    def _euclidean(self, v: Array, thresholds: Array) -> Array:
+        """x = v r / (r + threshold), where the group's norm r solves a secular equation."""
+
+        def improve(radius: Array) -> Array:
+            inverse = ratio(1, self._spread(radius) + thresholds)
+            squares = jnp.where(thresholds > 0, v * inverse, 0) ** 2
+            total, slope = self._sum(squares), self._sum(squares * inverse)
+            following = radius + ratio(total * (safe_sqrt(total) - 1), slope)
+            return jnp.where(following > 0, following, 0)
+
+        radius = self._spread(rising_limit(improve, jnp.zeros_like(self.weights)))
+        return v * ratio(radius, radius + thresholds)
+
+    def _clipped(self, v: Array, step: Array) -> Array:
+        """x clips v at the level above which the group holds its weight, measured in steps."""
+
+        def improve(level: Array) -> Array:
+            share = jnp.where(abs(v) >= self._spread(level), 1 / step, 0)
+            following = ratio(self._sum(share * abs(v)) - self.weights, self._sum(share), level)
+            return jnp.where(following > 0, following, 0)
+
+        level = self._spread(rising_limit(improve, jnp.zeros_like(self.weights)))
+        return jnp.where(abs(v) >= level, jnp.sign(v) * level, v)
+
+    def _sum(self, entries: Array) -> Array:
+        # Label -1 is out of range, so its entries are dropped.
+        return jax.ops.segment_sum(entries.ravel(), self.labels.ravel(), len(self.weights))
+
+    def _spread(self, per_group: Array) -> Array:
+        return jnp.where(self.labels < 0, 0, jnp.asarray(per_group)[self.labels])
+
+
+@pytree
+class GroupNorm(Norm):
+    """sum_l weight_l |x_l|, where x_l holds the entries of x whose label is l.
+
+    `groups` has the shape of x and holds labels 0..r-1, or -1 for entries without a penalty.
+    Groups may differ in size. `weight` is a scalar or r weights, and `norm` is 1, 2 or inf.
+
+    >>> GroupNorm([0, 0, -1], 2.5, norm=2).prox([3.0, 4.0, 1.0], 1.0).round(3).tolist()
+    [1.5, 2.0, 1.0]
+    """
+
+    groups: Any = static()
+    weight: Data = dataclasses.field(default=1.0)
+    norm: Any = static(default=2)
+    separable = True
+
+    def __post_init__(self) -> None:
+        freeze_groups(self)
+
+    def variable_shape(self) -> Shape:
+        return self.groups.array.shape
+
+    def checked(self, reader: Reader, name: str, shape: Shape) -> IndexedGroupNorm:
+        names = f"{name}.groups", f"{name}.weight"
+        labels, weights = read_groups(reader, names, self.groups, self.weight, shape)
+        return IndexedGroupNorm(labels, weights, read_order(f"{name}.norm", self.norm))
+
+    def value(self, x: Array) -> Array:
+        return self(x)
+
+    def kernel(self, v: Array, step: Array) -> Array:
+        return self.prox(v, step)

@@ -1,0 +1,158 @@
+"""Terms of a matrix that depend on its eigenvalues or singular values."""
+
+import jax
+import jax.numpy as jnp
+
+from ..base.batching import when
+from ..base.pytrees import Array, Data, Shape, epsilon, inner, pytree, ratio, safe_sqrt
+from ..base.reader import Reader
+from .eigen import eigh, log_determinant, map_eigenvalues, symmetric_part
+from .term import Cone, Indicator, Norm, ProxTerm, coincide
+
+
+class _OfSquareMatrix(ProxTerm):
+    def checked(self, reader: Reader, name: str, shape: Shape) -> ProxTerm:
+        if len(shape) != 2 or shape[0] != shape[1]:
+            raise ValueError(f"{name} acts on a square matrix, but its variable has shape {shape}")
+        return super().checked(reader, name, shape)
+
+
+def _floored(values: Array, floor: Array) -> Array:
+    return jnp.where(values < floor, floor, values)
+
+
+@pytree
+class PSDCone(_OfSquareMatrix, Cone):
+    """The indicator of symmetric positive semidefinite (n, n) matrices.
+
+    >>> PSDCone().prox([[1.0, 0.0], [0.0, -1.0]]).tolist()
+    [[1.0, 0.0], [0.0, 0.0]]
+    """
+
+    def project(self, v: Array) -> Array:
+        return map_eigenvalues(_floored, symmetric_part(v), jnp.zeros((), v.dtype))
+
+
+@pytree
+class PositiveDefinite(_OfSquareMatrix, Indicator):
+    """The indicator of symmetric (n, n) matrices with no eigenvalue below `floor`.
+
+    Its prox is the eigen-projection Phi of the paper's section 5.2.
+
+    >>> PositiveDefinite(0.5).prox([[1.0, 0.0], [0.0, -1.0]]).tolist()
+    [[1.0, 0.0], [0.0, 0.5]]
+    """
+
+    floor: Data = 1e-6
+
+    def project(self, v: Array) -> Array:
+        return map_eigenvalues(_floored, symmetric_part(v), jnp.asarray(self.floor, v.dtype))
+
+    def barrier(self, direction: Array) -> tuple[Array, Data]:
+        nearest = PSDCone().barrier(direction)[0]
+        return nearest, self.floor * jnp.trace(nearest)
+
+    def recession(self, direction: Array) -> tuple[Array, Data]:
+        return PSDCone().recession(direction)
+
+
+def _positive_root(values: Array, step: Array) -> Array:
+    """The positive root of x^2 - d x - step, without cancellation at negative d."""
+    larger = (abs(values) + jnp.sqrt(values**2 + 4 * step)) / 2
+    return jnp.where(values >= 0, larger, ratio(step, larger))
+
+
+@pytree
+class NegLogDet(_OfSquareMatrix):
+    """-weight log det X, on symmetric positive definite (n, n) matrices.
+
+    >>> NegLogDet().prox([[1.0]], 2.0).tolist()
+    [[2.0]]
+    """
+
+    weight: Data = 1.0
+
+    def value(self, x: Array) -> Array:
+        return -self.weight * log_determinant(x)
+
+    def contains(self, x: Array) -> Data:
+        return coincide(x.T, x) & jnp.isfinite(log_determinant(x))
+
+    def kernel(self, v: Array, step: Array) -> Array:
+        return map_eigenvalues(_positive_root, symmetric_part(v), jnp.mean(step) * self.weight)
+
+    def conjugate_value(self, v: Array) -> Array:
+        value = -self.weight * (len(v) + log_determinant(-v / self.weight))
+        return jnp.where(jnp.isnan(value), jnp.inf, value)
+
+    def barrier(self, direction: Array) -> tuple[Array, Data]:
+        return PSDCone().barrier(direction)
+
+    def recession(self, direction: Array) -> tuple[Array, Data]:
+        return PSDCone().recession(direction)
+
+
+@pytree
+class NuclearNorm(Norm):
+    """weight times the sum of the singular values of an (m, n) matrix.
+
+    >>> NuclearNorm(1.0).prox([[4.0, 0.0], [0.0, 0.5]], 1.0).tolist()
+    [[3.0, 0.0], [0.0, 0.0]]
+    """
+
+    weight: Data = 1.0
+
+    def checked(self, reader: Reader, name: str, shape: Shape) -> ProxTerm:
+        if len(shape) != 2:
+            raise ValueError(f"{name} acts on a matrix, but its variable has shape {shape}")
+        return super().checked(reader, name, shape)
+
+    def value(self, x: Array) -> Array:
+        total = jnp.sum(jnp.linalg.svd(_finite_part(x), compute_uv=False))
+        return self.weight * jnp.where(jnp.isfinite(x).all(), total, jnp.nan)
+
+    def cost(self, x: Array, subgradient: Array) -> Array:
+        return inner(x, subgradient)  # Euler's identity for a norm, which spares an SVD.
+
+    def kernel(self, v: Array, step: Array) -> Array:
+        threshold = jnp.mean(step) * self.weight
+        if v.shape[0] < v.shape[1]:
+            return _shrink_singular_values(v.T, threshold).T
+        return _shrink_singular_values(v, threshold)
+
+
+def _finite_part(matrix: Array) -> Array:
+    return jnp.where(jnp.isfinite(matrix), matrix, 0)
+
+
+def _kept_share(squares: Array, threshold: Array) -> Array:
+    values = safe_sqrt(squares)
+    return jnp.where(values < threshold, 0, 1 - ratio(threshold, values))
+
+
+def _gram(tall: Array) -> Array:
+    return jnp.tensordot(tall, tall, (0, 0))
+
+
+@jax.custom_jvp
+def _shrink_singular_values(tall: Array, threshold: Array) -> Array:
+    """Through the small Gram matrix, unless squaring drowns the values near the threshold."""
+    squares, vectors = eigh(_gram(tall))
+
+    def shrinker(squares: Array, vectors: Array) -> Array:
+        return (vectors * _kept_share(squares, threshold)) @ vectors.T
+
+    def by_svd() -> Array:
+        _, values, rows = jnp.linalg.svd(jnp.linalg.qr(_finite_part(tall), mode="r"))
+        return shrinker(values**2, rows.T)
+
+    drowned = threshold**2 < epsilon(tall) ** 0.6 * squares[-1]
+    return tall @ when(drowned, by_svd, shrinker(squares, vectors))
+
+
+@_shrink_singular_values.defjvp
+def _through_gram_matrix(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    def shrink(tall: Array, threshold: Array) -> Array:
+        return tall @ map_eigenvalues(_kept_share, _gram(tall), threshold)
+
+    return jax.jvp(shrink, primals, tangents)

@@ -1,0 +1,169 @@
+"""What the solver asks of p and q. A new term needs only `value` and `kernel`."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.pytrees import Array, Data, Shape, epsilon, full_precision, norm, pytree
+from ..base.reader import Reader, as_array, data_shape
+
+Reduction = Callable[[Array], Array]
+
+
+class ProxTerm(abc.ABC):
+    """A closed proper convex function with a proximal map."""
+
+    @property
+    def separable(self) -> bool:
+        """Whether the prox takes a step for each entry."""
+        return self.polyhedral
+
+    @property
+    def polyhedral(self) -> bool:
+        """Whether the prox acts on each entry alone and is piecewise linear."""
+        return False
+
+    def __call__(self, x: Data) -> Array:
+        """The value at x, which is infinite outside the domain."""
+        term, point = self._standalone(x)
+        return jnp.where(term.contains(point), term.value(point), jnp.inf)
+
+    def prox(self, v: Data, step: Data = 1.0) -> Array:
+        """The minimiser of term(x) + |x - v|^2 / (2 step)."""
+        term, point = self._standalone(v)
+        if np.ndim(step) and not self.separable:
+            raise ValueError(f"step must be a scalar: {type(self).__name__} is not separable")
+        return _jitted_kernel(term, point, jnp.asarray(step, point.dtype))
+
+    @abc.abstractmethod
+    def kernel(self, v: Array, step: Array) -> Array:
+        """The proximal map, once the term is read."""
+
+    @abc.abstractmethod
+    def value(self, x: Array) -> Array:
+        """The value at a point of the domain."""
+
+    def contains(self, x: Array) -> Data:
+        """Whether x is in the domain, up to rounding."""
+        return True
+
+    def cost(self, x: Array, subgradient: Array) -> Array:
+        """The value at a result of the prox, which comes with a subgradient."""
+        return self.value(x)
+
+    def conjugate_value(self, v: Array) -> Array:
+        """sup_x <v, x> - term(x)."""
+        raise TypeError(f"the conjugate of {type(self).__name__} has a prox but no known value")
+
+    def checked(self, reader: Reader, name: str, shape: Shape) -> "ProxTerm":
+        """This term with its data read. By default every field is a non-negative weight."""
+        fits = shape if self.separable else ()
+        weights = {
+            field.name: reader.weight(f"{name}.{field.name}", getattr(self, field.name), fits)
+            for field in dataclasses.fields(self)  # type: ignore[arg-type]
+        }
+        return type(self)(**weights)
+
+    def variable_shape(self) -> Shape | None:
+        """The shape of the variable, if the term's own data shows it."""
+        fields = [getattr(self, f.name) for f in dataclasses.fields(self)]  # type: ignore[arg-type]
+        shapes = [data_shape(field) for field in fields if field is not None]
+        return max(shapes, key=len, default=()) or None
+
+    def supported_metric(self, weights: Array, reduce: Reduction) -> Array:
+        """`weights`, reduced to one number over each set of entries that must share a step."""
+        return weights if self.separable or weights.ndim == 0 else reduce(weights)
+
+    def pinned(self) -> Data:
+        """Which entries can take only one value."""
+        return False
+
+    def barrier(self, direction: Array) -> tuple[Array, Data]:
+        """A nearby direction d in which the domain is bounded, and sup <d, x> over the domain.
+
+        Zero is right for any term; it only means that infeasibility goes undetected.
+        """
+        return jnp.zeros_like(direction), 0.0
+
+    def recession(self, direction: Array) -> tuple[Array, Data]:
+        """A nearby direction along which the term grows at most linearly, and that slope.
+
+        Zero is right for any term; it only means that unboundedness goes undetected.
+        """
+        return jnp.zeros_like(direction), 0.0
+
+    def _standalone(self, x: Data) -> tuple["ProxTerm", Array]:
+        point = jnp.asarray(as_array("the argument", x))
+        point = point if jnp.issubdtype(point.dtype, jnp.floating) else point.astype(float)
+        reader = Reader()
+        term = self.checked(reader, type(self).__name__, point.shape)
+        return reader.cast(term, np.dtype(point.dtype)), point
+
+
+@jax.jit
+@full_precision
+def _jitted_kernel(term: ProxTerm, v: Array, step: Array) -> Array:
+    return term.kernel(v, step)
+
+
+def coincide(a: Array, b: Array) -> Array:
+    """Whether two points are equal up to rounding."""
+    return norm(a - b) <= 1000 * epsilon(a) * (1 + norm(b))
+
+
+class Norm(ProxTerm):
+    """A finite, positively homogeneous term."""
+
+    def conjugate_value(self, v: Array) -> Array:
+        return jnp.where(coincide(v - self.kernel(v, jnp.ones((), v.dtype)), v), 0, jnp.inf)
+
+    def recession(self, direction: Array) -> tuple[Array, Data]:
+        return direction, self.value(direction)
+
+
+class Indicator(ProxTerm):
+    """Zero on a closed convex set and infinite outside it."""
+
+    @abc.abstractmethod
+    def project(self, v: Array) -> Array:
+        """The nearest point of the set."""
+
+    def kernel(self, v: Array, step: Array) -> Array:
+        return self.project(v)
+
+    def value(self, x: Array) -> Array:
+        return jnp.zeros((), x.dtype)
+
+    def contains(self, x: Array) -> Data:
+        return coincide(self.project(x), x)
+
+    def conjugate_value(self, v: Array) -> Array:
+        nearest, support = self.barrier(v)
+        return jnp.where(coincide(nearest, v), support, jnp.inf)
+
+
+class Cone(Indicator):
+    """The indicator of a closed convex cone."""
+
+    def barrier(self, direction: Array) -> tuple[Array, Data]:
+        return direction - self.project(direction), 0.0
+
+    def recession(self, direction: Array) -> tuple[Array, Data]:
+        return self.project(direction), 0.0
+
+
+@pytree
+class Zero(Norm):
+    """The term that is missing."""
+
+    polyhedral = True
+
+    def kernel(self, v: Array, step: Array) -> Array:
+        return v
+
+    def value(self, x: Array) -> Array:
+        return jnp.zeros((), x.dtype)

@@ -1,0 +1,157 @@
+"""Where a smooth term acts: on one block, on all blocks, or on the constraint's A x."""
+
+import functools
+from typing import Any
+
+from jax.flatten_util import ravel_pytree
+
+from ..base.pytrees import Array, Blocks, Data, Shape, pytree
+from ..base.reader import Reader
+from .function import Function, joined_shape, on_joined
+from .term import Layout, SmoothTerm, Sum, Traits
+
+
+@pytree
+class PerBlock(SmoothTerm):
+    """terms[0](x_1) + terms[1](x_2) + ..., for a variable that is a tuple of blocks.
+
+    A term of None is zero.
+
+    >>> from mgadmm_jax.smooth import Linear
+    >>> float(PerBlock((None, Linear([2.0])))(([1.0], [3.0])))
+    6.0
+    """
+
+    terms: tuple[Any, ...]
+
+    def checked(self, reader: Reader, name: str, layout: Layout) -> "PerBlock":
+        if not isinstance(layout, list) or len(layout) != len(self.terms):
+            raise ValueError(f"{name} has {len(self.terms)} terms, and needs as many blocks")
+        pairs = enumerate(zip(self.terms, layout, strict=True))
+        return PerBlock(tuple(read_smooth(reader, f"{name}[{i}]", *pair) for i, pair in pairs))
+
+    @property
+    def traits(self) -> Traits:
+        return functools.reduce(Traits.__and__, (term.traits for term in self.terms), Traits())
+
+    @property
+    def stored(self) -> int:
+        return sum(term.stored for term in self.terms)
+
+    @property
+    def distributed(self) -> bool:
+        return any(term.distributed for term in self.terms)
+
+    def value(self, x: Blocks) -> Array:
+        return sum(self._each("value", x))
+
+    def majorize(self, direction: Blocks) -> Blocks:
+        return self._each("majorize", direction)
+
+    def majorizer_diagonal(self, like: Blocks) -> Blocks:
+        return self._each("majorizer_diagonal", like)
+
+    def recession(self, direction: Blocks) -> tuple[Data, Blocks]:
+        parts = self._each("recession", direction)
+        return sum(slope for slope, _ in parts), tuple(growth for _, growth in parts)
+
+    def _each(self, method: str, blocks: Blocks) -> tuple:
+        return tuple(getattr(term, method)(x) for term, x in zip(self.terms, blocks, strict=True))
+
+
+@pytree
+class _Joined(SmoothTerm):
+    """A term of one vector, applied to the blocks of a tuple laid end to end."""
+
+    term: SmoothTerm
+
+    def checked(self, reader: Reader, name: str, layout: Layout) -> "_Joined":
+        return _Joined(self.term.checked(reader, name, joined_shape(layout)))
+
+    @property
+    def traits(self) -> Traits:
+        return self.term.traits
+
+    @property
+    def stored(self) -> int:
+        return self.term.stored
+
+    def value(self, x: Blocks) -> Array:
+        return self.term.value(ravel_pytree(x)[0])
+
+    def majorize(self, direction: Blocks) -> Blocks:
+        return on_joined(self.term.majorize, direction)
+
+    def majorizer_diagonal(self, like: Blocks) -> Blocks:
+        return on_joined(self.term.majorizer_diagonal, like)
+
+    def recession(self, direction: Blocks) -> tuple[Data, Blocks]:
+        joined, split = ravel_pytree(direction)
+        slope, growth = self.term.recession(joined)
+        return slope, split(growth)
+
+
+@pytree
+class OfConstraint(SmoothTerm):
+    """term(A x) in f, or term(B y) in g, with the constraint's own A or B.
+
+    The iteration carries A x and makes one adjoint product anyway, so this costs no product of its
+    own. `term` is any smooth term or callable of an array of the constraint's shape.
+
+    >>> from mgadmm_jax.smooth import Linear, SquaredHinge
+    >>> f = Linear([1.0, 2.0]) + OfConstraint(SquaredHinge(1.0, [0.0, 0.0, 1.0]))
+    """
+
+    term: Any
+    traits = Traits()
+
+    def checked(self, reader: Reader, name: str, layout: Layout) -> SmoothTerm:
+        raise TypeError(f"{name}: OfConstraint has a value only as a summand of a Problem's f or g")
+
+    def value(self, x: Array) -> Array:
+        return self(x)
+
+
+def as_smooth_term(name: str, term: Any) -> SmoothTerm:
+    """None, a library term or a callable as a term, still unread."""
+    if term is None:
+        return Sum()
+    if isinstance(term, SmoothTerm):
+        return term
+    if hasattr(term, "prox"):
+        raise TypeError(f"{name} must be smooth, but is a prox term; pass that as p or q")
+    if not callable(term) or isinstance(term, type):
+        raise TypeError(f"{name} must be a callable or a term from mgadmm_jax.smooth")
+    return Function(term)
+
+
+def read_smooth(reader: Reader, name: str, term: Any, layout: Layout) -> SmoothTerm:
+    """Read anything that stands for a smooth term of a variable with this layout."""
+    term = as_smooth_term(name, term)
+    if isinstance(layout, list) and not isinstance(term, Function | Sum | PerBlock | OfConstraint):
+        term = _Joined(term)
+    return term.checked(reader, name, layout)
+
+
+def split_off_constraint(term: Any, weight: Data = 1.0) -> tuple[Sum, Sum]:
+    """The summands that act on the variable, and those that act on its image."""
+    if isinstance(term, OfConstraint):
+        return Sum(), Sum((term.term,), (weight,))
+    if not isinstance(term, Sum):
+        return Sum() if term is None else Sum((term,), (weight,)), Sum()
+    parts = [split_off_constraint(*pair) for pair in zip(term.terms, term.weights, strict=True)]
+
+    def total(sums: list[Sum]) -> Sum:
+        kept = tuple(part for part in sums if part.terms)
+        return Sum((Sum(kept, (1.0,) * len(kept)),), (weight,)) if kept else Sum()
+
+    return total([own for own, _ in parts]), total([image for _, image in parts])
+
+
+def block_shapes(term: Any, count: int) -> list[Shape | None]:
+    """What a term's data shows of the shape of each block."""
+    if isinstance(term, PerBlock) and len(term.terms) == count:
+        return [as_smooth_term("f", part).variable_shape() for part in term.terms]
+    if count == 1 and isinstance(term, SmoothTerm):
+        return [term.variable_shape()]
+    return [None] * count

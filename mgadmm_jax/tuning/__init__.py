@@ -1,0 +1,1 @@
+"""What wraps the iteration: scaling, sigma, acceleration, certificates and polishing."""
