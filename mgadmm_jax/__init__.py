@@ -9,6 +9,9 @@ from .driver.solve import solve
 from .driver.status import ConvergenceWarning, Status
 from .problem.general import Point, Problem
 from .problem.model import Certificate
+from .verification.results import verify
+from .verification.terms import check_problem
+from .verification.verdict import Verdict
 
 __version__ = "0.1.0"
 
@@ -22,6 +25,8 @@ __all__ = [
     "Problem",
     "Result",
     "Status",
+    "Verdict",
+    "check_problem",
     "models",
     "operators",
     "prox",
@@ -29,4 +34,5 @@ __all__ = [
     "solve",
     "solve_batch",
     "solve_path",
+    "verify",
 ]

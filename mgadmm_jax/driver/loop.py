@@ -23,7 +23,9 @@ from ..tuning.curvature import relaxed_majorizers
 from ..tuning.fixed_point import Accelerator, accelerated_iterations, argument
 from ..tuning.halpern import Halpern
 from ..tuning.handover import Polisher
+from ..tuning.mixed_precision import Anchor, anchored
 from ..tuning.penalty import Penalty, next_review, review, start_penalty
+from ..tuning.surrogate import Surrogate
 from .history import History, empty_history, recorded
 from .job import Job
 from .plan import Plan
@@ -34,6 +36,8 @@ from .status import (
     Status,
     decide,
     is_below_rounding,
+    multiplier_drift,
+    MOST_TIGHTENING,
     scaled_errors,
     worst_error,
 )
@@ -71,6 +75,8 @@ class Carry:
     accelerator: Accelerator | None
     accelerating: Array
     polisher: Polisher | None
+    anchor: Anchor | None
+    surrogate: Surrogate | None
     best: tuple[Array, Array]  # the error when it last halved, and the iteration of that
     report: Report
     ray: Coordinates | None
@@ -104,6 +110,8 @@ def start(job: Job, plan: Plan, warm: WarmStart | None) -> Carry:
         accelerator=accelerator,
         accelerating=jnp.asarray(accelerator is not None),
         polisher=None if plan.newton is None else Polisher.start(state, sigma),
+        anchor=None if plan.coarse is None else anchored(form, state)[1],
+        surrogate=None if accelerator is None else Surrogate.start(form),
         best=(unknown, zero),
         report=Report(state, Quality(*[unknown] * 4), status, zero, penalty.sigma),
         ray=None if form.always_solvable else optax.tree.zeros_like(point),
@@ -129,15 +137,27 @@ def advance(job: Job, plan: Plan, carry: Carry, pause_at: Any, verbose: bool = F
 def _iterate(job: Job, plan: Plan, form: Form, carry: Carry) -> tuple[Carry, State]:
     """The iterations up to the next check, and the point to judge there."""
     sigma, state, accelerator = carry.penalty.sigma, carry.state, carry.accelerator
-    span = carry.count, jnp.minimum(carry.count + form.check_every, job.max_iter)
+    anchor, surrogate = carry.anchor, carry.surrogate
+    length = form.check_every if surrogate is None else surrogate.run
+    span = carry.count, jnp.minimum(carry.count + length, job.max_iter)
+    rough = form if surrogate is None else surrogate.within(form)
+    if plan.coarse is not None and anchor is not None:
+        rough = plan.coarse.within(rough, anchor)
     if accelerator is None:
         state = jax.lax.fori_loop(*span, lambda _, s: iterate(form, plan.scheme, s, sigma), state)
         candidate = state
     else:
         state, accelerator, candidate = accelerated_iterations(
-            form, plan.scheme, plan.scaling, (state, accelerator), sigma, carry.accelerating, span
+            rough, plan.scheme, plan.scaling, (state, accelerator), sigma, carry.accelerating, span
         )
-    return dataclasses.replace(carry, count=span[1], state=state, accelerator=accelerator), candidate
+    if surrogate is not None:
+        surrogate, state = surrogate.corrected(form, plan.scheme, state, sigma)
+        candidate = State(candidate.x, state.y, state.z)
+    if anchor is not None:
+        candidate, moved = anchored(form, candidate)
+        anchor = select(jnp.isfinite(jnp.sum(moved.pull) + jnp.sum(moved.image)), moved, anchor)
+    changes = {"count": span[1], "state": state, "accelerator": accelerator, "anchor": anchor, "surrogate": surrogate}
+    return dataclasses.replace(carry, **changes), candidate
 
 
 def _judge(
@@ -150,13 +170,16 @@ def _judge(
     quality = job.model.assess(form, candidate, residuals(form, candidate))
     quality = jax.tree.map(lambda part: jnp.asarray(part, sigma.dtype), quality)
     finite = jnp.isfinite(sum(jax.tree.leaves(sizes)) + candidate.x.stiffness + candidate.y.stiffness)
-    error = jnp.where(finite, worst_error(quality, *(errors if job.options.scale else ())), jnp.inf)
+    scaled = [*errors] if job.options.scale else []
+    if scaled and form.x.prox.polyhedral and form.y.prox.polyhedral:
+        scaled.append(jnp.minimum(multiplier_drift(sizes, plan.unit, sigma, job.tol), MOST_TIGHTENING * errors[0]))
+    error = jnp.where(finite, worst_error(quality, *scaled), jnp.inf)
 
     best = select(error < carry.best[0] / 2, (error, carry.count), carry.best)
     at_rounding = jnp.maximum(*errors) < ROUNDING_LEVEL * epsilon(sigma)
     futile = is_below_rounding(job.tol) | (at_rounding & (job.tol > 0))
     exhausted = (carry.count >= job.max_iter) | (futile & (carry.count > 2 * best[1] + PATIENCE))
-    infeasible, unbounded, ray = _certify(job, plan, form, carry, candidate, sizes)
+    infeasible, unbounded, ray = _certify(job, plan, form, dataclasses.replace(carry, best=best), candidate, sizes)
     # The first NaN of an accelerated run is blamed on extrapolation, which then stops.
     broken = ~finite & (~carry.accelerating | exhausted)
     status = decide(error, job.tol, broken, infeasible, unbounded, exhausted)
@@ -186,6 +209,7 @@ def _certify(
     if carry.ray is None or not job.options.detect:
         return False, False, carry.ray
     due = ((carry.checks + 1) % CHECKS_PER_CERTIFICATE == 0) & carry.running & (job.tol > 0)
+    due &= carry.count >= carry.best[1] + CHECKS_PER_CERTIFICATE * form.check_every  # Progress is slow.
     infeasible, unbounded, ray = when(
         due,
         lambda: find_ray(form, plan.scaling, candidate, carry.report.state, sizes),

@@ -7,6 +7,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from ..base.pytrees import Tree
+from .compiler import compiled_for
 from .job import Job
 from .programs import conclude, resume, set_up
 from .progress import Display
@@ -40,21 +41,22 @@ class Clock:
 def solve_in_slices(job: Job, warm: WarmStart | None, clock: Clock, verbose: bool) -> Result:
     """Solve a job whose data is concrete."""
     job = jax.tree.map(_on_device, job)
-    plan, carry = set_up(job, warm)
+    plan, carry = compiled_for(job, set_up)(job, warm)
+    advance = compiled_for(job, resume, "carry")
     if not isinstance(job.options.x_step, str) or not isinstance(job.options.y_step, str):
         _require_admissible(plan.admissible)
     count, length, display = 0, 1, Display()
     try:
         while True:
             began = clock.now()
-            carry = resume(job, plan, carry, np.int32(count + length))
+            carry = advance(job, plan, carry, np.int32(count + length))
             report = carry.report
             status, reached = int(report.status), int(carry.count)
             if verbose:
                 display.show(*vars(report.record).values(), running=True)
             left = clock.left()
             if status != RUNNING or left <= 0:
-                return conclude(job, plan, carry)
+                return compiled_for(job, conclude)(job, plan, carry)
             rate = (reached - count) / max(clock.now() - began, 1e-6)
             count = reached
             length = 1 + int(min(rate * min(SLICE_SECONDS, left), SLICE_GROWTH * count))

@@ -13,6 +13,7 @@ from ..operators.structured import image_shape
 from ..problem.form import Block, Form
 from ..problem.model import Model
 from ..tuning.curvature import guess_majorizer
+from ..tuning.mixed_precision import Anchor, CoarseMatrix
 from ..tuning.newton_system import NewtonSystem
 from ..tuning.penalty import dual_unit, first_sigma
 from ..tuning.scaling import Scaling, boost_equalities, equilibrate, measure
@@ -29,6 +30,7 @@ class Plan:
     scaling: Scaling
     scheme: Scheme
     newton: NewtonSystem | None
+    coarse: CoarseMatrix | None
     sigma: Array  # for a cold start
     unit: Array  # the size of the cost's gradient at the cold start
     admissible: Data  # whether the user's own S and T are
@@ -57,6 +59,10 @@ def make_plan(model: Model, options: Options) -> Plan:
         weights = boost_equalities(form, scaling.rows)
         boosted = scaling if weights is scaling.rows else measure(form, weights, scaling)
 
+    coarse = None
+    if options.accelerator and isinstance(kinds[0][0], str) and kinds[0][0] == "linearized":
+        coarse = CoarseMatrix.of(form)
+    rough = form if coarse is None else coarse.within(form, Anchor.origin(form))
     conditions = []
 
     def metric(s: int, block: Block) -> Metric:
@@ -70,12 +76,12 @@ def make_plan(model: Model, options: Options) -> Plan:
             return linearized_at(block, sigma)
         return build_metric(block, kind, weights, boosted.balance, diagonals, options.scale)
 
-    x, y = (tuple(metric(s, b) for b in form.blocks(side)) for s, side in enumerate(form.sides))
+    x, y = (tuple(metric(s, b) for b in rough.blocks(side)) for s, side in enumerate(rough.sides))
     halpern = options.accelerator == "halpern"
     scheme = Scheme(x, y, weights, jnp.ones_like(sigma) if halpern else options.rho, options.tau)
     newton = NewtonSystem.of(form) if options.polish else None
     admissible = jnp.all(jnp.array(conditions, bool))
-    return Plan(guesses, scaling, scheme, newton, sigma, unit, admissible)
+    return Plan(guesses, scaling, scheme, newton, coarse, sigma, unit, admissible)
 
 
 def _kind(block: Block, step: Any, name: str) -> Any:

@@ -18,20 +18,17 @@ from .status import RUNNING, Status
 from .warm_start import WarmStart
 
 
-@jax.jit
 @full_precision
 def set_up(job: Job, warm: WarmStart | None) -> tuple[Plan, Carry]:
     plan = make_plan(job.model, job.options)
     return plan, loop.start(job, plan, warm)
 
 
-@functools.partial(jax.jit, donate_argnames="carry")
 @full_precision
 def resume(job: Job, plan: Plan, carry: Carry, pause_at: Array) -> Carry:
     return loop.advance(job, plan, carry, pause_at)
 
 
-@jax.jit
 @full_precision
 def conclude(job: Job, plan: Plan, carry: Carry) -> Result:
     """The result. A run that is still going has been stopped by the clock."""

@@ -14,6 +14,9 @@ RUNNING = -1
 ROUNDING_LEVEL = 50
 # Where one of the primal and dual solutions is zero, this share of the other gives it a size.
 BORROWED_SIZE = 1e-3
+# The multiplier may move by this many tolerances a step, or the residual be this many times smaller.
+DRIFT_ALLOWED = 3
+MOST_TIGHTENING = 100
 
 
 class Status(enum.IntEnum):
@@ -71,6 +74,17 @@ def scaled_errors(
         ratio(sizes.primal, jnp.maximum(sizes.primal_size, primal_floor)),
         ratio(sizes.dual, jnp.maximum(dual_size, dual_floor)),
     )
+
+
+def multiplier_drift(sizes: ScaledResiduals, unit: Array, sigma: Array, tol: Array) -> Array:
+    """The primal residual again, weighed by how far it moves the multiplier in a step.
+
+    With ill-conditioned linear constraints a tiny violation can buy a far lower objective. All
+    residuals then look small long before the multiplier has reached its size.
+    """
+    size = DRIFT_ALLOWED * jnp.maximum(sizes.dual_size, unit) / sigma
+    least = jnp.maximum(1 / MOST_TIGHTENING, ratio(1e4 * epsilon(sigma), tol))
+    return ratio(sizes.primal, jnp.maximum(size, least * sizes.primal_size))
 
 
 def worst_error(quality: Quality, *scaled: Array) -> Array:

@@ -86,9 +86,8 @@ class PenalizedQP(Model):
         return Point(state.x.blocks[0], state.y.blocks[0], -state.y.subgradient)
 
     def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
-        z = -state.y.subgradient
         primal = norm(state.x.image + state.y.image - self.c)
-        dual = norm(total(stationarity_terms(form.x, state.x, z, merged=True)))
+        dual = norm(total(stationarity_terms(form.x, state.x, state.z, merged=True)))
         return Quality(primal / (1 + norm(self.c)), dual / (1 + norm(self.b)))
 
     def _row_squares(self) -> Array:

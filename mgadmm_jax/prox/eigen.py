@@ -18,12 +18,14 @@ def symmetric_part(matrix: Array) -> Array:
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """An eigendecomposition that answers non-finite input with NaN: LAPACK may hang on it."""
     finite = jnp.isfinite(matrix)
-    values, vectors = jnp.linalg.eigh(jnp.where(finite, matrix, 0), symmetrize_input=False)
+    # LAPACK wants columns first, and the transpose of a symmetric matrix gives that for free.
+    values, vectors = jnp.linalg.eigh(jnp.where(finite, matrix, 0).T, symmetrize_input=False)
     return jnp.where(finite.all(), values, jnp.nan), vectors
 
 
 def recompose(values: Array, vectors: Array) -> Array:
-    return symmetric_part((vectors * values) @ vectors.T)
+    rows = vectors.T
+    return symmetric_part(jnp.tensordot(rows * values[:, None], rows, (0, 0)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -34,20 +36,25 @@ def map_eigenvalues(function: ScalarMap, matrix: Array, parameter: Array) -> Arr
     return jnp.where(jnp.all(mapped == values), matrix, recompose(mapped, vectors))
 
 
-@map_eigenvalues.defjvp
-def _divided_differences(
-    function: ScalarMap, primals: tuple[Array, Array], tangents: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    """The Daleckii-Krein formula. JAX's own rule divides by the gaps between eigenvalues."""
-    matrix, parameter = primals
-    values, vectors = eigh(matrix)
+def divided_differences(function: ScalarMap, values: Array, parameter: Array) -> Array:
+    """(f(d_i) - f(d_j)) / (d_i - d_j), or the mean slope where the two are too close for that."""
     mapped, slopes = jax.jvp(lambda d: function(d, parameter), (values,), (jnp.ones_like(values),))
-    drift = jax.jvp(lambda a: function(values, a), (parameter,), (tangents[1],))[1]
     gaps = values[:, None] - values
-    nearness = epsilon(matrix) ** 0.5 * abs(values) + 10 * epsilon(matrix) * max_norm(values)
+    nearness = epsilon(values) ** 0.5 * abs(values) + 10 * epsilon(values) * max_norm(values)
     apart = abs(gaps) > nearness[:, None] + nearness
     quotients = (mapped[:, None] - mapped) / jnp.where(apart, gaps, 1)
-    weights = jnp.where(apart, quotients, (slopes[:, None] + slopes) / 2)
+    return jnp.where(apart, quotients, (slopes[:, None] + slopes) / 2)
+
+
+@map_eigenvalues.defjvp
+def _daleckii_krein(
+    function: ScalarMap, primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """JAX's own rule for eigenvectors divides by the gaps between eigenvalues."""
+    matrix, parameter = primals
+    values, vectors = eigh(matrix)
+    mapped, drift = jax.jvp(lambda a: function(values, a), (parameter,), (tangents[1],))
+    weights = divided_differences(function, values, parameter)
     rotated = weights * (vectors.T @ tangents[0] @ vectors) + jnp.diag(drift)
     return recompose(mapped, vectors), symmetric_part(vectors @ rotated @ vectors.T)
 

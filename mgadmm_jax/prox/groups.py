@@ -132,8 +132,8 @@ class GroupNorm(Norm):
     `groups` has the shape of x and holds labels 0..r-1, or -1 for entries without a penalty.
     Groups may differ in size. `weight` is a scalar or r weights, and `norm` is 1, 2 or inf.
 
-    >>> GroupNorm([0, 0, -1], 2.5, norm=2).prox([3.0, 4.0, 1.0], 1.0).round(3).tolist()
-    [1.5, 2.0, 1.0]
+    >>> GroupNorm([0, 0, -1], 2.0, norm=2).prox([0.0, 4.0, 1.0], 1.0).round().tolist()
+    [0.0, 2.0, 1.0]
     """
 
     groups: Any = static()

@@ -7,6 +7,7 @@ from ..base.batching import when
 from ..base.pytrees import Array, Data, Shape, epsilon, inner, pytree, ratio, safe_sqrt
 from ..base.reader import Reader
 from .eigen import eigh, log_determinant, map_eigenvalues, symmetric_part
+from .expansion import Expansion
 from .term import Cone, Indicator, Norm, ProxTerm, coincide
 
 
@@ -48,6 +49,9 @@ class PositiveDefinite(_OfSquareMatrix, Indicator):
     def project(self, v: Array) -> Array:
         return map_eigenvalues(_floored, symmetric_part(v), jnp.asarray(self.floor, v.dtype))
 
+    def expansion(self, v: Array, step: Array) -> Expansion:
+        return Expansion.of(_floored, jnp.asarray(self.floor, v.dtype), v, step)
+
     def barrier(self, direction: Array) -> tuple[Array, Data]:
         nearest = PSDCone().barrier(direction)[0]
         return nearest, self.floor * jnp.trace(nearest)
@@ -80,6 +84,9 @@ class NegLogDet(_OfSquareMatrix):
 
     def kernel(self, v: Array, step: Array) -> Array:
         return map_eigenvalues(_positive_root, symmetric_part(v), jnp.mean(step) * self.weight)
+
+    def expansion(self, v: Array, step: Array) -> Expansion:
+        return Expansion.of(_positive_root, step * self.weight, v, step)
 
     def conjugate_value(self, v: Array) -> Array:
         value = -self.weight * (len(v) + log_determinant(-v / self.weight))

@@ -6,13 +6,13 @@ import optax
 
 from ..base.pytrees import Array, Tree, epsilon, inner, pytree, select
 from .fixed_point import Accelerator
-from .penalty import K
 
-MEMORY = int(K("MEM", 10))
+MEMORY = 10
 # The two histories of a larger problem keep half as many entries.
-LARGE = 2_000_000
+LARGE = 150_000
 # An extrapolated point is dropped if its residual is this many times the last one.
-SAFEGUARD = K("SAFE", 2.0)
+SAFEGUARD = 2.0
+RIDGE_POWER = 0.6  # of the machine precision
 LARGEST_COEFFICIENTS = 1e4
 
 
@@ -37,7 +37,7 @@ class Anderson(Accelerator):
     def start(cls, like: Tree) -> "Anderson":
         leaves = jax.tree.leaves(like)
         memory = MEMORY if sum(leaf.size for leaf in leaves) < LARGE else MEMORY // 2
-        history = jax.tree.map(lambda leaf: jnp.zeros((memory, *leaf.shape), leaf.dtype), like)
+        history = jax.tree.map(lambda leaf: jnp.zeros((memory, leaf.size), leaf.dtype), like)
         zeros, vector = optax.tree.zeros_like(like), jnp.zeros(memory, leaves[0].dtype)
         age, no = jnp.zeros((), jnp.int32), jnp.asarray(False)
         tables = jnp.outer(vector, vector), vector, vector, jnp.zeros(memory, bool)
@@ -68,7 +68,7 @@ class Anderson(Accelerator):
         coefficients = jnp.where(extrapolated, coefficients, 0)
         output = select(rejected, self.output, output)
         proposed = jax.tree.map(
-            lambda last, past: last - jnp.tensordot(coefficients, past, 1), output, output_steps
+            lambda last, past: last - (coefficients @ past).reshape(last.shape), output, output_steps
         )
         # A rejected step returns to the last plain output, whose own input is known.
         age = jnp.where(rejected, 1, jnp.minimum(self.age + 1, 2))
@@ -79,13 +79,13 @@ class Anderson(Accelerator):
 
 def _store(history: Tree, slot: Array, entry: Tree) -> Tree:
     return jax.tree.map(
-        lambda past, new: jax.lax.dynamic_update_index_in_dim(past, new, slot, 0), history, entry
+        lambda past, new: jax.lax.dynamic_update_index_in_dim(past, new.ravel(), slot, 0), history, entry
     )
 
 
 def _products(history: Tree, vector: Tree) -> Array:
     pairs = zip(jax.tree.leaves(history), jax.tree.leaves(vector), strict=True)
-    return sum(jnp.tensordot(past, leaf, leaf.ndim) for past, leaf in pairs)
+    return sum(past @ leaf.ravel() for past, leaf in pairs)
 
 
 def _least_squares(gram: Array, overlaps: Array, step_norms: Array, filled: Array) -> Array:
@@ -94,7 +94,7 @@ def _least_squares(gram: Array, overlaps: Array, step_norms: Array, filled: Arra
     The ridge grows with the steps, so a constant residual, as on an infeasible problem, gives plain
     steps instead of wild ones.
     """
-    ridge = epsilon(gram) ** K("RID", 0.6) * (abs(jnp.diagonal(gram)) + abs(step_norms))
+    ridge = epsilon(gram) ** RIDGE_POWER * (abs(jnp.diagonal(gram)) + abs(step_norms))
     used = filled & (ridge > 0)
     matrix = jnp.where(used[:, None] & used, gram, 0) + jnp.diag(jnp.where(used, ridge, 1))
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)

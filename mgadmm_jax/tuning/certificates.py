@@ -28,15 +28,16 @@ def find_ray(
 ) -> tuple[Array, Array, Coordinates]:
     """Whether (1) is infeasible, whether it is unbounded, and the ray that proves it."""
     drift = optax.tree.sub(state, earlier)
-    infeasible, z = _farkas_ray(form, scaling, state, drift.z, sizes)
-    unbounded, x, y = _descent_ray(form, scaling, state, drift, sizes)
+    tolerance = certificate_tolerance(state.z)
+    infeasible, z = farkas_ray(form, scaling, state, drift.z, sizes, tolerance)
+    unbounded, x, y = descent_ray(form, scaling, state, drift, sizes, tolerance)
     unbounded &= ~infeasible
     x, y = select(unbounded, (x, y), optax.tree.zeros_like((x, y)))
     return infeasible, unbounded, (x, y, jnp.where(infeasible, z, 0))
 
 
-def _farkas_ray(
-    form: Form, scaling: Scaling, state: State, z: Array, sizes: ScaledResiduals
+def farkas_ray(
+    form: Form, scaling: Scaling, state: State, z: Array, sizes: ScaledResiduals, tolerance: Data
 ) -> tuple[Array, Array]:
     """Whether <z, A x + B y - c> is positive all over the domains of p and q."""
     if form.y.is_slack:
@@ -57,14 +58,14 @@ def _farkas_ray(
     length = norm(z / jnp.sqrt(scaling.rows))
     rounding = 1e3 * epsilon(z) * (length * sizes.primal_size + sum(map(abs, supports)))
     reach = largest(*extents, sizes.primal_size)
-    proved = (violation <= certificate_tolerance(z) * length) & (
+    proved = (violation <= tolerance * length) & (
         margin > SAFETY * violation * reach + rounding
     )
     return proved, ratio(z, margin)
 
 
-def _descent_ray(
-    form: Form, scaling: Scaling, state: State, drift: State, sizes: ScaledResiduals
+def descent_ray(
+    form: Form, scaling: Scaling, state: State, drift: State, sizes: ScaledResiduals, tolerance: Data
 ) -> tuple[Array, Blocks, Blocks]:
     """Whether a direction keeps the constraint and lowers the objective at a steady rate."""
     rays: list[Blocks] = []
@@ -95,7 +96,7 @@ def _descent_ray(
     violation = norm(jnp.sqrt(scaling.rows) * image)
     reach = largest(norm(state.z / jnp.sqrt(scaling.rows)), sizes.dual_size)
     rounding = 1e3 * epsilon(image) * length * sizes.dual_size
-    proved = (largest(violation, *growths) <= certificate_tolerance(image) * length) & (
+    proved = (largest(violation, *growths) <= tolerance * length) & (
         descent > SAFETY * violation * reach + rounding
     )
     x, y = (tuple(ratio(d, descent) for d in ray) for ray in rays)

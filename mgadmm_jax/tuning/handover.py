@@ -9,17 +9,18 @@ from ..base.batching import any_member, when
 from ..base.pytrees import Array, pytree, select
 from ..problem.form import Form, State
 from .newton_system import NewtonSystem
-from .penalty import K
 from .polish import Polish, newton_step
 from .scaling import Scaling
 
 # Polishing starts once the iteration has cost as much as this many Newton steps.
-HEAD_START = int(K("HS", 10))
+HEAD_START = 10
 FIRST_ITERATION = 50
 # From then on it gets this multiple of the iteration's time.
-TIME_SHARE = int(K("TS", 3))
+TIME_SHARE = 3
 # A run of Newton steps that has not halved its error in this many starts again from the iterate.
-FIRST_PATIENCE = int(K("PAT", 100))
+FIRST_PATIENCE = 100
+# A polished point is taken only if it is within this factor of the tolerance.
+NEARLY_SOLVED = 10
 
 
 @pytree
@@ -47,7 +48,7 @@ class Polisher:
         span: tuple[Array, Array],
     ) -> "Polisher":
         """After the Newton steps that the iterations of `span` have earned."""
-        delay = max(FIRST_ITERATION, HEAD_START * system.cost)
+        delay = jnp.maximum(FIRST_ITERATION, HEAD_START * system.cost)
         first, last = (jnp.maximum(count - delay, 0) // 2 * 2 * TIME_SHARE // system.cost for count in span)
         stalled = self.run.steps > self.run.halved_at + self.patience
         fresh = (first == 0) | stalled
@@ -64,7 +65,7 @@ class Polisher:
         self, form: Form, state: State, error: Array, tol: Array
     ) -> tuple["Polisher", State, Array]:
         """The state to go on from, and whether it is the polished one."""
-        better = self.run.error < jnp.minimum(jnp.minimum(error, self.handed_error) / 10, K("HT", 10) * tol)
+        better = self.run.error < jnp.minimum(jnp.minimum(error, self.handed_error) / 10, NEARLY_SOLVED * tol)
         handed_error = jnp.where(better, self.run.error, self.handed_error)
         state = when(better, lambda: self.run.best_state(form, state), state)
         return dataclasses.replace(self, handed_error=handed_error), state, better

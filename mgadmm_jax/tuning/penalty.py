@@ -15,16 +15,15 @@ from ..iteration.updates import Scheme
 from ..problem.form import Form, State
 from .scaling import Scaling
 
-import os
-K = lambda n, d: float(os.environ.get(n, d))
 # Reviews thin out geometrically and then stop, so the convergence theorem applies in the end.
-REVIEWS_PER_EFOLD = int(K("GROW", 5))
-SHORTEST_INTERVAL = int(K("SHORT", 5))
+REVIEWS_PER_EFOLD = 5
+SHORTEST_INTERVAL = 5
 MOST_CHANGES = 80
 LARGEST_FACTOR = 10.0
-SMALLEST_FACTOR = K("SMALL", 1.5)
-VETO_IMBALANCE = K("VETO", 5.0)
-FORCING_IMBALANCE = K("FORCE", 100.0)
+SMALLEST_FACTOR = 1.5
+DAMPING = 0.5
+VETO_IMBALANCE = 5.0
+FORCING_IMBALANCE = 100.0
 RANGE = 1e10
 
 
@@ -86,7 +85,7 @@ def review(
         inner(block, block * metric.coupling) for block, metric in zip(blocks, _linearized(scheme))
     )
     wanted = jnp.sqrt(dual_move / primal_move) / penalty.sigma
-    factor = jnp.where(jnp.isnan(wanted), 1, wanted ** K("POW", 0.5))
+    factor = jnp.where(jnp.isnan(wanted), 1, wanted ** DAMPING)
     imbalance = jnp.where(primal == dual, 1, primal / dual)
     floor = jnp.where(imbalance > VETO_IMBALANCE, jnp.maximum((imbalance / FORCING_IMBALANCE) ** 0.5, 1), 0)
     ceiling = jnp.where(imbalance < 1 / VETO_IMBALANCE, jnp.minimum((imbalance * FORCING_IMBALANCE) ** 0.5, 1), jnp.inf)

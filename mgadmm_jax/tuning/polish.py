@@ -16,12 +16,15 @@ from ..base.pytrees import Array, epsilon, inner, largest, norm, pytree, ratio, 
 from ..problem.form import Form, State, state_at
 from ..prox.term import Zero
 from .newton_system import NewtonSystem
-from .penalty import K
 from .scaling import Scaling
 
-FIRST_PENALTY = K("P0", 10.0)  # in units of the iteration's sigma
-PENALTY_GROWTH = K("PG", 5.0)
-PROXIMAL_SHARE = K("PS", 1e-4)
+FIRST_PENALTY = 10.0  # in units of the iteration's sigma
+PENALTY_GROWTH = 5.0
+PROXIMAL_SHARE = 1e-4
+INNER_ACCURACY = 0.1
+# Powers of the machine precision: the least proximal share, and the largest penalty.
+LEAST_SHARE = 0.85
+LARGEST_PENALTY = -0.5
 LINE_SEARCH_STEPS = 40
 
 
@@ -77,7 +80,7 @@ class _Lagrangian:
 
     @property
     def proximal(self) -> Array:
-        share = jnp.maximum(PROXIMAL_SHARE / self.at.growth, self.at.growth * epsilon(self.at.x) ** K("PE", 0.85))
+        share = jnp.maximum(PROXIMAL_SHARE / self.at.growth, self.at.growth * epsilon(self.at.x) ** LEAST_SHARE)
         return share * self.at.sigma * self.columns
 
     def slack(self, image: Array) -> tuple[Array, Array]:
@@ -145,10 +148,13 @@ def _update_multipliers(lagrangian: _Lagrangian, image: Array, smooth: Array, un
     unsolved = norm(stationarity + proximal_pull, 1 / columns)
     movement = largest(primal * dual_size, norm(proximal_pull, 1 / columns))
     noise = 30 * epsilon(image) * (dual_size + at.sigma * at.growth * primal_size)
-    accurate = unsolved <= K("INNER", 0.1) * movement + noise
-    slow = (infeasibility > at.infeasibility / 10) | (error > 10 * primal)
-    cap = epsilon(image) ** K("CAP", -0.5)
-    growth = jnp.minimum(at.growth * jnp.where(slow, PENALTY_GROWTH, 1), cap)
+    accurate = unsolved <= INNER_ACCURACY * movement + noise
+    # A larger penalty always serves feasibility. It serves stationarity until rounding takes over.
+    rounding = at.growth**2 * epsilon(image) ** LEAST_SHARE > PROXIMAL_SHARE
+    rounding |= unsolved > norm(proximal_pull, 1 / columns)
+    slow = infeasibility > at.infeasibility / 10
+    power = jnp.where(error > 10 * primal, jnp.where(rounding, -0.5, 1), slow)
+    growth = jnp.clip(at.growth * PENALTY_GROWTH**power, 1, epsilon(image) ** LARGEST_PENALTY)
     updated = dataclasses.replace(at, centre=at.x, z=z, v=v, growth=growth, infeasibility=infeasibility)
     best, error = select(error < at.error, ((copy, y, z), error), (at.best, at.error))
     halved_at = jnp.where(jnp.floor(jnp.log2(error)) < jnp.floor(jnp.log2(at.error)), at.steps, at.halved_at)

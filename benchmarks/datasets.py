@@ -1,0 +1,127 @@
+"""Readers for the public test sets in the folder that MGADMM_DATA names."""
+
+import csv
+import os
+import re
+from pathlib import Path
+
+import numpy as np
+import scipy.io
+import scipy.sparse
+
+from mgadmm_jax.models import QP, SDP, NearestCorrelation
+
+# (data set, alpha): the optimum of the graphical lasso with an unpenalised diagonal.
+GRAPHICAL_LASSO_OPTIMA = {
+    ("stocks", 0.3): 396.4409,
+    ("stocks", 0.1): 287.4280,
+    ("stocks", 0.02): 215.7818,
+    ("er692", 0.5): 593.7476,
+    ("er692", 0.1): 61.9927,
+}
+# Frobenius distances to the nearest correlation matrix, from SCS at 1e-10, with no entry fixed.
+CORRELATION_DISTANCES = {
+    "high02": 0.527790,
+    "tec03": 0.0374167,
+    "bhwi01": 0.150554,
+    "fing97": 0.0490781,
+    "tyda99r1": 1.40455,
+    "tyda99r3": 0.672260,
+    "usgs13": 0.0550511,
+}
+
+
+class MissingDataError(FileNotFoundError):
+    """A public test set is not on this machine."""
+
+
+def folder(name: str) -> Path:
+    root = os.environ.get("MGADMM_DATA")
+    if not root or not (Path(root) / name).is_dir():
+        raise MissingDataError(f"set MGADMM_DATA to a folder that holds {name}/")
+    return Path(root) / name
+
+
+def names(collection: str, suffix: str) -> list[str]:
+    return sorted(path.name.removesuffix(suffix) for path in folder(collection).glob(f"*{suffix}"))
+
+
+def published(collection: str) -> dict[str, dict[str, str]]:
+    """The rows of a collection's table of optima, by name."""
+    with (folder(collection) / "optimal_objectives.csv").open(encoding="utf-8-sig") as table:
+        return {row["name"]: row for row in csv.DictReader(table)}
+
+
+def maros_meszaros(name: str) -> tuple[QP, float]:
+    """The problem, and the constant that the published objective includes."""
+    raw = scipy.io.loadmat(folder("maros_meszaros") / f"{name}.mat")
+    q, l, u = (raw[key].astype(float).ravel() for key in "qlu")
+    P, A = (scipy.sparse.csc_matrix(raw[key]).astype(float) for key in "PA")
+    l, u = (np.where(abs(bound) > 9e19, np.copysign(np.inf, bound), bound) for bound in (l, u))
+    return QP(P, q, A, l, u), float(raw["r"].item())
+
+
+def control_qp(name: str) -> QP:
+    raw = np.load(folder("mpc") / f"{name}.npz")
+    rows = [(raw["G"], np.full_like(raw["h"], -np.inf), raw["h"])]
+    if "A" in raw:
+        rows += [(raw["A"], raw["b"], raw["b"]), (np.eye(len(raw["q"])), raw["lb"], raw["ub"])]
+    return QP(raw["P"], raw["q"], *(np.concatenate(part) for part in zip(*rows, strict=True)))
+
+
+def sdplib(name: str) -> SDP:
+    return read_sdpa(folder("sdplib") / f"{name}.dat-s")
+
+
+def read_sdpa(path: Path) -> SDP:
+    """SDPA's dual as a minimisation, whose objective is the negative of the published one."""
+    lines = [line for line in path.read_text("utf-8-sig").splitlines() if line.strip()]
+    rows = [re.sub(r"[,(){}]", " ", line).split() for line in lines if line[0] not in '"*']
+    count, blocks = int(rows[0][0]), int(rows[1][0])
+    # A diagonal block, of negative size, is a PSD block whose data is diagonal.
+    orders = [abs(int(size)) for size in rows[2][:blocks]]
+    numbers = np.array([token for row in rows[3:] for token in row], float)
+    b, entries = numbers[:count], numbers[count:].reshape(-1, 5)
+    C, A = [], []
+    for block, order in enumerate(orders, start=1):
+        own = entries[entries[:, 1] == block]
+        matrix, i, j = own[:, 0].astype(int), own[:, 2].astype(int) - 1, own[:, 3].astype(int) - 1
+        halves = np.tile(np.where(i == j, own[:, 4] / 2, own[:, 4]), 2)
+        positions = np.tile(matrix, 2), np.concatenate([i * order + j, j * order + i])
+        stack = scipy.sparse.csr_array((halves, positions), (count + 1, order**2))
+        C.append(-stack[[0]].toarray().reshape(order, order))
+        A.append(stack[1:])
+    return SDP(tuple(C), tuple(A), b)
+
+
+def correlation(name: str, with_fixed: bool = False) -> NearestCorrelation:
+    raw = np.load(folder("correlation") / f"{name}.npz")
+    return NearestCorrelation(raw["A"], fixed=raw["fixed"] if with_fixed else None)
+
+
+def covariance(name: str) -> np.ndarray:
+    """The gene data's covariance, or the correlation of the stocks' log returns clipped to 0.2."""
+    if name == "er692":
+        return np.load(folder("covariance") / "er692.npz")["S"]
+    prices = np.load(folder("covariance") / "stockdata.npz")["prices"]
+    S = np.corrcoef(np.diff(np.log(prices), axis=0).clip(-0.2, 0.2), rowvar=False)
+    return (S + S.T) / 2
+
+
+def sector_pairs() -> np.ndarray:
+    """One label for each pair of the stocks' sectors, and -1 on the diagonal."""
+    sectors = np.load(folder("covariance") / "stockdata.npz")["sector"]
+    return pair_labels(np.unique(sectors, return_inverse=True)[1])
+
+
+def pair_labels(clusters: np.ndarray) -> np.ndarray:
+    low, high = np.minimum.outer(clusters, clusters), np.maximum.outer(clusters, clusters)
+    labels = high * (high + 1) // 2 + low
+    np.fill_diagonal(labels, -1)
+    return labels
+
+
+def escalator() -> np.ndarray:
+    """Pixels by frames, scaled to [0, 1]."""
+    frames = np.load(folder("rpca") / "escalator.npz")["frames"]
+    return np.ascontiguousarray(frames.reshape(len(frames), -1).T / 255)

@@ -1,0 +1,101 @@
+"""Seeded random instances. docs/paper.md states the recipes for (91) and (92)."""
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+
+from mgadmm_jax.models import QP, SDP, InverseCovariance, PenalizedQP
+from mgadmm_jax.operators import Diagonal, Gram
+
+from . import datasets
+
+
+def _sparse_normal(rng: np.random.Generator, shape: tuple[int, int], density: float) -> np.ndarray:
+    matrix = np.zeros(shape)
+    for row in matrix:  # Row by row, so that no temporary is as large as the matrix.
+        chosen = rng.random(shape[1]) < density
+        row[chosen] = rng.standard_normal(chosen.sum())
+    return matrix
+
+
+def penalized_qp(m: int, n: int, hinge: bool, seed: int = 0) -> PenalizedQP:
+    """(91), with gamma = 2 mu if `hinge` and 0 otherwise."""
+    rng = np.random.default_rng(seed)
+    F, H = _sparse_normal(rng, (max(n // 10, 1), n), 0.1), _sparse_normal(rng, (m, n), 0.2)
+    planted, mu = rng.standard_normal(n), 5 * np.sqrt(n)
+    b, c = F.T @ (F @ planted), H @ planted + np.maximum(rng.standard_normal(m), 0)
+    return PenalizedQP(Gram(F), b, H, c, mu, *((2 * mu, c - 5) if hinge else ()))
+
+
+def sample_covariance(rng: np.random.Generator, p: int) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance of 2p draws, and the precision behind it, which is about 10% dense."""
+    upper = np.triu(rng.uniform(-1, 1, (p, p)) * (rng.random((p, p)) < 0.1), 1)
+    precision = upper + upper.T
+    precision = precision / -np.linalg.eigvalsh(precision)[0] + 1.2 * np.eye(p)
+    factor = np.linalg.cholesky(precision)
+    draws = scipy.linalg.solve_triangular(factor.T, rng.standard_normal((p, 2 * p)))
+    return draws @ draws.T / (2 * p), precision
+
+
+def inverse_covariance(p: int, norm: float, seed: int = 0) -> InverseCovariance:
+    """(92), with one group for each pair of diagonals and the zeros stated as H X = 0."""
+    rng = np.random.default_rng(seed)
+    S, precision = sample_covariance(rng, p)
+    distance = abs(np.subtract.outer(np.arange(p), np.arange(p)))
+    i, j = np.nonzero(np.triu((precision == 0) & (distance >= 5) & (rng.random((p, p)) < 0.5)))
+    H = scipy.sparse.csr_array((np.ones(len(i)), (np.arange(len(i)), i * p + j)), (len(i), p * p))
+    # A group's weight follows the dual norm of its noise, so that all three norms bind.
+    alpha = (2.0 * np.arange(p - 1, 0, -1)) ** (1 - 1 / norm) / (4 * np.sqrt(p))
+    return InverseCovariance(S, alpha, distance - 1, norm, H=H, b=np.zeros(len(i)))
+
+
+def clustered_covariance(p: int, cluster: int, seed: int = 0) -> np.ndarray:
+    """The correlation of 1000 draws of shuffled clusters that each share a factor."""
+    rng = np.random.default_rng(seed)
+    members = rng.permutation(p) // cluster
+    factors = rng.standard_normal((members.max() + 1, 1000))
+    S = np.corrcoef(rng.uniform(0.5, 1.2, (p, 1)) * factors[members] + rng.normal(size=(p, 1000)))
+    return (S + S.T) / 2
+
+
+def corrupted_low_rank(size: int, rank: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """A matrix with gross errors in 10% of its entries, and its low-rank part."""
+    rng = np.random.default_rng(seed)
+    low_rank = rng.standard_normal((size, rank)) @ rng.standard_normal((rank, size))
+    errors = rng.uniform(-50, 50, (size, size)) * (rng.random((size, size)) < 0.1)
+    return low_rank + errors, low_rank
+
+
+def invalid_correlation(n: int, seed: int = 0) -> np.ndarray:
+    upper = np.triu(np.random.default_rng(seed).uniform(-1, 1, (n, n)), 1)
+    return upper + upper.T + np.eye(n)
+
+
+def lovasz_theta(n: int, seed: int = 0) -> SDP:
+    """The negative of the theta number with X >= 0, of a graph with 30% of all edges."""
+    i, j = np.nonzero(np.triu(np.random.default_rng(seed).random((n, n)) < 0.3, 1))
+    edges = scipy.sparse.csr_array((np.ones(len(i)), (np.arange(len(i)), i * n + j)), (len(i), n * n))
+    A = scipy.sparse.vstack([scipy.sparse.csr_array(np.eye(n).reshape(1, -1)), edges])
+    return SDP(-np.ones((n, n)), A, np.eye(1, len(i) + 1).ravel(), nonnegative=True)
+
+
+def weighted_quadratic_sdp(n: int, seed: int = 0) -> SDP:
+    """A weighted nearest correlation problem, less its constant."""
+    upper = np.triu(np.random.default_rng(seed + 1).uniform(0.1, 10, (n, n)))
+    weights = upper + np.triu(upper, 1).T
+    diagonal = np.arange(n)
+    A = scipy.sparse.csr_array((np.ones(n), (diagonal, diagonal * (n + 1))), (n, n * n))
+    return SDP(-weights * invalid_correlation(n, seed), A, np.ones(n), Diagonal(weights))
+
+
+def control_batch(count: int, seed: int = 0) -> QP:
+    """Mixtures of two WHLIPBAL problems each. `q` and `u` have the batch along their first axis."""
+    rng = np.random.default_rng(seed)
+    members = [datasets.control_qp(f"WHLIPBAL{index}") for index in range(30)]
+    first, second = rng.integers(30, size=(2, count))
+    share = rng.random((count, 1))
+    q, u = (
+        share * stack[first] + (1 - share) * stack[second]
+        for stack in (np.stack([qp.q for qp in members]), np.stack([qp.u for qp in members]))
+    )
+    return QP(members[0].P, q, members[0].A, members[0].l, u)

@@ -1,0 +1,48 @@
+"""A demo: one small instance of each model, on whichever device JAX finds."""
+
+import sys
+
+import jax
+import numpy as np
+
+import mgadmm_jax as mg
+from mgadmm_jax.problem.model import Model
+
+
+def examples() -> dict[str, Model]:
+    rng = np.random.default_rng(0)
+    F, H, q = rng.normal(size=(5, 12)), rng.normal(size=(20, 12)), rng.normal(size=12)
+    c, S = rng.uniform(0.5, 1, 20), np.cov(rng.normal(size=(8, 40)))
+    G = np.array([[1.0, 0.9, -0.9], [0.9, 1.0, 0.9], [-0.9, 0.9, 1.0]])
+    M = np.outer(c, q) + 5 * (rng.random((20, 12)) < 0.05)
+    models = [
+        mg.Problem(f=lambda x: jax.nn.softplus(H @ x).sum(), p=mg.prox.L1(0.5), x_shape=12),
+        mg.models.PenalizedQP(mg.operators.Gram(F), q, H, c, mu=1.0, gamma=2.0, d=c - 1),
+        mg.models.InverseCovariance(S, alpha=0.1),
+        mg.models.QP(F.T @ F, q, H, -c, c),
+        mg.models.SDP(S, np.eye(8)[None], [1.0]),
+        mg.models.NearestCorrelation(G),
+        mg.models.RobustPCA(M),
+        mg.models.Conic(None, q, np.eye(13, 12, -1), np.eye(13)[0], {"q": [13]}),
+    ]
+    return {type(model).__name__: model for model in models}
+
+
+def main() -> int:
+    device = jax.devices()[0]
+    print(f"mgadmm_jax {mg.__version__} with JAX {jax.__version__} on {device} ({device.device_kind})")
+    print(f"{'model':20}{'status':16}{'iterations':>10}{'primal':>10}{'dual':>10}{'objective':>14}")
+    solved = True
+    for name, model in examples().items():
+        result = mg.solve(model)
+        solved &= bool(result.converged)
+        print(
+            f"{name:20}{mg.Status(int(result.status)).name:16}{int(result.iterations):10}"
+            f"{result.primal_residual:10.1e}{result.dual_residual:10.1e}{result.objective:14.6f}",
+            flush=True,
+        )
+    return 0 if solved else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,109 @@
+"""A CVXPY solver on the model `Conic`. Needs the `cvxpy` extra."""
+
+import time
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from .base.extras import needs_extra
+from .driver.solve import solve
+from .driver.status import ConvergenceWarning, Status
+from .models import Conic
+
+with needs_extra("cvxpy", __name__):
+    from cvxpy import settings
+    from cvxpy.constraints import SOC, ExpCone, SvecPSD
+    from cvxpy.reductions.solution import Solution, failure_solution
+    from cvxpy.reductions.solvers import utilities
+    from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+    from cvxpy.utilities.psd_utils import TriangleKind
+
+__all__ = ["MGADMMSolver"]
+
+_OPTIONS = ("method", "tol", "max_iter", "time_limit")
+_STATUSES = {
+    Status.SOLVED: settings.OPTIMAL,
+    Status.MAX_ITERATIONS: settings.USER_LIMIT,
+    Status.TIME_LIMIT: settings.USER_LIMIT,
+    Status.PRIMAL_INFEASIBLE: settings.INFEASIBLE,
+    Status.DUAL_INFEASIBLE: settings.UNBOUNDED,
+    Status.NON_FINITE: settings.SOLVER_ERROR,
+    Status.INVALID_INPUT: settings.SOLVER_ERROR,
+}
+
+
+class MGADMMSolver(ConicSolver):
+    """Solves a quadratic objective over zero, non-negative, second-order, PSD and exponential cones.
+
+    `problem.solve` passes on `method`, `tol`, `max_iter`, `time_limit` and `verbose`, as in `solve`.
+    With `warm_start`, CVXPY's default, a solve starts from the problem's last solution. A run that
+    meets a limit has the status "user_limit". `problem.solver_stats.extra_stats` is the `Result`.
+
+    >>> import cvxpy as cp
+    >>> x = cp.Variable()
+    >>> problem = cp.Problem(cp.Minimize(cp.square(x - 3)), [x <= 1])
+    >>> round(float(problem.solve(solver=MGADMMSolver())), 4)
+    4.0
+    """
+
+    SUPPORTED_CONSTRAINTS = (*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, ExpCone, SvecPSD)
+    EXP_CONE_ORDER = (0, 1, 2)
+    PSD_TRIANGLE_KIND = TriangleKind.LOWER
+    PSD_SQRT2_SCALING = True
+
+    def name(self) -> str:
+        return "MGADMM_JAX"
+
+    def import_solver(self) -> None:
+        """There is nothing more to import."""
+
+    def supports_quad_obj(self) -> bool:
+        return True
+
+    def cite(self, data: Any) -> str:
+        return (
+            "@misc{mgadmm, author = {Qin and Xiao and Li}, title = {A Majorized-Generalized "
+            "Alternating Direction Method of Multipliers for Convex Composite Programming}}"
+        )
+
+    def solve_via_data(
+        self,
+        data: dict[str, Any],
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: dict[str, Any],
+        solver_cache: dict[str, Any] | None = None,
+    ) -> Any:
+        options = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
+        if unknown := sorted(options.keys() - set(_OPTIONS)):
+            raise ValueError(f"MGADMMSolver has no option {unknown[0]!r}; it takes {_OPTIONS}")
+        sizes = data[self.DIMS]
+        cones = {"z": sizes.zero, "l": sizes.nonneg, "q": sizes.soc, "s": sizes.psd, "ep": sizes.exp}
+        model = Conic(data.get(settings.P), *(data[key] for key in "cAb"), cones)
+        cache = {} if solver_cache is None else solver_cache
+        began = time.perf_counter()
+        with warnings.catch_warnings():  # CVXPY reports the status in its own way.
+            warnings.simplefilter("ignore", ConvergenceWarning)
+            init = cache.get(self.name()) if warm_start else None
+            result = jax.device_get(solve(model, init=init, verbose=verbose, **options))
+        cache[self.name()] = result
+        return result, time.perf_counter() - began
+
+    def invert(self, solution: Any, inverse_data: Any) -> Any:
+        result, seconds = solution
+        status = _STATUSES[Status(int(result.status))]
+        statistics = {
+            settings.SOLVE_TIME: seconds,
+            settings.NUM_ITERS: int(result.iterations),
+            settings.EXTRA_STATS: result,
+        }
+        dual = result.certificate.multiplier if status == settings.INFEASIBLE else result.solution.dual
+        constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
+        duals = utilities.get_dual_values(np.array(dual), utilities.extract_dual_value, constraints)
+        if status not in settings.SOLUTION_PRESENT:
+            return failure_solution(status, statistics, duals if status == settings.INFEASIBLE else {})
+        value = float(result.objective) + inverse_data[settings.OFFSET]
+        primal = {inverse_data[self.VAR_ID]: np.array(result.solution.x)}
+        return Solution(status, value, primal, duals, statistics)

@@ -1,0 +1,44 @@
+"""Compiler settings for plain calls, where compiling a small problem takes longer than solving it.
+
+XLA takes options only for an outermost program, so a user's own `jit` gets XLA's defaults.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..base.pytrees import Tree
+
+# With fewer numbers than this, an iteration spends its time between kernels and not in them.
+SMALL_DATA = 5000
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
+# Where XLA still has its older code generator, that compiles twice as fast and runs no slower.
+_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
+
+
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    """XLA's options come and go between releases."""
+    try:
+        jax.jit(lambda: None).lower().compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+@functools.cache
+def _jitted(program: Callable[..., Any], small: bool, donated: tuple[str, ...]) -> Any:
+    wanted: dict[str, Any] = {}
+    if jax.default_backend() == "cpu":
+        wanted = {**_OLDER_GENERATOR, **(_UNOPTIMISED if small else {})}
+    options = {name: value for name, value in wanted.items() if _is_known(name, value)}
+    return jax.jit(program, compiler_options=options, donate_argnames=donated)
+
+
+def compiled_for(data: Tree, program: Callable[..., Any], *donated: str) -> Callable[..., Any]:
+    """`program` under `jit`, with the options that suit a problem of this much data."""
+    small = sum(np.size(leaf) for leaf in jax.tree.leaves(data)) < SMALL_DATA
+    return _jitted(program, small, donated)

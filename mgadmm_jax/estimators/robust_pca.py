@@ -1,0 +1,93 @@
+"""Robust PCA as a transformer."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.extmath import svd_flip
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+from .. import models
+from ..driver.many import solve_batch
+from ..driver.solve import solve
+from ..operators import Diagonal
+from ..problem.general import Problem
+from ..prox import L1
+from ..smooth import Quadratic
+from .outcomes import quietly, require_usable
+
+# Rows are solved in batches of one size, so that a new number of rows needs no compilation.
+ROWS_AT_ONCE = 64
+ROW_TOLERANCE = 1e-9
+
+
+class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
+    """Split X (n, p) into a low-rank L and a sparse S: minimise |L|_* + lam |S|_1 with L + S = X.
+
+    NaN marks a missing entry. The data is not centred.
+
+    Args:
+        lam: the weight, by default 1 / sqrt(max(n, p)).
+        tol, max_iter: as in `solve`.
+
+    `fit` sets `low_rank_` and `sparse_` (n, p), the rank `n_components_`, L's right singular vectors
+    `components_` (rank, p) with its `singular_values_`, `lam_` and `n_iter_`. `transform` gives each
+    row x the scores t that minimise sum_k t_k^2 / (2 s_k) + lam |x - t components_|_1. Gross errors
+    in new rows therefore do no harm, and a training row gets the scores of its row of L.
+
+    >>> X = np.ones((6, 6))
+    >>> X[5, 5] = 9
+    >>> round(float(RobustPCA().fit(X).sparse_[5, 5]), 3)
+    8.0
+    """
+
+    def __init__(self, lam: float | None = None, *, tol: float = 1e-6, max_iter: int = 100_000) -> None:
+        self.lam, self.tol, self.max_iter = lam, tol, max_iter
+
+    def fit(self, X: Any, y: Any = None) -> "RobustPCA":
+        """Decompose X (n, p)."""
+        X = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan")
+        model = models.RobustPCA(X, self.lam, ~np.isnan(X))
+        with quietly():
+            result = solve(model, tol=self.tol, max_iter=self.max_iter)
+        require_usable(result, "RobustPCA")
+        self.low_rank_, self.sparse_ = np.array(result.solution.low_rank), np.array(result.solution.sparse)
+        left, values, right = np.linalg.svd(self.low_rank_, full_matrices=False)
+        self.n_components_ = max(int(np.sum(values > self.tol * values[0])), 1)
+        self.components_ = svd_flip(left, right, u_based_decision=False)[1][: self.n_components_]
+        self.singular_values_ = values[: self.n_components_]
+        self.lam_ = max(X.shape) ** -0.5 if self.lam is None else float(self.lam)
+        self.n_iter_ = int(result.iterations)
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The scores (n, rank) of the rows of X (n, p)."""
+        check_is_fitted(self)
+        X = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", reset=False)
+        roots = np.sqrt(self.singular_values_)
+        loadings = self.components_.T * roots
+
+        def problem(row: tuple[Any, Any]) -> Problem:
+            cost = Quadratic(Diagonal(np.ones_like(roots)))
+            return Problem(f=cost, A=loadings, q=L1(row[1]), B=1, c=row[0])
+
+        rows = np.resize(X, (max(len(X), ROWS_AT_ONCE), X.shape[1]))
+        data = np.nan_to_num(rows), self.lam_ * ~np.isnan(rows)
+        with quietly():
+            result = solve_batch(problem, data, tol=ROW_TOLERANCE, chunk_size=ROWS_AT_ONCE)
+        require_usable(result, "RobustPCA")
+        return np.asarray(result.solution.x)[: len(X)] * roots
+
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """The low-rank rows (n, p) that have these scores (n, rank)."""
+        check_is_fitted(self)
+        return check_array(X) @ self.components_
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = True
+        return tags

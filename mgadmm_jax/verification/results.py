@@ -1,0 +1,124 @@
+"""`verify`: a result's claim, recomputed from the user's data and the returned arrays alone."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.pytrees import Array, Data, largest, norm
+from ..driver.compiler import compiled_for
+from ..driver.job import default_tolerance
+from ..driver.result import Result
+from ..driver.status import Status
+from ..driver.warm_start import completed, solution_shapes
+from ..iteration.residuals import relative, residuals, scaled_residuals, stationarity_terms
+from ..problem.form import Form, Side, State, Variable, state_at
+from ..problem.model import Certificate, Model
+from ..tuning.certificates import certificate_tolerance, descent_ray, farkas_ray
+from ..tuning.scaling import equilibrate
+from .verdict import Verdict, read_in_float64
+
+# The subgradients that a solve knows are not part of its result, and rebuilding them loses a little.
+ALLOWANCE = 10
+# Each prox step gives a valid subgradient. Short ones suit exact structure, long ones rounded data.
+STEP_SHARES = (1.0, 1e-2, 1e-4, 1e-6)
+
+
+def verify(problem: Model, result: Result, tol: float | None = None) -> Verdict:
+    """Check one result in float64, trusting none of its own figures.
+
+    For a solution it recomputes the relative residuals of (15), the duality gap where the model has
+    one, and the objective. They must be within 10 `tol`; the default is that of `solve`. For an
+    infeasible or unbounded problem it checks the certificate.
+
+    >>> import mgadmm_jax as mg
+    >>> model = mg.models.QP(P=[[2.0]], q=[-4.0], A=[[1.0]], l=[0.0], u=[1.0])
+    >>> verify(model, mg.solve(model)).ok
+    True
+    """
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a Result, not a {type(result).__name__}")
+    if np.ndim(result.status):
+        raise ValueError("result is a batch; pick member i by jax.tree.map(lambda a: a[i], result)")
+    if tol is not None and not tol > 0:
+        raise ValueError(f"tol must be positive, not {tol!r}")
+    status, like = Status(int(result.status)), np.asarray(result.objective)
+    solution, certificate = jax.tree.map(
+        lambda part: np.asarray(part, np.float64), (result.solution, result.certificate)
+    )
+    with jax.enable_x64(True):
+        model = read_in_float64(problem)
+        solution = completed(solution, solution_shapes(model))
+        if status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE):
+            of_z = (status == Status.PRIMAL_INFEASIBLE) != model.solved_through_dual
+            return _judge_certificate(model, certificate, status, of_z, like)
+        measure = compiled_for(model, _errors)
+        trials = [measure(model, solution, float(like), share) for share in STEP_SHARES]
+        trials = [{name: _number(error) for name, error in trial.items()} for trial in trials]
+    errors = min(trials, key=lambda trial: max(trial.values()))
+    bound = ALLOWANCE * (tol or default_tolerance(like.dtype))
+    faults = [f"{name} error {error:.1e}" for name, error in errors.items() if error > bound]
+    if faults:
+        return Verdict(False, f"not a solution to within {bound:.0e}: {', '.join(faults)}", errors)
+    return Verdict(True, f"a solution to within {max(errors.values()):.1e}", errors)
+
+
+def _number(error: Data) -> float:
+    return float(np.nan_to_num(np.asarray(error), nan=np.inf, posinf=np.inf))
+
+
+def _errors(model: Model, solution: Any, objective: Array, share: Array) -> dict[str, Array]:
+    form = model.form()
+    given = state_at(form, *model.start(form, solution))
+    x, y = (_snapped(s, at, given.z, share) for s, at in zip(form.sides, given.variables, strict=True))
+    state = State(x, y, given.z)
+    of_form = residuals(form, state)
+    quality, recomputed = model.assess(form, state, of_form), model.objective(form, state)
+    pairs = zip(state.variables, given.variables, strict=True)
+    moves = [relative(a.blocks[0] - b.blocks[0], b.blocks[0]) for a, b in pairs if b.blocks]
+    # Through the dual, the user's primal variable is the form's multiplier.
+    stray, rest = (largest(*moves), of_form.dual)[:: -1 if model.solved_through_dual else 1]
+    return {
+        "primal": largest(quality.primal, stray),
+        "dual": largest(quality.dual, rest),
+        "gap": jnp.asarray(quality.gap),
+        "objective": abs(recomputed - objective) / (1 + abs(recomputed)),
+    }
+
+
+def _snapped(side: Side, at: Variable, z: Array, share: Array) -> Variable:
+    """The variable after a short prox step, which supplies the subgradient."""
+    if not at.blocks:
+        return at
+    gradients, pulls, _ = stationarity_terms(side, at, z, merged=True)
+    x, wanted = at.blocks[0], -gradients[0] - pulls[0]
+    step = share * (1 + norm(x)) / (1 + largest(norm(gradients), norm(pulls)))
+    target = jax.lax.optimization_barrier(x + step * wanted)
+    blocks = side.prox.kernel(target, step), *at.blocks[1:]
+    subgradient = (target - blocks[0]) / step
+    return dataclasses.replace(at, blocks=blocks, images=side.images(blocks), subgradient=subgradient)
+
+
+def _judge_certificate(
+    model: Model, certificate: Certificate | None, status: Status, of_z: bool, like: Data
+) -> Verdict:
+    if certificate is None:
+        return Verdict(False, f"{status.name} comes without a certificate", {})
+    tolerance = ALLOWANCE * certificate_tolerance(like)
+    proved = compiled_for(model, _proofs)(model, certificate, tolerance)[0 if of_z else 1]
+    outcome = "proves" if proved else "does not prove"
+    return Verdict(bool(proved), f"the certificate {outcome} {status.name}", {})
+
+
+def _proofs(model: Model, certificate: Certificate, tolerance: Array) -> tuple[Array, Array]:
+    form: Form = model.form()
+    scaling, ray = equilibrate(form), state_at(form, *model.ray(form, certificate))
+    origin = state_at(form, form.zeros(form.x), form.zeros(form.y), jnp.zeros_like(form.c))
+    sizes = scaled_residuals(form, origin, scaling.rows, scaling.columns)
+    sizes = jax.tree.map(jnp.nan_to_num, sizes)
+    return (
+        farkas_ray(form, scaling, origin, ray.z, sizes, tolerance)[0],
+        descent_ray(form, scaling, origin, ray, sizes, tolerance)[0],
+    )
