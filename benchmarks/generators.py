@@ -74,7 +74,9 @@ def invalid_correlation(n: int, seed: int = 0) -> np.ndarray:
 def lovasz_theta(n: int, seed: int = 0) -> SDP:
     """The negative of the theta number with X >= 0, of a graph with 30% of all edges."""
     i, j = np.nonzero(np.triu(np.random.default_rng(seed).random((n, n)) < 0.3, 1))
-    edges = scipy.sparse.csr_array((np.ones(len(i)), (np.arange(len(i)), i * n + j)), (len(i), n * n))
+    edges = scipy.sparse.csr_array(
+        (np.ones(len(i)), (np.arange(len(i)), i * n + j)), (len(i), n * n)
+    )
     A = scipy.sparse.vstack([scipy.sparse.csr_array(np.eye(n).reshape(1, -1)), edges])
     return SDP(-np.ones((n, n)), A, np.eye(1, len(i) + 1).ravel(), nonnegative=True)
 
@@ -86,6 +88,13 @@ def weighted_quadratic_sdp(n: int, seed: int = 0) -> SDP:
     diagonal = np.arange(n)
     A = scipy.sparse.csr_array((np.ones(n), (diagonal, diagonal * (n + 1))), (n, n * n))
     return SDP(-weights * invalid_correlation(n, seed), A, np.ones(n), Diagonal(weights))
+
+
+def smoothing_qp(n: int, seed: int = 0) -> QP:
+    """The nearest sequence to a noisy one whose steps are at most 0.3."""
+    steps = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
+    noisy = np.random.default_rng(seed).standard_normal(n)
+    return QP(scipy.sparse.eye_array(n), -noisy, steps, -0.3, 0.3)
 
 
 def control_batch(count: int, seed: int = 0) -> QP:

@@ -30,7 +30,9 @@ def examples() -> dict[str, Model]:
 
 def main() -> int:
     device = jax.devices()[0]
-    print(f"mgadmm_jax {mg.__version__} with JAX {jax.__version__} on {device} ({device.device_kind})")
+    print(
+        f"mgadmm_jax {mg.__version__} with JAX {jax.__version__} on {device} ({device.device_kind})"
+    )
     print(f"{'model':20}{'status':16}{'iterations':>10}{'primal':>10}{'dual':>10}{'objective':>14}")
     solved = True
     for name, model in examples().items():

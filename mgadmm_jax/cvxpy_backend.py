@@ -80,7 +80,13 @@ class MGADMMSolver(ConicSolver):
         if unknown := sorted(options.keys() - set(_OPTIONS)):
             raise ValueError(f"MGADMMSolver has no option {unknown[0]!r}; it takes {_OPTIONS}")
         sizes = data[self.DIMS]
-        cones = {"z": sizes.zero, "l": sizes.nonneg, "q": sizes.soc, "s": sizes.psd, "ep": sizes.exp}
+        cones = {
+            "z": sizes.zero,
+            "l": sizes.nonneg,
+            "q": sizes.soc,
+            "s": sizes.psd,
+            "ep": sizes.exp,
+        }
         model = Conic(data.get(settings.P), *(data[key] for key in "cAb"), cones)
         cache = {} if solver_cache is None else solver_cache
         began = time.perf_counter()
@@ -99,11 +105,15 @@ class MGADMMSolver(ConicSolver):
             settings.NUM_ITERS: int(result.iterations),
             settings.EXTRA_STATS: result,
         }
-        dual = result.certificate.multiplier if status == settings.INFEASIBLE else result.solution.dual
+        dual = (
+            result.certificate.multiplier if status == settings.INFEASIBLE else result.solution.dual
+        )
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
         duals = utilities.get_dual_values(np.array(dual), utilities.extract_dual_value, constraints)
         if status not in settings.SOLUTION_PRESENT:
-            return failure_solution(status, statistics, duals if status == settings.INFEASIBLE else {})
+            return failure_solution(
+                status, statistics, duals if status == settings.INFEASIBLE else {}
+            )
         value = float(result.objective) + inverse_data[settings.OFFSET]
         primal = {inverse_data[self.VAR_ID]: np.array(result.solution.x)}
         return Solution(status, value, primal, duals, statistics)

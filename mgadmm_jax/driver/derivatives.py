@@ -126,5 +126,3 @@ def _fixed_point_jvp(primals: tuple, tangents: tuple) -> tuple[Coordinates, Coor
 
 
 _fixed_point.defjvp(_fixed_point_jvp, symbolic_zeros=True)
-
-

@@ -39,7 +39,9 @@ def recorded(history: History, check: Array, record: History) -> History:
 
 def padded(history: History, last: History) -> History:
     """The history with the last record in all unused slots."""
-    return jax.tree.map(lambda past, new: jnp.where(history.iteration > 0, past, new), history, last)
+    return jax.tree.map(
+        lambda past, new: jnp.where(history.iteration > 0, past, new), history, last
+    )
 
 
 def _slot(check: Array) -> Array:

@@ -37,7 +37,6 @@ from .status import (
     decide,
     is_below_rounding,
     multiplier_drift,
-    MOST_TIGHTENING,
     scaled_errors,
     worst_error,
 )
@@ -156,7 +155,13 @@ def _iterate(job: Job, plan: Plan, form: Form, carry: Carry) -> tuple[Carry, Sta
     if anchor is not None:
         candidate, moved = anchored(form, candidate)
         anchor = select(jnp.isfinite(jnp.sum(moved.pull) + jnp.sum(moved.image)), moved, anchor)
-    changes = {"count": span[1], "state": state, "accelerator": accelerator, "anchor": anchor, "surrogate": surrogate}
+    changes = {
+        "count": span[1],
+        "state": state,
+        "accelerator": accelerator,
+        "anchor": anchor,
+        "surrogate": surrogate,
+    }
     return dataclasses.replace(carry, **changes), candidate
 
 
@@ -169,24 +174,30 @@ def _judge(
     errors = scaled_errors(sizes, plan.unit, (sigma, plan.sigma))
     quality = job.model.assess(form, candidate, residuals(form, candidate))
     quality = jax.tree.map(lambda part: jnp.asarray(part, sigma.dtype), quality)
-    finite = jnp.isfinite(sum(jax.tree.leaves(sizes)) + candidate.x.stiffness + candidate.y.stiffness)
+    finite = jnp.isfinite(
+        sum(jax.tree.leaves(sizes)) + candidate.x.stiffness + candidate.y.stiffness
+    )
     scaled = [*errors] if job.options.scale else []
     if scaled and form.x.prox.polyhedral and form.y.prox.polyhedral:
-        scaled.append(jnp.minimum(multiplier_drift(sizes, plan.unit, sigma, job.tol), MOST_TIGHTENING * errors[0]))
+        scaled.append(multiplier_drift(sizes, plan.unit, sigma, job.tol))
     error = jnp.where(finite, worst_error(quality, *scaled), jnp.inf)
 
     best = select(error < carry.best[0] / 2, (error, carry.count), carry.best)
     at_rounding = jnp.maximum(*errors) < ROUNDING_LEVEL * epsilon(sigma)
     futile = is_below_rounding(job.tol) | (at_rounding & (job.tol > 0))
     exhausted = (carry.count >= job.max_iter) | (futile & (carry.count > 2 * best[1] + PATIENCE))
-    infeasible, unbounded, ray = _certify(job, plan, form, dataclasses.replace(carry, best=best), candidate, sizes)
+    infeasible, unbounded, ray = _certify(
+        job, plan, form, dataclasses.replace(carry, best=best), candidate, sizes
+    )
     # The first NaN of an accelerated run is blamed on extrapolation, which then stops.
     broken = ~finite & (~carry.accelerating | exhausted)
     status = decide(error, job.tol, broken, infeasible, unbounded, exhausted)
 
     kept = carry.report
     judged = select(finite & running, (candidate, quality), (kept.state, kept.quality))
-    verdict = select(running, (status, carry.count, sigma), (kept.status, kept.iterations, kept.sigma))
+    verdict = select(
+        running, (status, carry.count, sigma), (kept.status, kept.iterations, kept.sigma)
+    )
     report = Report(*judged, *verdict)
     carry = dataclasses.replace(
         carry,
@@ -209,7 +220,9 @@ def _certify(
     if carry.ray is None or not job.options.detect:
         return False, False, carry.ray
     due = ((carry.checks + 1) % CHECKS_PER_CERTIFICATE == 0) & carry.running & (job.tol > 0)
-    due &= carry.count >= carry.best[1] + CHECKS_PER_CERTIFICATE * form.check_every  # Progress is slow.
+    due &= (
+        carry.count >= carry.best[1] + CHECKS_PER_CERTIFICATE * form.check_every
+    )  # Progress is slow.
     infeasible, unbounded, ray = when(
         due,
         lambda: find_ray(form, plan.scaling, candidate, carry.report.state, sizes),

@@ -58,7 +58,9 @@ def solve_batch(
     with jax.enable_x64(x64 or _is_double(build, data)):
         seen: list[Request] = []
         first = jax.tree.map(lambda leaf: leaf[:1], data)
-        jax.vmap(lambda one: seen.append(read_request(build(one), method, tol, max_iter, None)))(first)
+        jax.vmap(lambda one: seen.append(read_request(build(one), method, tol, max_iter, None)))(
+            first
+        )
         job, dtype = seen[0].job, seen[0].dtype
         shapes = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), job.model)
         blank = blank_start(shapes, dtype)
@@ -137,7 +139,12 @@ def _affordable_chunk(blank: WarmStart, member: Tree) -> int:
 
 
 def _in_rounds(
-    solve_chunk: Callable[..., Result], blank: WarmStart, count: int, size: int, limit: int, bar: Any
+    solve_chunk: Callable[..., Result],
+    blank: WarmStart,
+    count: int,
+    size: int,
+    limit: int,
+    bar: Any,
 ) -> Result:
     """Every chunk has the same size, filled up with repeats, so there is one compilation."""
     whole: Any = None

@@ -14,6 +14,7 @@ from ..operators.structured import as_operator
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 ACCELERATORS = ("anderson", "halpern")
 DEFAULT_RHO = 1.6
+ANDERSON_RHO = 1.1  # Its extrapolation already does what over-relaxation would.
 
 
 @jax.tree_util.register_static
@@ -76,7 +77,8 @@ class MGADMM(Method):
     """The majorized generalized ADMM, (17) of the paper.
 
     Args:
-        rho: the relaxation, in (0, 2). The default is 1.6. Halpern's iteration brings its own.
+        rho: the relaxation, in (0, 2). The default is 1.1 with Anderson's acceleration and 1.6
+            without. Halpern's iteration brings its own.
         sigma: the first penalty. By default it follows from the sizes of the data.
         x_step, y_step: how a subproblem is solved: "auto", "exact", "linearized" or "cg". Or the
             operator S or T of (17), for a side of one block. It may be indefinite within (63), (65)
@@ -110,11 +112,12 @@ class MGADMM(Method):
         if self.accelerate not in (True, False, *ACCELERATORS):
             raise ValueError(f"accelerate must be True, False or one of {ACCELERATORS}")
         options = super().options(reader)
-        rho = reader.setting("rho", DEFAULT_RHO if self.rho is None else self.rho)
-        reader.require((rho > 0) & (rho < 2), "rho must lie strictly between 0 and 2")
         accelerator = None
         if self.accelerate and isinstance(options.x_step, str) and isinstance(options.y_step, str):
             accelerator = self.accelerate if isinstance(self.accelerate, str) else ACCELERATORS[0]
+        default = ANDERSON_RHO if accelerator == "anderson" else DEFAULT_RHO
+        rho = reader.setting("rho", default if self.rho is None else self.rho)
+        reader.require((rho > 0) & (rho < 2), "rho must lie strictly between 0 and 2")
         return dataclasses.replace(options, rho=rho, accelerator=accelerator)
 
 

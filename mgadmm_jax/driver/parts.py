@@ -13,7 +13,9 @@ from .status import Status
 from .warm_start import WarmStart, blank_start, completed, solution_shapes
 
 
-def solve_parts(job: Job, parts: Parts, warm: WarmStart | None, clock: Clock, verbose: bool) -> Result:
+def solve_parts(
+    job: Job, parts: Parts, warm: WarmStart | None, clock: Clock, verbose: bool
+) -> Result:
     """The joined result. Its iterations and history are those of the slowest part."""
     if warm is not None:
         solution = jax.device_get(completed(warm.solution, solution_shapes(job.model)))

@@ -66,7 +66,9 @@ class Result:
         if np.ndim(self.status):
             names = [f"{count} {name}" for count, name in zip(counts, names, strict=True)]
         fields = (
-            f"{name} {_shapes(part)}" for name, part in vars(self.solution).items() if part is not None
+            f"{name} {_shapes(part)}"
+            for name, part in vars(self.solution).items()
+            if part is not None
         )
         return {
             "status": ", ".join(names),

@@ -79,7 +79,9 @@ def starting_point(
 def completed(given: Any, wanted: Any) -> Any:
     """`given` with zeros for missing fields, or an error if it belongs to another problem."""
     if type(given) is not type(wanted):
-        raise TypeError(f"init is a {type(given).__name__}, but a {type(wanted).__name__} is needed")
+        raise TypeError(
+            f"init is a {type(given).__name__}, but a {type(wanted).__name__} is needed"
+        )
 
     def fitted(name: str, part: Tree, like: Tree) -> Tree:
         if part is None:

@@ -41,7 +41,9 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     8.0
     """
 
-    def __init__(self, lam: float | None = None, *, tol: float = 1e-6, max_iter: int = 100_000) -> None:
+    def __init__(
+        self, lam: float | None = None, *, tol: float = 1e-6, max_iter: int = 100_000
+    ) -> None:
         self.lam, self.tol, self.max_iter = lam, tol, max_iter
 
     def fit(self, X: Any, y: Any = None) -> "RobustPCA":
@@ -51,7 +53,10 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         with quietly():
             result = solve(model, tol=self.tol, max_iter=self.max_iter)
         require_usable(result, "RobustPCA")
-        self.low_rank_, self.sparse_ = np.array(result.solution.low_rank), np.array(result.solution.sparse)
+        self.low_rank_, self.sparse_ = (
+            np.array(result.solution.low_rank),
+            np.array(result.solution.sparse),
+        )
         left, values, right = np.linalg.svd(self.low_rank_, full_matrices=False)
         self.n_components_ = max(int(np.sum(values > self.tol * values[0])), 1)
         self.components_ = svd_flip(left, right, u_based_decision=False)[1][: self.n_components_]

@@ -65,7 +65,9 @@ def build_metric(
     """The metric of this kind, valid for every sigma."""
     if isinstance(block.operator, OwnMetric):
         if block.operator.Q.diagonal is not None:
-            return DiagonalMetric(jnp.ones_like(balance), weights * block.operator.Q.diagonal, False)
+            return DiagonalMetric(
+                jnp.ones_like(balance), weights * block.operator.Q.diagonal, False
+            )
         root = jnp.sqrt(weights)
         bound = eigenvalue_bound(lambda w: root * block.operator.apply(root * w), block.zeros)
         return DiagonalMetric(jnp.ones_like(bound), bound, False)

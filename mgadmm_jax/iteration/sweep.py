@@ -69,7 +69,9 @@ def minimise(
     return dataclasses.replace(trial, stiffness=jnp.where(stuck, jnp.nan, trial.stiffness))
 
 
-def _excess_over_majorizer(side: Side, centre: Variable, gradients: tuple, trial: Variable) -> Array:
+def _excess_over_majorizer(
+    side: Side, centre: Variable, gradients: tuple, trial: Variable
+) -> Array:
     """The curvature of f along the step, over the majorizer's. (7) holds if it is at most 1.
 
     Values cancel to rounding long before gradients do, so both measure it.

@@ -30,7 +30,9 @@ def x_update(form: Form, scheme: Scheme, state: State, sigma: Array) -> Variable
     return minimise(form, form.x, scheme.x_metrics, state.x, pull, sigma, scheme.weights)
 
 
-def relaxed_multiplier(form: Form, scheme: Scheme, state: State, x: Variable, sigma: Array) -> Array:
+def relaxed_multiplier(
+    form: Form, scheme: Scheme, state: State, x: Variable, sigma: Array
+) -> Array:
     """t = z + sigma (rho A x+ - (1 - rho) B y - rho c): all that the other two lines see of x+."""
     rho = scheme.rho
     return state.z + sigma * scheme.weights * (rho * (x.image - form.c) - (1 - rho) * state.y.image)

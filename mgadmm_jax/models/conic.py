@@ -12,8 +12,8 @@ from ..problem.form import Form, Side, State, slack
 from ..problem.model import Coordinates, Model, Quality
 from ..prox.cones import PackedPSDCone, SecondOrderCone, product_of_cones
 from ..prox.exponential import ExponentialCone
-from ..prox.term import ProxTerm
 from ..prox.sets import NonNegative, Origin
+from ..prox.term import ProxTerm
 from .quadratic_program import QuadraticProgram
 
 CONE_KEYS = ("z", "l", "q", "s", "ep")

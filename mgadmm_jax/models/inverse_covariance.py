@@ -67,7 +67,9 @@ class InverseCovariance(Model):
         penalty, zeros, H, b = self._penalty(reader, S), self.zeros, None, None
         if zeros is not None:
             zeros = reader.mask("zeros", zeros, S.shape, symmetric=True)
-            reader.require(~zeros.diagonal(), "zeros holds diagonal entry {index}, which must be > 0")
+            reader.require(
+                ~zeros.diagonal(), "zeros holds diagonal entry {index}, which must be > 0"
+            )
         if self.H is not None:
             b = reader.vector("b", self.b, may_be_empty=True)
             H = read_equations(reader, {"H": self.H}, [len(S)], len(b), S.shape)
@@ -78,11 +80,15 @@ class InverseCovariance(Model):
     def _penalty(self, reader: Reader, S: Data) -> ProxTerm:
         order = read_order("norm", self.norm)
         if self.groups is not None:
-            labels, weights = read_groups(reader, ("groups", "alpha"), self.groups, self.alpha, S.shape)
+            labels, weights = read_groups(
+                reader, ("groups", "alpha"), self.groups, self.alpha, S.shape
+            )
             reader.require(labels == labels.T, "groups is not symmetric at entry ({index})")
             return IndexedGroupNorm(labels, weights, order)
         if as_array("alpha", self.alpha).ndim:
-            return L1(reader.weight("alpha", reader.symmetric("alpha", self.alpha, len(S)), S.shape))
+            return L1(
+                reader.weight("alpha", reader.symmetric("alpha", self.alpha, len(S)), S.shape)
+            )
         return L1(reader.weight("alpha", self.alpha) * ~np.eye(len(S), dtype=bool))
 
 

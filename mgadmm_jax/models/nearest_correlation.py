@@ -57,7 +57,9 @@ class NearestCorrelation(Model):
         if fixed is not None:
             fixed = reader.mask("fixed", fixed, G.shape, symmetric=True)
             unit = abs(namespace(G).diagonal(G) - 1) <= epsilon(G) ** 0.5
-            reader.require(unit | ~fixed.diagonal(), "fixed holds G[{index}, {index}], which is not 1")
+            reader.require(
+                unit | ~fixed.diagonal(), "fixed holds G[{index}, {index}], which is not 1"
+            )
         return NearestCorrelation(G, reader.weight("weights", weights, G.shape), fixed, floor)
 
     def form(self) -> Form:

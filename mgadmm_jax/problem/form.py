@@ -47,7 +47,9 @@ class Side:
     def smooth_value(self, blocks: Blocks, image: Data) -> Data:
         if not blocks:
             return 0.0
-        return self.smooth.value(blocks) + (self.of_image.value(image) if self.of_image.terms else 0)
+        return self.smooth.value(blocks) + (
+            self.of_image.value(image) if self.of_image.terms else 0
+        )
 
     def gradients(self, blocks: Blocks, image: Data) -> tuple[Blocks, Data]:
         """The gradients of both parts of f. The second still lacks its product with A'."""
@@ -203,7 +205,10 @@ class State:
         return self.x, self.y
 
     def with_stiffness(self, of_x: Array, of_y: Array) -> "State":
-        x, y = dataclasses.replace(self.x, stiffness=of_x), dataclasses.replace(self.y, stiffness=of_y)
+        x, y = (
+            dataclasses.replace(self.x, stiffness=of_x),
+            dataclasses.replace(self.y, stiffness=of_y),
+        )
         return State(x, y, self.z)
 
 

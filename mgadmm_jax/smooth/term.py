@@ -42,7 +42,8 @@ class SmoothTerm(abc.ABC):
     def __call__(self, x: Data) -> Array:
         """The value at x."""
         blocks = tuple(
-            jnp.asarray(as_array("x", block)) * 1.0 for block in (x if isinstance(x, tuple) else [x])
+            jnp.asarray(as_array("x", block)) * 1.0
+            for block in (x if isinstance(x, tuple) else [x])
         )
         point: Tree = blocks if isinstance(x, tuple) else blocks[0]
         reader = Reader()

@@ -68,7 +68,9 @@ class Anderson(Accelerator):
         coefficients = jnp.where(extrapolated, coefficients, 0)
         output = select(rejected, self.output, output)
         proposed = jax.tree.map(
-            lambda last, past: last - (coefficients @ past).reshape(last.shape), output, output_steps
+            lambda last, past: last - (coefficients @ past).reshape(last.shape),
+            output,
+            output_steps,
         )
         # A rejected step returns to the last plain output, whose own input is known.
         age = jnp.where(rejected, 1, jnp.minimum(self.age + 1, 2))
@@ -79,7 +81,9 @@ class Anderson(Accelerator):
 
 def _store(history: Tree, slot: Array, entry: Tree) -> Tree:
     return jax.tree.map(
-        lambda past, new: jax.lax.dynamic_update_index_in_dim(past, new.ravel(), slot, 0), history, entry
+        lambda past, new: jax.lax.dynamic_update_index_in_dim(past, new.ravel(), slot, 0),
+        history,
+        entry,
     )
 
 

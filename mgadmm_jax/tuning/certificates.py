@@ -58,14 +58,17 @@ def farkas_ray(
     length = norm(z / jnp.sqrt(scaling.rows))
     rounding = 1e3 * epsilon(z) * (length * sizes.primal_size + sum(map(abs, supports)))
     reach = largest(*extents, sizes.primal_size)
-    proved = (violation <= tolerance * length) & (
-        margin > SAFETY * violation * reach + rounding
-    )
+    proved = (violation <= tolerance * length) & (margin > SAFETY * violation * reach + rounding)
     return proved, ratio(z, margin)
 
 
 def descent_ray(
-    form: Form, scaling: Scaling, state: State, drift: State, sizes: ScaledResiduals, tolerance: Data
+    form: Form,
+    scaling: Scaling,
+    state: State,
+    drift: State,
+    sizes: ScaledResiduals,
+    tolerance: Data,
 ) -> tuple[Array, Blocks, Blocks]:
     """Whether a direction keeps the constraint and lowers the objective at a steady rate."""
     rays: list[Blocks] = []
@@ -88,7 +91,9 @@ def descent_ray(
             growth = optax.tree.add(growth, tuple(A.adjoint(image_growth) for A in side.operators))
             slopes.append(image_slope)
         slopes += [slope, smooth_slope]
-        growths.append(norm(growth, tuple(ratio(1, d.curvature * scaling.balance) for d in diagonals)))
+        growths.append(
+            norm(growth, tuple(ratio(1, d.curvature * scaling.balance) for d in diagonals))
+        )
         lengths.append(norm(ray, tuple(d.both for d in diagonals)))
         image += own_image
         rays.append(ray)

@@ -49,7 +49,9 @@ class Polisher:
     ) -> "Polisher":
         """After the Newton steps that the iterations of `span` have earned."""
         delay = jnp.maximum(FIRST_ITERATION, HEAD_START * system.cost)
-        first, last = (jnp.maximum(count - delay, 0) // 2 * 2 * TIME_SHARE // system.cost for count in span)
+        first, last = (
+            jnp.maximum(count - delay, 0) // 2 * 2 * TIME_SHARE // system.cost for count in span
+        )
         stalled = self.run.steps > self.run.halved_at + self.patience
         fresh = (first == 0) | stalled
         run = jax.lax.fori_loop(
@@ -65,7 +67,9 @@ class Polisher:
         self, form: Form, state: State, error: Array, tol: Array
     ) -> tuple["Polisher", State, Array]:
         """The state to go on from, and whether it is the polished one."""
-        better = self.run.error < jnp.minimum(jnp.minimum(error, self.handed_error) / 10, NEARLY_SOLVED * tol)
+        better = self.run.error < jnp.minimum(
+            jnp.minimum(error, self.handed_error) / 10, NEARLY_SOLVED * tol
+        )
         handed_error = jnp.where(better, self.run.error, self.handed_error)
         state = when(better, lambda: self.run.best_state(form, state), state)
         return dataclasses.replace(self, handed_error=handed_error), state, better

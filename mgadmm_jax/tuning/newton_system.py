@@ -43,7 +43,9 @@ class NewtonSystem:
         if A.distributed or x.smooth.distributed:
             return None  # Forming the matrix would send n^2 numbers between devices.
         block = form.blocks(x)[0]
-        hessian = dense_matrix(block.own_curvature, block.zeros) if x.smooth.traits.quadratic else None
+        hessian = (
+            dense_matrix(block.own_curvature, block.zeros) if x.smooth.traits.quadratic else None
+        )
         return cls(hessian, False, max(5, size // 8))
 
     def solve(

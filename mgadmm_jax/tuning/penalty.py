@@ -2,7 +2,8 @@
 
 The iteration contracts in a norm that weighs the distance of z by 1 / sigma and the primal distance
 by sigma. The movements since the last review estimate those distances, so sigma heads for their
-ratio. Balancing the residuals alone can drive sigma away for good, so they only hold a veto.
+ratio. Balancing the residuals alone can drive sigma away for good, so they only hold a veto, when
+they are far apart.
 """
 
 import jax.numpy as jnp
@@ -22,8 +23,8 @@ MOST_CHANGES = 80
 LARGEST_FACTOR = 10.0
 SMALLEST_FACTOR = 1.5
 DAMPING = 0.5
-VETO_IMBALANCE = 5.0
-FORCING_IMBALANCE = 100.0
+VETO_IMBALANCE = 100.0
+FORCING_IMBALANCE = 1e4
 RANGE = 1e10
 
 
@@ -82,13 +83,15 @@ def review(
     z, images, blocks = optax.tree.sub(position, penalty.anchor)
     dual_move = inner(z, z / scheme.weights)
     primal_move = sum(inner(image, image * scheme.weights) for image in images) + sum(
-        inner(block, block * metric.coupling) for block, metric in zip(blocks, _linearized(scheme))
+        inner(block, block * metric.coupling)
+        for block, metric in zip(blocks, _linearized(scheme), strict=True)
     )
     wanted = jnp.sqrt(dual_move / primal_move) / penalty.sigma
-    factor = jnp.where(jnp.isnan(wanted), 1, wanted ** DAMPING)
+    factor = jnp.where(jnp.isnan(wanted), 1, wanted**DAMPING)
     imbalance = jnp.where(primal == dual, 1, primal / dual)
-    floor = jnp.where(imbalance > VETO_IMBALANCE, jnp.maximum((imbalance / FORCING_IMBALANCE) ** 0.5, 1), 0)
-    ceiling = jnp.where(imbalance < 1 / VETO_IMBALANCE, jnp.minimum((imbalance * FORCING_IMBALANCE) ** 0.5, 1), jnp.inf)
+    forced = jnp.sqrt(imbalance / jnp.clip(imbalance, 1 / FORCING_IMBALANCE, FORCING_IMBALANCE))
+    floor = jnp.where(imbalance > VETO_IMBALANCE, forced, 0)
+    ceiling = jnp.where(imbalance < 1 / VETO_IMBALANCE, forced, jnp.inf)
     factor = jnp.clip(jnp.clip(factor, floor, ceiling), 1 / LARGEST_FACTOR, LARGEST_FACTOR)
     sigma = jnp.clip(penalty.sigma * factor, penalty.first / RANGE, penalty.first * RANGE)
     sigma = _on_grid(scheme, sigma)

@@ -18,9 +18,9 @@ from ..prox.term import Zero
 from .newton_system import NewtonSystem
 from .scaling import Scaling
 
-FIRST_PENALTY = 10.0  # in units of the iteration's sigma
+FIRST_PENALTY = 30.0  # in units of the iteration's sigma
 PENALTY_GROWTH = 5.0
-PROXIMAL_SHARE = 1e-4
+PROXIMAL_SHARE = 1e-2
 INNER_ACCURACY = 0.1
 # Powers of the machine precision: the least proximal share, and the largest penalty.
 LEAST_SHARE = 0.85
@@ -50,7 +50,17 @@ class Polish:
         x, one = state.x.blocks[0], jnp.ones_like(sigma)
         y = state.y.blocks[0] if state.y.blocks else jnp.zeros_like(state.z)
         counters = FIRST_PENALTY * one, jnp.inf * one, jnp.zeros((), jnp.int32)
-        return cls(x, x, state.z, state.x.subgradient, sigma, *counters, (x, y, state.z), jnp.inf * one, counters[2])
+        return cls(
+            x,
+            x,
+            state.z,
+            state.x.subgradient,
+            sigma,
+            *counters,
+            (x, y, state.z),
+            jnp.inf * one,
+            counters[2],
+        )
 
     def best_state(self, form: Form, like: State) -> State:
         x, y, z = self.best
@@ -80,7 +90,9 @@ class _Lagrangian:
 
     @property
     def proximal(self) -> Array:
-        share = jnp.maximum(PROXIMAL_SHARE / self.at.growth, self.at.growth * epsilon(self.at.x) ** LEAST_SHARE)
+        share = jnp.maximum(
+            PROXIMAL_SHARE / self.at.growth, self.at.growth * epsilon(self.at.x) ** LEAST_SHARE
+        )
         return share * self.at.sigma * self.columns
 
     def slack(self, image: Array) -> tuple[Array, Array]:
@@ -132,16 +144,36 @@ def newton_step(
     return dataclasses.replace(at, x=at.x + length * direction, steps=at.steps + 1)
 
 
-def _update_multipliers(lagrangian: _Lagrangian, image: Array, smooth: Array, unit: Array) -> Polish:
-    form, at, rows, columns = lagrangian.form, lagrangian.at, lagrangian.scaling.rows, lagrangian.columns
+def _update_multipliers(
+    lagrangian: _Lagrangian, image: Array, smooth: Array, unit: Array
+) -> Polish:
+    form, at, rows, columns = (
+        lagrangian.form,
+        lagrangian.at,
+        lagrangian.scaling.rows,
+        lagrangian.columns,
+    )
     (y, z), (copy, v) = lagrangian.slack(image), lagrangian.copy(at.x)
     pulled = form.x.operators[0].adjoint(lagrangian.row_force(image))
     stationarity = smooth + pulled + v
     proximal_pull = lagrangian.proximal * (at.x - at.centre)
     root = jnp.sqrt(rows)
-    infeasibility = norm((root * (z - at.z) / lagrangian.row_penalty, jnp.sqrt(columns) * (at.x - copy)))
+    infeasibility = norm(
+        (root * (z - at.z) / lagrangian.row_penalty, jnp.sqrt(columns) * (at.x - copy))
+    )
     primal_size = largest(norm(root * image), norm(root * form.c), norm(at.x, columns))
-    dual_size = largest(unit, *(norm(term, 1 / columns) for term in (smooth, pulled, v, )), norm(z / root))
+    dual_size = largest(
+        unit,
+        *(
+            norm(term, 1 / columns)
+            for term in (
+                smooth,
+                pulled,
+                v,
+            )
+        ),
+        norm(z / root),
+    )
     primal = ratio(infeasibility, primal_size)
     error = jnp.maximum(primal, ratio(norm(stationarity, 1 / columns), dual_size))
 
@@ -155,9 +187,13 @@ def _update_multipliers(lagrangian: _Lagrangian, image: Array, smooth: Array, un
     slow = infeasibility > at.infeasibility / 10
     power = jnp.where(error > 10 * primal, jnp.where(rounding, -0.5, 1), slow)
     growth = jnp.clip(at.growth * PENALTY_GROWTH**power, 1, epsilon(image) ** LARGEST_PENALTY)
-    updated = dataclasses.replace(at, centre=at.x, z=z, v=v, growth=growth, infeasibility=infeasibility)
+    updated = dataclasses.replace(
+        at, centre=at.x, z=z, v=v, growth=growth, infeasibility=infeasibility
+    )
     best, error = select(error < at.error, ((copy, y, z), error), (at.best, at.error))
-    halved_at = jnp.where(jnp.floor(jnp.log2(error)) < jnp.floor(jnp.log2(at.error)), at.steps, at.halved_at)
+    halved_at = jnp.where(
+        jnp.floor(jnp.log2(error)) < jnp.floor(jnp.log2(at.error)), at.steps, at.halved_at
+    )
     at = select(accurate, updated, at)
     return dataclasses.replace(at, best=best, error=error, halved_at=halved_at)
 
@@ -172,8 +208,14 @@ def _line_search(lagrangian: _Lagrangian, image: Array, smooth: Array, direction
 
     def slope(length: Array) -> Array:
         moved = x + length * direction
-        own = start + length * bend if quadratic else inner(lagrangian.smooth_gradient(moved), direction)
-        through_rows = inner(lagrangian.row_force(image + length * image_direction), image_direction)
+        own = (
+            start + length * bend
+            if quadratic
+            else inner(lagrangian.smooth_gradient(moved), direction)
+        )
+        through_rows = inner(
+            lagrangian.row_force(image + length * image_direction), image_direction
+        )
         return own + through_rows + inner(lagrangian.entry_force(moved), direction)
 
     def narrow(carry: tuple) -> tuple:

@@ -108,7 +108,9 @@ def boost_equalities(form: Form, rows: Data) -> Data:
 
 
 def _row_squares(block: Block, columns: Array) -> Array:
-    return block.operator.row_squares(1 / block.prox.supported_metric(columns, jnp.mean) + block.zeros)
+    return block.operator.row_squares(
+        1 / block.prox.supported_metric(columns, jnp.mean) + block.zeros
+    )
 
 
 def _supported(form: Form, weights: Array) -> Array:

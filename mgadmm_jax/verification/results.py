@@ -72,7 +72,9 @@ def _number(error: Data) -> float:
 def _errors(model: Model, solution: Any, objective: Array, share: Array) -> dict[str, Array]:
     form = model.form()
     given = state_at(form, *model.start(form, solution))
-    x, y = (_snapped(s, at, given.z, share) for s, at in zip(form.sides, given.variables, strict=True))
+    x, y = (
+        _snapped(s, at, given.z, share) for s, at in zip(form.sides, given.variables, strict=True)
+    )
     state = State(x, y, given.z)
     of_form = residuals(form, state)
     quality, recomputed = model.assess(form, state, of_form), model.objective(form, state)
@@ -98,7 +100,9 @@ def _snapped(side: Side, at: Variable, z: Array, share: Array) -> Variable:
     target = jax.lax.optimization_barrier(x + step * wanted)
     blocks = side.prox.kernel(target, step), *at.blocks[1:]
     subgradient = (target - blocks[0]) / step
-    return dataclasses.replace(at, blocks=blocks, images=side.images(blocks), subgradient=subgradient)
+    return dataclasses.replace(
+        at, blocks=blocks, images=side.images(blocks), subgradient=subgradient
+    )
 
 
 def _judge_certificate(

@@ -139,7 +139,11 @@ def _smooth(side: Side, rng: np.random.Generator) -> Findings:
 
 
 def _along_extreme_steps(
-    expand: Callable[..., tuple], x: np.ndarray, length: float, bounded: bool, rng: np.random.Generator
+    expand: Callable[..., tuple],
+    x: np.ndarray,
+    length: float,
+    bounded: bool,
+    rng: np.random.Generator,
 ) -> Findings:
     """Power iterations on gradient differences seek the most and then the least curvature."""
     value, gradient, _ = jax.device_get(expand(x, x))

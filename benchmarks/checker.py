@@ -1,0 +1,141 @@
+"""The one judge of every solver's answer. It uses NumPy and the users' data, and no solver code."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from mgadmm_jax.models import QP, SDP, InverseCovariance, PenalizedQP, RobustPCA
+
+norm = np.linalg.norm
+
+
+def relative_error(value: float, reference: float) -> float:
+    return float(abs(value - reference) / (1 + abs(reference)))
+
+
+def qp_objective(qp: QP, x: np.ndarray) -> Any:
+    """x, and the data that differ between members, may have a batch along their first axis."""
+    return np.sum(x * ((qp.P @ x.T).T / 2 + qp.q), axis=-1)
+
+
+def qp_violation(qp: QP, x: np.ndarray) -> Any:
+    image = (qp.A @ x.T).T
+    excess = np.maximum(qp.l - image, image - qp.u).max(axis=-1, initial=0)
+    return excess / (1 + abs(image).max(axis=-1))
+
+
+def penalized_qp_objective(model: PenalizedQP, x: np.ndarray) -> float:
+    square = np.sum((model.Q.F @ x) ** 2) if hasattr(model.Q, "F") else x @ model.Q @ x
+    value = square / 2 - model.b @ x + np.sum(model.mu * abs(x))
+    if model.d is not None:
+        lengths = np.sqrt(np.einsum("ij,ij->i", model.H, model.H))
+        shortfall = np.maximum(model.d - model.H @ x, 0)[lengths > 0] / lengths[lengths > 0]
+        value += model.gamma * np.sum(shortfall**2) / 2
+    return float(value)
+
+
+def penalized_qp_violation(model: PenalizedQP, x: np.ndarray) -> float:
+    return float(norm(np.maximum(model.H @ x - model.c, 0)) / (1 + norm(model.c)))
+
+
+def penalized_qp_residual(model: PenalizedQP, x: np.ndarray, z: np.ndarray) -> float:
+    """The paper's Res, for a factored Q and an H without zero rows."""
+    pull = np.asarray(z)
+    if model.d is not None:
+        squares = np.einsum("ij,ij->i", model.H, model.H)
+        pull = pull - model.gamma * np.maximum(model.d - model.H @ x, 0) / squares
+    gradient = (model.Q.F @ x) @ model.Q.F - model.b + pull @ model.H
+    distance = np.where(
+        x == 0, np.maximum(abs(gradient) - model.mu, 0), gradient + model.mu * np.sign(x)
+    )
+    gap = model.H @ x - model.c
+    primal = norm(np.where(z > 0, gap, np.maximum(gap, 0))) / (1 + norm(model.c))
+    return float(max(primal, norm(distance) / (1 + norm(model.b)), -np.min(z)))
+
+
+def inverse_covariance_objective(model: InverseCovariance, X: np.ndarray) -> float:
+    """Infinite unless X is positive definite."""
+    X = (X + X.T) / 2
+    try:
+        smooth = np.sum(model.S * X) - 2 * np.log(np.linalg.cholesky(X).diagonal()).sum()
+    except np.linalg.LinAlgError:
+        return np.inf
+    if model.groups is None:
+        weights = model.alpha if np.ndim(model.alpha) else model.alpha * (1 - np.eye(len(X)))
+        return float(smooth + np.sum(weights * abs(X)))
+    labels = np.asarray(model.groups)
+    entries, labels = abs(X[labels >= 0]), labels[labels >= 0]
+    norms = np.zeros(labels.max() + 1)
+    if model.norm == np.inf:
+        np.maximum.at(norms, labels, entries)
+    else:
+        norms = np.bincount(labels, entries**model.norm) ** (1 / model.norm)
+    return float(smooth + np.sum(model.alpha * norms))
+
+
+def robust_pca_objective(model: RobustPCA, low_rank: np.ndarray) -> float:
+    """At the feasible point whose sparse part is M less `low_rank`."""
+    lam = max(low_rank.shape) ** -0.5 if model.lam is None else model.lam
+    rest = (model.M - low_rank)[... if model.observed is None else model.observed]
+    return float(norm(low_rank, "nuc") + lam * abs(rest).sum())
+
+
+def correlation_defect(matrix: np.ndarray) -> float:
+    """How far a matrix is from symmetric, of unit diagonal and positive semidefinite."""
+    defects = abs(matrix - matrix.T).max(), abs(matrix.diagonal() - 1).max()
+    return float(max(*defects, -np.linalg.eigvalsh(matrix)[0]))
+
+
+def _blocks(value: Any) -> tuple:
+    return value if isinstance(value, tuple) else (value,)
+
+
+def _equations(sdp: SDP) -> list[Any]:
+    return [A if scipy.sparse.issparse(A) else A.reshape(len(A), -1) for A in _blocks(sdp.A)]
+
+
+def _negative_part(matrix: np.ndarray) -> float:
+    return float(norm(np.minimum(np.linalg.eigvalsh((matrix + matrix.T) / 2), 0)))
+
+
+def sdp_objective(sdp: SDP, X: Any) -> float:
+    """Q must be None or `Diagonal`."""
+    bend = 0 if sdp.Q is None else np.sum(sdp.Q.entries * X**2) / 2
+    return float(bend + sum(np.sum(C * M) for C, M in zip(_blocks(sdp.C), _blocks(X), strict=True)))
+
+
+def sdp_violation(sdp: SDP, X: Any) -> float:
+    image = sum(A @ M.ravel() for A, M in zip(_equations(sdp), _blocks(X), strict=True))
+    defects = [_negative_part(M) / (1 + norm(M)) for M in _blocks(X)]
+    defects += [-M.min() / (1 + norm(M)) for M in _blocks(X) if sdp.nonnegative]
+    return float(max(norm(image - sdp.b) / (1 + norm(sdp.b)), *defects))
+
+
+def sdp_infeasibility_defect(sdp: SDP, y: np.ndarray) -> float:
+    """Zero if b'y > 0 while -sum_i y_i A_i is positive semidefinite."""
+    sums = [-(y @ A).reshape(C.shape) for A, C in zip(_equations(sdp), _blocks(sdp.C), strict=True)]
+    return max(_negative_part(M) / norm(M) for M in sums) if sdp.b @ y > 0 else np.inf
+
+
+def sdp_unboundedness_defect(sdp: SDP, X: Any) -> float:
+    """Zero if X is a positive semidefinite direction of descent that keeps the equations."""
+    homogeneous = SDP(sdp.C, sdp.A, 0 * sdp.b)
+    unit = tuple(M / max(map(norm, _blocks(X))) for M in _blocks(X))
+    return sdp_violation(homogeneous, unit) if sdp_objective(sdp, X) < 0 else np.inf
+
+
+def qp_infeasibility_defect(qp: QP, y: np.ndarray) -> float:
+    """Zero if A'y = 0 while the bounds' support function at y is negative."""
+    support = np.sum(y * np.where(y > 0, qp.u, np.where(y < 0, qp.l, 0)))
+    A = scipy.sparse.csr_array(qp.A).toarray()
+    return float(norm(y @ A) / (norm(abs(y) @ abs(A)) + 1e-300)) if support < 0 else np.inf
+
+
+def qp_unboundedness_defect(qp: QP, x: np.ndarray) -> float:
+    """Zero if q'x < 0 and P x = 0, while A x moves towards no finite bound."""
+    P, A = (scipy.sparse.csr_array(matrix).toarray() for matrix in (qp.P, qp.A))
+    image = A @ x
+    blocked = np.where(np.isfinite(np.where(image > 0, qp.u, qp.l)), image, 0)
+    shares = (norm(part) / (norm(M) * norm(x) + 1e-300) for part, M in ((blocked, A), (P @ x, P)))
+    return float(max(shares)) if qp.q @ x < 0 else np.inf

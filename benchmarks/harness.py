@@ -1,0 +1,106 @@
+"""Timing ourselves and our peers, and comparing the two."""
+
+import collections
+import functools
+import multiprocessing
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+import mgadmm_jax as mg
+
+from .peers import call_in_child
+
+OURS = "mgadmm_jax"
+Row = dict[str, Any]
+Rows = Iterator[Row]
+
+
+def seconds_of(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
+    """The result and the shortest time. Calls of over a second are not repeated."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = jax.block_until_ready(call())
+        times.append(time.perf_counter() - began)
+        if times[-1] > 1:
+            break
+    return result, min(times)
+
+
+def time_ours(case: str, model: Any, solver: str = OURS, **options: Any) -> tuple[mg.Result, Row]:
+    """One plain call, with reading and set-up. A first call of one iteration compiles it."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mg.ConvergenceWarning)
+        _, compiling = seconds_of(
+            lambda: mg.solve(model, **{**options, "max_iter": 1, "time_limit": None})
+        )
+        result, seconds = seconds_of(lambda: jax.device_get(mg.solve(model, **options)), 3)
+    status = mg.Status(int(result.status)).name
+    row = {"case": case, "solver": solver, "status": status, "seconds": seconds}
+    return result, row | {"compile": compiling, "iterations": int(result.iterations)}
+
+
+@functools.cache
+def _context() -> Any:
+    # Forking from a server is quick, and that server has never started JAX's threads.
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["benchmarks.peers", "scipy.sparse"])
+    return context
+
+
+def time_peer(
+    case: str, solver: str, function: Callable[..., Any], *args: Any, limit: float
+) -> tuple[Any, Row]:
+    """Run a peer in a process of its own. The answer is None if it is missing, fails or is late."""
+    receiver, sender = _context().Pipe(duplex=False)
+    child = _context().Process(target=call_in_child, args=(sender, function, args))
+    child.start()
+    sender.close()
+    try:
+        message = receiver.recv()
+        if message == "started":
+            message = receiver.recv() if receiver.poll(limit) else (None, "timed out", limit)
+    except EOFError:
+        message = None, "failed: crashed", None
+    finally:
+        child.kill()
+        child.join()
+        receiver.close()
+    answer, status, seconds = message
+    return answer, {"case": case, "solver": solver, "status": status, "seconds": seconds}
+
+
+def geometric_mean(values: Iterable[float]) -> float | None:
+    logs = np.log(list(values))
+    return float(np.exp(logs.mean())) if logs.size else None
+
+
+def by_case(rows: Iterable[Row]) -> dict[str, dict[str, Row]]:
+    table: dict[str, dict[str, Row]] = collections.defaultdict(dict)
+    for row in rows:
+        table[row["case"]][row["solver"]] = row
+    return table
+
+
+def speedups(rows: Iterable[Row]) -> dict[str, float]:
+    """For each case, the time of the fastest peer with a verified answer over ours."""
+    ratios = {}
+    for case, solvers in by_case(rows).items():
+        peers = [
+            row["seconds"] for name, row in solvers.items() if name != OURS and row["verified"]
+        ]
+        if peers and OURS in solvers and solvers[OURS]["verified"]:
+            ratios[case] = min(peers) / solvers[OURS]["seconds"]
+    return ratios
+
+
+def verified_counts(rows: Iterable[Row]) -> dict[str, str]:
+    outcomes = collections.defaultdict(list)
+    for row in rows:
+        outcomes[row["solver"]].append(bool(row["verified"]))
+    return {f"{solver} verified": f"{sum(own)} of {len(own)}" for solver, own in outcomes.items()}

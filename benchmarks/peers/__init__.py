@@ -1,0 +1,30 @@
+"""Other solvers, each on its best formulation. Nothing here imports JAX.
+
+A peer is a function that imports its package and prepares its data, and then returns the call to be
+timed. That call includes the peer's own set-up, and returns the answer and whether it claims success.
+"""
+
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+Timed = Callable[[], tuple[Any, bool]]
+
+
+def call_in_child(pipe: Any, prepare: Callable[..., Timed], args: tuple) -> None:
+    """Send "started", and then the answer, the status and the time."""
+    warnings.simplefilter("ignore")
+    try:
+        solve = prepare(*args)
+        pipe.send("started")
+        times: list[float] = []
+        while len(times) < 3 and sum(times) < 0.5:
+            began = time.perf_counter()
+            answer, solved = solve()
+            times.append(time.perf_counter() - began)
+        pipe.send((answer, "SOLVED" if solved else "unsolved", min(times)))
+    except ImportError:
+        pipe.send((None, "missing", None))
+    except Exception as error:  # Any failure of a peer is a result to report.
+        pipe.send((None, f"failed: {type(error).__name__}", None))

@@ -1,0 +1,147 @@
+"""Solvers of min x'Px / 2 + q'x subject to l <= A x <= u."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from . import Timed
+
+
+class Program(NamedTuple):
+    P: Any
+    q: np.ndarray
+    A: Any
+    l: np.ndarray
+    u: np.ndarray
+
+    def conic(self) -> tuple[Any, Any, np.ndarray, int]:
+        """P's triangle, and A x + s = b with the equations first. Also their number."""
+        A, equal = sp.csr_matrix(self.A), self.l == self.u
+        above, below = np.isfinite(self.u) & ~equal, np.isfinite(self.l) & ~equal
+        b = np.concatenate([self.u[equal], self.u[above], -self.l[below]])
+        stacked = sp.vstack([A[equal], A[above], -A[below]], "csc")
+        return sp.csc_matrix(sp.triu(self.P)), stacked, b, int(equal.sum())
+
+
+def penalized_program(F: Any, b: Any, H: Any, c: Any, mu: float, gamma: float, d: Any) -> Program:
+    """(91) in x, t >= |x| and w = F x. With a hinge, also H x and the shortfall, so H appears once."""
+    (m, n), k = H.shape, len(F)
+    D = sp.diags(1 / np.linalg.norm(H, axis=1))
+    F, H, I, free = sp.csc_matrix(F), sp.csc_matrix(H), sp.identity, np.full(m, np.inf)
+    rows: list = [[F, None, -I(k)], [I(n), I(n), None], [-I(n), I(n), None], [H, None, None]]
+    weights, l, u = (
+        [np.zeros(2 * n), np.ones(k)],
+        [np.zeros(k + 2 * n)],
+        [np.zeros(k), np.full(2 * n, np.inf)],
+    )
+    if d is None:
+        l, u = [*l, -free], [*u, c]
+    else:
+        rows = [[*row, -I(m) if row is rows[3] else None, None] for row in rows]
+        rows += [[None] * 3 + [I(m), None], [None] * 3 + [D, I(m)]]
+        weights += [np.zeros(m), np.full(m, gamma)]
+        l, u = [*l, np.zeros(m), -free, D @ d], [*u, np.zeros(m), c, free]
+    P = sp.diags(np.concatenate(weights), format="csc")
+    q = np.concatenate([-b, np.full(n, mu), np.zeros(P.shape[0] - 2 * n)])
+    return Program(P, q, sp.bmat(rows, "csc"), np.concatenate(l), np.concatenate(u))
+
+
+def osqp(program: Program, tol: float) -> Timed:
+    from osqp import OSQP
+
+    P, A = sp.csc_matrix(sp.triu(program.P)), sp.csc_matrix(program.A)
+
+    def solve() -> tuple[Any, bool]:
+        solver, settings = OSQP(), {"eps_abs": tol, "eps_rel": tol, "max_iter": 10**9}
+        solver.setup(P, program.q, A, program.l, program.u, verbose=False, **settings)
+        result = solver.solve(raise_error=False)
+        return result.x, result.info.status == "solved"
+
+    return solve
+
+
+def scs(program: Program, tol: float) -> Timed:
+    from .conic import scs_call
+
+    P, A, b, equations = program.conic()
+    return scs_call(
+        {"P": P, "A": A, "b": b, "c": program.q}, {"z": equations, "l": len(b) - equations}, tol
+    )
+
+
+def clarabel(program: Program, tol: float) -> Timed:
+    from clarabel import DefaultSettings, DefaultSolver, NonnegativeConeT, ZeroConeT
+
+    P, A, b, equations = program.conic()
+    cones, settings = (
+        [ZeroConeT(equations), NonnegativeConeT(len(b) - equations)],
+        DefaultSettings(),
+    )
+    settings.verbose = False
+    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
+
+    def solve() -> tuple[Any, bool]:
+        result = DefaultSolver(P, program.q, A, b, cones, settings).solve()
+        return np.array(result.x), str(result.status) == "Solved"
+
+    return solve
+
+
+def piqp_penalized(
+    F: Any, b: Any, H: Any, c: Any, mu: float, gamma: float, d: Any, tol: float
+) -> Timed:
+    """(91) for PIQP's dense solver, in the two signed parts of x and the hinge's shortfall."""
+    from piqp import PIQP_SOLVED, DenseSolver
+    from scipy.linalg import block_diag
+
+    m, n = H.shape
+    signed, G = np.hstack([F, -F]), np.hstack([H, -H])
+    P, q, lower, h = signed.T @ signed, np.concatenate([mu - b, mu + b]), np.zeros(2 * n), c
+    if d is not None:
+        P, q, lower = block_diag(P, gamma * np.eye(m)), np.pad(q, (0, m)), np.pad(lower, (0, m))
+        G = np.block([[G, np.zeros((m, m))], [-G, -np.diag(np.linalg.norm(H, axis=1))]])
+        h = np.concatenate([c, -d])
+    P, G = np.asfortranarray(P), np.asfortranarray(G)
+
+    def solve() -> tuple[Any, bool]:
+        solver = DenseSolver()
+        for name in ("eps_abs", "eps_rel", "eps_duality_gap_abs", "eps_duality_gap_rel"):
+            setattr(solver.settings, name, tol)
+        solver.setup(P, q, G=G, h_u=h, x_l=lower)
+        solved = solver.solve() == PIQP_SOLVED
+        return solver.result.x[:n] - solver.result.x[n : 2 * n], solved
+
+    return solve
+
+
+def osqp_loop(batch: Program, tol: float) -> Timed:
+    """One set-up, then updates of q and u, which have the batch along their first axis."""
+    from osqp import OSQP
+
+    P, A = sp.csc_matrix(np.triu(batch.P)), sp.csc_matrix(batch.A)
+
+    def solve() -> tuple[Any, bool]:
+        solver, answers, solved = OSQP(), [], True
+        solver.setup(P, batch.q[0], A, batch.l, batch.u[0], verbose=False, eps_abs=tol, eps_rel=tol)
+        for q, u in zip(batch.q, batch.u, strict=True):
+            solver.update(q=q, u=u)
+            result = solver.solve(raise_error=False)
+            answers.append(result.x)
+            solved &= result.info.status == "solved"
+        return np.array(answers), solved
+
+    return solve
+
+
+def daqp_loop(batch: Program, tol: float) -> Timed:
+    import daqp
+
+    P, A, lower = np.array(batch.P), np.array(batch.A), np.maximum(batch.l, -1e30)
+
+    def solve() -> tuple[Any, bool]:
+        pairs = zip(batch.q, batch.u, strict=True)
+        results = [daqp.solve(P, q, A, u, lower, primal_tol=tol) for q, u in pairs]
+        return np.array([result[0] for result in results]), all(r[2] == 1 for r in results)
+
+    return solve

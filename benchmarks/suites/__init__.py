@@ -1,0 +1,43 @@
+"""The benchmarks, by name. Each yields one row for each case and solver."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from ..harness import Row, Rows, geometric_mean, speedups
+from . import batches, costs, matrices, paper, quadratic, reliability, speed, tuning
+
+
+def against_peers(rows: list[Row]) -> dict[str, Any]:
+    ratios = speedups(rows)
+    return {f"speed-up, {case}": ratio for case, ratio in ratios.items()} | {
+        "speed-up, geometric mean": geometric_mean(ratios.values())
+    }
+
+
+class Suite(NamedTuple):
+    rows: Callable[[bool], Rows]
+    summary: Callable[[list[Row]], dict[str, Any]] = lambda rows: {}
+    measure: str = "seconds"
+
+
+SUITES = {
+    "maros_meszaros": Suite(quadratic.maros_meszaros, quadratic.false_claims),
+    "mpc": Suite(quadratic.control),
+    "sdplib": Suite(matrices.sdplib),
+    "sdp": Suite(matrices.against_scs, against_peers),
+    "correlation": Suite(matrices.correlation, against_peers),
+    "rpca": Suite(matrices.robust_pca, against_peers),
+    "penalized_qp": Suite(speed.penalized_qp, against_peers),
+    "graphical_lasso": Suite(speed.graphical_lasso, against_peers),
+    "components": Suite(speed.components, against_peers),
+    "batch": Suite(batches.control_batch),
+    "tables_1_2": Suite(paper.tables_1_and_2, paper.savings, "iterations"),
+    "table_3": Suite(paper.table_3, measure="iterations"),
+    "rho": Suite(paper.rho_sweep, measure="iterations"),
+    "tuning": Suite(tuning.switches, tuning.relative_iterations, "iterations"),
+    "iteration_cost": Suite(costs.iteration_cost),
+    "compilation": Suite(costs.compilation),
+    "growth": Suite(costs.growth),
+    "reliability": Suite(reliability.random_problems, reliability.totals, "iterations"),
+    "soak": Suite(reliability.soak, measure="megabytes"),
+}

@@ -1,0 +1,62 @@
+"""Quadratic programs from public sets."""
+
+from typing import Any
+
+import jax
+
+from .. import checker, datasets
+from ..harness import Row, Rows, time_ours, time_peer
+from ..peers import quadratic as peers
+
+SECONDS = 10
+TOLERANCE = 1e-6
+# The published optimum of this problem is wrong: x = 0 is feasible, with a lower objective.
+NO_REFERENCE = {"LISWET8"}
+
+
+def maros_meszaros(quick: bool) -> Rows:
+    """Maros-Meszaros QPs at 1e-6, with 10 s for each solver."""
+    optima = datasets.published("maros_meszaros")
+    names = ["QAFIRO"] if quick else datasets.names("maros_meszaros", ".mat")
+    for name in (name for name in names if name not in NO_REFERENCE):
+        qp, constant = datasets.maros_meszaros(name)
+        result, row = time_ours(name, qp, time_limit=SECONDS, max_iter=10**9)
+        jax.clear_caches()  # Each problem has its own shapes.
+        answers = [(result.solution.x, row)]
+        for peer in (peers.scs, peers.osqp):
+            program = peers.Program(qp.P, qp.q, qp.A, qp.l, qp.u)
+            answers.append(time_peer(name, peer.__name__, peer, program, TOLERANCE, limit=SECONDS))
+        for x, row in answers:
+            if row["status"] != "SOLVED":
+                yield row | {"verified": False}
+                continue
+            objective = checker.qp_objective(qp, x) + constant
+            error = checker.relative_error(objective, float(optima[name]["objective"]))
+            right = error <= 1e-4 and checker.qp_violation(qp, x) <= 1e-5
+            yield row | {"error": error, "verified": bool(right and row["seconds"] <= SECONDS)}
+
+
+def false_claims(rows: list[Row]) -> dict[str, Any]:
+    return {
+        f"{solver} says solved, off by over 1e-3": [
+            row["case"] for row in rows if row["solver"] == solver and row.get("error", 0) > 1e-3
+        ]
+        for solver in dict.fromkeys(row["solver"] for row in rows)
+    }
+
+
+def control(quick: bool) -> Rows:
+    """Control QPs from robotics at 1e-9, against Clarabel's objective."""
+    for name in ["LIPMWALK4", "LIPMWALK10"] if quick else datasets.names("mpc", ".npz"):
+        qp = datasets.control_qp(name)
+        program = peers.Program(qp.P, qp.q, qp.A, qp.l, qp.u)
+        x, peer = time_peer(name, "clarabel", peers.clarabel, program, 1e-9, limit=SECONDS)
+        result, row = time_ours(name, qp, tol=1e-9)
+        yield peer | {"verified": peer["status"] == "SOLVED"}
+        objectives = (checker.qp_objective(qp, own) for own in (result.solution.x, x))
+        error = float("inf") if x is None else checker.relative_error(*objectives)
+        feasible = checker.qp_violation(qp, result.solution.x) <= 1e-8
+        yield row | {
+            "error": error,
+            "verified": bool(result.converged and feasible and error <= 1e-6),
+        }

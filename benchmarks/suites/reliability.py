@@ -1,0 +1,117 @@
+"""Whether statuses tell the truth on random problems, and whether memory stays flat."""
+
+import collections
+import concurrent.futures
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+import mgadmm_jax as mg
+from mgadmm_jax.__main__ import examples
+
+from .. import checker
+from ..harness import OURS, Row, Rows
+from ..memory import resident_megabytes
+from ..planted import Structure, planted_problem
+from ..random_models import FAMILIES, unit
+
+CERTIFIED = mg.Status.PRIMAL_INFEASIBLE, mg.Status.DUAL_INFEASIBLE
+OUTCOMES = "solved", "certified", "undecided", "unrefereed", "false solution", "false certificate"
+PER_FAMILY = 260
+STRUCTURES = 20
+
+
+def _solve(model: Any) -> mg.Result:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mg.ConvergenceWarning)
+        return mg.solve(model)
+
+
+def refereed(family: str, large: bool, seed: int) -> tuple[str, mg.Result]:
+    """One of OUTCOMES. The referee is Clarabel, on the well-scaled twin."""
+    model, twin, factor, offset = FAMILIES[family](np.random.default_rng(seed), large)
+    result = _solve(model)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            twin.solve("CLARABEL")
+        except Exception:  # A referee that fails has no opinion.
+            return "unrefereed", result
+    if result.status not in (mg.Status.SOLVED, *CERTIFIED):
+        return "undecided", result
+    if result.status in CERTIFIED:
+        # A problem can be infeasible and have a ray of descent too; either claim is then true.
+        allowed = ["infeasible"] + ["unbounded"] * int(result.status == mg.Status.DUAL_INFEASIBLE)
+        right = twin.status.split("_")[0] in allowed and mg.verify(model, result)
+        return "certified" if right else "false certificate", result
+    right = twin.status.startswith("optimal")
+    right = (
+        right and checker.relative_error((result.objective - offset) / factor, twin.value) <= 1e-4
+    )
+    return "solved" if right else "false solution", result
+
+
+def recovered(structures: tuple[Structure, Structure], seed: int) -> tuple[str, mg.Result]:
+    """One of OUTCOMES, for a problem with a planted solution."""
+    rng = np.random.default_rng(seed)
+    cost = unit(rng)
+    problem, optimum = planted_problem(rng, structures, cost)
+    result = _solve(problem)
+    if result.status != mg.Status.SOLVED:
+        return "false certificate" if result.status in CERTIFIED else "undecided", result
+    right = checker.relative_error(result.objective / cost, optimum) <= 1e-4
+    return "solved" if right else "false solution", result
+
+
+def _row(case: str, runs: list[tuple[str, mg.Result]]) -> Row:
+    counts = collections.Counter(outcome for outcome, _ in runs)
+    row = {"case": case, "solver": OURS, **{outcome: counts[outcome] for outcome in OUTCOMES}}
+    row["iterations"] = float(np.median([result.iterations for _, result in runs]))
+    row["open seeds"] = [
+        seed for seed, (outcome, _) in enumerate(runs) if outcome not in OUTCOMES[:2]
+    ]
+    return row | {"verified": not (counts["false solution"] or counts["false certificate"])}
+
+
+def random_problems(quick: bool) -> Rows:
+    """Random problems of every model, in units from 1e-6 to 1e6, refereed by Clarabel."""
+    for family in ["qp"] if quick else FAMILIES:
+        seeds = range(1 if quick else PER_FAMILY)
+        yield _row(family, [refereed(family, seed % 2 == 1, seed) for seed in seeds])
+    if not quick:
+        rng = np.random.default_rng(0)
+        pairs = [(Structure.drawn(rng), Structure.drawn(rng)) for _ in range(STRUCTURES)]
+        yield _row(
+            "planted", [recovered(pairs[seed // 10], seed) for seed in range(10 * STRUCTURES)]
+        )
+
+
+def totals(rows: list[Row]) -> dict[str, Any]:
+    return {outcome: sum(row[outcome] for row in rows) for outcome in OUTCOMES}
+
+
+def soak(quick: bool) -> Rows:
+    """Memory over 10,000 solves with new values, and the same answers from four threads."""
+    qp: Any = examples()["QP"]
+    rng, batch = np.random.default_rng(0), 4 if quick else 1000
+
+    def objective(q: np.ndarray) -> float:
+        return float(mg.solve(dataclasses.replace(qp, q=q)).objective)
+
+    for done in range(batch, (2 if quick else 11) * batch, batch):
+        costs = rng.normal(size=(batch, len(qp.q)))
+        objectives = list(map(objective, costs))
+        row = {
+            "case": f"{done} solves",
+            "solver": OURS,
+            "megabytes": resident_megabytes(peak=False),
+        }
+        yield row | {"verified": bool(np.isfinite(objectives).all())}
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        yield {
+            "case": "threads",
+            "solver": OURS,
+            "verified": list(pool.map(objective, costs)) == objectives,
+        }

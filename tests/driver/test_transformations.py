@@ -1,0 +1,142 @@
+"""solve under jit, vmap, grad and jvp, and lowered for a GPU."""
+
+import dataclasses
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mgadmm_jax as mg
+from benchmarks import generators
+
+from ..support import MODELS, SMALL_QP, changed, close, equations, member, solved
+
+pytestmark = pytest.mark.usefixtures("x64")
+H = SMALL_QP.A
+VARIED = {
+    **MODELS,
+    "InverseCovariance": changed("InverseCovariance", S=np.eye(8) + 0.2 * np.eye(8)[::-1]),
+    "NearestCorrelation": changed("NearestCorrelation", weights=1 + np.eye(3)[::-1]),
+    "RobustPCA": changed("RobustPCA", M=H[:5, :4], lam=0.55),
+    "sparse QP": generators.smoothing_qp(300),
+}
+
+
+def moved(name, t):
+    """The model with all of its dense data moved by t along a fixed direction."""
+    if name == "Problem":
+        return changed(
+            name, f=lambda x: jax.nn.softplus((H + t * H[::-1]) @ x).sum(), p=mg.prox.L1(0.5 + t)
+        )
+    rng = np.random.default_rng(0)
+
+    def move(leaf):
+        if not isinstance(leaf, np.ndarray | float):
+            return leaf
+        if np.ndim(leaf) < 2 or leaf.shape[-1] != leaf.shape[-2]:
+            return leaf * (1 + t * rng.normal(size=np.shape(leaf)))
+        mixer = np.eye(leaf.shape[-1]) + t * rng.normal(size=leaf.shape[-2:])
+        return mixer @ leaf @ mixer.T
+
+    return jax.tree.map(move, VARIED[name])
+
+
+def readings(name, t):
+    result = mg.solve(moved(name, t), tol=1e-11)
+    part = jax.tree.leaves(result.solution)[0].ravel()
+    return jnp.stack([result.objective, part @ np.cos(np.arange(part.size))]), result.status
+
+
+@pytest.mark.parametrize("name", VARIED)
+def test_a_batch_of_gradients_matches_central_differences_beside_a_nan_member(name):
+    def both(t):
+        values, pull, status = jax.vjp(lambda t: readings(name, t), t, has_aux=True)
+        return values, jax.vmap(pull)(np.eye(2))[0], status
+
+    values, slopes, status = jax.jit(jax.vmap(both))(np.array([0, 1e-5, -1e-5, np.nan]))
+    assert status.tolist() == [mg.Status.SOLVED] * 3 + [mg.Status.INVALID_INPUT]
+    np.testing.assert_allclose(slopes[0], (values[1] - values[2]) / 2e-5, rtol=1e-4, atol=1e-5)
+    assert np.isnan(slopes[3]).all()
+    if name in ("QP", "Problem", "SDP", "PenalizedQP", "Conic"):
+        close(values[0, 0], solved(MODELS[name]).objective)
+
+
+def test_forward_and_reverse_jacobians_with_redundant_constraints():
+    def projected(q):
+        return mg.solve(mg.models.QP(np.eye(2), q, np.ones((2, 2)), 1.0, 1.0), tol=1e-10).solution.x
+
+    both = jax.jit(lambda q: (jax.jacfwd(projected)(q), jax.jacrev(projected)(q)))
+    for jacobian in both(np.array([0.3, -0.2])):
+        close(jacobian, [[-0.5, 0.5], [0.5, -0.5]], 1e-7)
+
+
+def test_an_infeasible_member_can_be_masked_out_of_a_gradient():
+    def loss(q, mask):
+        def one(lower):
+            result = mg.solve(
+                mg.models.QP([[1.0]], q, [[1.0], [1.0]], jnp.stack([lower, -9]), [9, 2.0])
+            )
+            return result.solution.x[0], result.status
+
+        x, status = jax.vmap(one)(np.array([0.0, 3.0]))
+        return jnp.where(mask, x, 0).sum(), status
+
+    gradient = jax.jit(jax.grad(loss, has_aux=True))
+    masked, status = gradient(np.array([-1.0]), np.array([True, False]))
+    assert status.tolist() == [mg.Status.SOLVED, mg.Status.PRIMAL_INFEASIBLE]
+    close(masked, [-1.0])
+    assert np.isnan(gradient(np.array([-1.0]), np.array([True, True]))[0]).all()
+
+
+def test_nested_vmap_over_data_and_warm_starts():
+    costs, start = (
+        np.random.default_rng(0).normal(size=(3, 12)),
+        solved(SMALL_QP, tol=1e-9).solution,
+    )
+    costs[0] = SMALL_QP.q
+    starts = jax.tree.map(lambda part: np.stack([part, 0 * part]), start)
+
+    def one(q, init):
+        return mg.solve(changed("QP", q=q), init=init)
+
+    batch = jax.vmap(jax.vmap(one, (None, 0)), (0, None))(costs, starts)
+    assert batch.iterations[0, 0] < batch.iterations[0, 1]
+    for index, q in enumerate(costs):
+        close(member(batch, index).objective, [solved(changed("QP", q=q)).objective] * 2)
+
+
+def test_a_batch_shares_its_factorisation_and_keeps_periodic_work_periodic():
+    batched = jax.vmap(lambda q, u: mg.solve(changed("QP", q=q, u=u)))
+    found = list(equations(jax.make_jaxpr(batched)(np.ones((7, 12)), np.ones((7, 20))).jaxpr))
+    shapes = {variable.aval.shape for eqn in found for variable in eqn.outvars}
+    assert (7, 12) in shapes
+    assert not shapes & {(7, 12, 12), (7, 20, 12), (12, 7, 12), (12, 12, 7)}
+    loops = [
+        eqn.params["cond_jaxpr"].out_avals[0] for eqn in found if eqn.primitive.name == "while"
+    ]
+    assert all(condition.shape == () for condition in loops)
+
+
+@pytest.mark.parametrize("name", VARIED)
+def test_lowering_for_cuda_has_no_callback_and_no_tf32(name):
+    with jax.enable_x64(False):
+        solve = jax.jit(lambda t: mg.solve(moved(name, t)))
+        text = jax.export.export(solve, platforms=["cuda"])(np.float32(0)).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(r"custom_call @\w*callback", text)
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    assert products
+    assert all("HIGHEST" in line for line in products)
+
+
+def test_under_jit_with_x64_off_everything_is_float32():
+    with jax.enable_x64(False):
+        model = dataclasses.replace(MODELS["Problem"], p=mg.prox.L1(0.5))
+        result = jax.jit(mg.solve, static_argnums=())(
+            dataclasses.replace(model, f=mg.smooth.Function(model.f))
+        )
+    assert result.converged
+    assert result.solution.x.dtype == np.float32
+    close(result.objective, solved(model).objective, 1e-4)

@@ -1,0 +1,99 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+import sklearn.covariance
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+from benchmarks import datasets
+from mgadmm_jax.estimators import GraphicalLasso, GraphicalLassoCV, RobustPCA
+
+from ..support import close
+
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(60, 5)) @ (np.eye(5) + 0.6 * np.eye(5, k=1)) + 3
+FRAME = pd.DataFrame(X, columns=list("abcde"))
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_check_estimator_on_the_graphical_lasso():
+    for estimator in (GraphicalLasso(), GraphicalLassoCV(alphas=2, n_refinements=1, cv=2)):
+        assert sum(check["status"] == "passed" for check in check_estimator(estimator)) > 35
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_check_estimator_on_robust_pca():
+    assert sum(check["status"] == "passed" for check in check_estimator(RobustPCA())) > 35
+
+
+@pytest.mark.parametrize(
+    "arguments", [{}, {"assume_centered": True}, {"covariance": "precomputed"}]
+)
+def test_the_graphical_lasso_matches_scikit_learn(arguments):
+    data = np.cov(X.T) if "covariance" in arguments else X
+    theirs = sklearn.covariance.GraphicalLasso(
+        0.1, tol=1e-9, enet_tol=1e-12, max_iter=999, **arguments
+    ).fit(data)
+    ours = GraphicalLasso(**theirs.get_params()).fit(data)
+    for name in ("precision_", "covariance_", "location_"):
+        close(getattr(ours, name), getattr(theirs, name))
+    np.testing.assert_array_equal(ours.precision_ == 0, theirs.precision_ == 0)
+    close(ours.score(X), theirs.score(X))
+    close(ours.mahalanobis(X), theirs.mahalanobis(X))
+    close(ours.costs_[-1][0], theirs.costs_[-1][0])
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_cross_validation_chooses_scikit_learns_alpha():
+    theirs = sklearn.covariance.GraphicalLassoCV(tol=1e-8, enet_tol=1e-12, max_iter=2000).fit(X)
+    ours = GraphicalLassoCV(**theirs.get_params()).fit(X)
+    close(ours.alpha_, theirs.alpha_)
+    close(ours.precision_, theirs.precision_)
+    assert ours.cv_results_.keys() == theirs.cv_results_.keys()
+
+
+def test_groups_and_zeros():
+    distance = abs(np.subtract.outer(np.arange(5), np.arange(5)))
+    fitted = GraphicalLasso(0.4, groups=distance - 1, norm=2, zeros=distance == 2).fit(X)
+    assert fitted.precision_[distance == 1].all()
+    assert not fitted.precision_[distance >= 2].any()
+
+
+def test_a_case_on_which_scikit_learn_raises():
+    S = datasets.covariance("stocks")
+    fitted = GraphicalLasso(0.02, covariance="precomputed").fit(S)
+    close(
+        fitted.costs_[0][0] - 2 * len(S) * np.log(2 * np.pi),
+        datasets.GRAPHICAL_LASSO_OPTIMA["stocks", 0.02],
+    )
+
+
+def test_pipelines_searches_column_names_and_pickle():
+    pipeline = make_pipeline(StandardScaler(), GraphicalLasso()).set_output(transform="pandas")
+    search = GridSearchCV(pipeline, {"graphicallasso__alpha": [0.05, 5.0]}, cv=3).fit(FRAME)
+    assert search.best_params_ == {"graphicallasso__alpha": 0.05}
+    assert search.best_estimator_[-1].feature_names_in_.tolist() == list("abcde")
+    assert pickle.loads(pickle.dumps(search)).score(FRAME) == search.score(FRAME)
+
+
+def test_robust_pca_scores_ignore_gross_errors_and_missing_entries():
+    clean = np.outer(RNG.uniform(1, 2, 20), RNG.uniform(1, 2, 20))
+    dirty = pd.DataFrame(clean + 30 * np.eye(20)).add_prefix("x").mask(np.eye(20, k=3, dtype=bool))
+    estimator = clone(RobustPCA()).set_output(transform="pandas")
+    scores = estimator.fit_transform(dirty)
+    assert scores.columns.tolist() == ["robustpca0"]
+    close(estimator.low_rank_, clean, 1e-4)
+    close(estimator.inverse_transform(scores), clean, 1e-4)
+
+
+def test_failures_are_reported_in_scikit_learns_way():
+    with pytest.warns(ConvergenceWarning, match="raise max_iter"):
+        RobustPCA(max_iter=1).fit(RNG.normal(size=(20, 20)))
+    with pytest.raises(ValueError, match="indefinite covariance"):
+        GraphicalLasso(covariance="precomputed").fit(1.5 * np.eye(5) - 0.5)

@@ -1,0 +1,52 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+from hypothesis import given
+
+from mgadmm_jax import operators
+from mgadmm_jax.operators.factorability import affordable
+
+from ..support import close, seeds
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def sparse(M):
+    rows, columns = np.nonzero(M > 0)
+    halves = np.tile(M[rows, columns] / 2, 2)
+    return operators.Sparse(np.tile(rows, 2), np.tile(columns, 2), halves, M.shape), M * (M > 0)
+
+
+BUILDERS = {
+    "Dense": lambda M: (operators.Dense(M), M),
+    "Sparse": lambda M: sparse(abs(M) * np.sign(np.arange(20).reshape(4, 5) % 3)),
+    "Diagonal": lambda M: (operators.Diagonal(M[0]), np.diag(M[0])),
+    "Gram": lambda M: (operators.Gram(M), M.T @ M),
+    "Function": lambda M: (operators.Function(lambda x: jnp.cumsum(M @ x), 5), M.cumsum(axis=0)),
+}
+
+
+@pytest.mark.parametrize("name", BUILDERS)
+@given(seed=seeds)
+def test_product_and_adjoint_match_the_matrix(name, seed):
+    rng = np.random.default_rng(seed)
+    operator, matrix = BUILDERS[name](rng.normal(size=(4, 5)))
+    x, y = jnp.asarray(rng.normal(size=5)), jnp.asarray(rng.normal(size=len(matrix)))
+    close(operator.apply(x), matrix @ x, 1e-12)
+    close(operator.adjoint(y), matrix.T @ y, 1e-12)
+
+
+@pytest.mark.parametrize("rank", [1, 150])
+def test_the_norm_bound_is_an_upper_bound_and_tight(rank):
+    rng = np.random.default_rng(rank)
+    matrix = rng.normal(size=(200, rank)) @ rng.normal(size=(rank, 150))
+    assert 1 <= operators.Dense(matrix).norm_bound() / np.linalg.norm(matrix, 2) <= 1.02
+
+
+def test_a_band_can_be_factorised_and_a_random_graph_cannot():
+    n = 50_000
+    band = scipy.sparse.diags_array([1.0] * 3, offsets=[-1, 0, 1], shape=(n, n))
+    graph = scipy.sparse.random_array((n, n), density=1e-4, rng=0)
+    assert affordable(band)
+    assert not affordable(band + graph + graph.T)

@@ -1,0 +1,77 @@
+"""Small problems whose shapes many tests share, since each new shape is compiled."""
+
+import contextlib
+import dataclasses
+import warnings
+
+import jax
+import numpy as np
+from hypothesis import strategies
+
+import mgadmm_jax as mg
+from mgadmm_jax.__main__ import examples
+
+MODELS = examples()
+SMALL_QP = MODELS["QP"]
+seeds = strategies.integers(0, 2**31)
+
+
+def changed(name, **fields):
+    return dataclasses.replace(MODELS[name], **fields)
+
+
+def solved(model, **options):
+    result = mg.solve(model, **options)
+    assert result.status == mg.Status.SOLVED
+    return result
+
+
+def solve_quietly(model, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mg.ConvergenceWarning)
+        return mg.solve(model, **options)
+
+
+def member(batch, index):
+    return jax.tree.map(lambda field: field[index], batch)
+
+
+def close(actual, expected, tol=1e-5):
+    """Equal to within `tol` times the largest expected entry, or `tol` itself if all are zero."""
+    size = np.max(np.abs(expected), initial=0) or 1
+    np.testing.assert_allclose(actual, expected, rtol=0, atol=tol * size, equal_nan=False)
+
+
+def optimum(objective, *constraints):
+    import cvxpy
+
+    problem = cvxpy.Problem(cvxpy.Minimize(objective), list(constraints))
+    problem.solve("CLARABEL")
+    assert problem.status == "optimal"
+    return problem.value
+
+
+@contextlib.contextmanager
+def compilations():
+    """Yields a list that gains an entry for each program that is lowered for the compiler."""
+    seen = []
+
+    def listen(event, _seconds, **_):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def equations(jaxpr):
+    """Every equation of a jaxpr, nested ones too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for value in jax.tree.leaves(list(equation.params.values())):
+            inner = getattr(value, "jaxpr", value)
+            if hasattr(inner, "eqns"):
+                yield from equations(inner)
