@@ -6,6 +6,9 @@ BIN := $(VENV)/bin
 comma := ,
 ALSO := $(if $(EXTRAS),$(comma)$(EXTRAS))
 
+# The packages are byte-compiled as they are first used, not all at installation.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench check-device
 
 demo: $(VENV)/with-plot$(ALSO)

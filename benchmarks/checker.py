@@ -10,7 +10,7 @@ from mgadmm_jax.models import QP, SDP, InverseCovariance, PenalizedQP, RobustPCA
 norm = np.linalg.norm
 
 
-def relative_error(value: float, reference: float) -> float:
+def relative_error(value: Any, reference: Any) -> float:
     return float(abs(value - reference) / (1 + abs(reference)))
 
 

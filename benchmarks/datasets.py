@@ -66,7 +66,8 @@ def control_qp(name: str) -> QP:
     rows = [(raw["G"], np.full_like(raw["h"], -np.inf), raw["h"])]
     if "A" in raw:
         rows += [(raw["A"], raw["b"], raw["b"]), (np.eye(len(raw["q"])), raw["lb"], raw["ub"])]
-    return QP(raw["P"], raw["q"], *(np.concatenate(part) for part in zip(*rows, strict=True)))
+    A, l, u = map(np.concatenate, zip(*rows, strict=True))
+    return QP(raw["P"], raw["q"], A, l, u)
 
 
 def sdplib(name: str) -> SDP:

@@ -55,7 +55,7 @@ def clustered_covariance(p: int, cluster: int, seed: int = 0) -> np.ndarray:
     members = rng.permutation(p) // cluster
     factors = rng.standard_normal((members.max() + 1, 1000))
     S = np.corrcoef(rng.uniform(0.5, 1.2, (p, 1)) * factors[members] + rng.normal(size=(p, 1000)))
-    return (S + S.T) / 2
+    return np.asarray(S + S.T) / 2
 
 
 def corrupted_low_rank(size: int, rank: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:

@@ -36,9 +36,8 @@ def time_ours(case: str, model: Any, solver: str = OURS, **options: Any) -> tupl
     """One plain call, with reading and set-up. A first call of one iteration compiles it."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mg.ConvergenceWarning)
-        _, compiling = seconds_of(
-            lambda: mg.solve(model, **{**options, "max_iter": 1, "time_limit": None})
-        )
+        briefly: dict[str, Any] = options | {"max_iter": 1, "time_limit": None}
+        _, compiling = seconds_of(lambda: mg.solve(model, **briefly))
         result, seconds = seconds_of(lambda: jax.device_get(mg.solve(model, **options)), 3)
     status = mg.Status(int(result.status)).name
     row = {"case": case, "solver": solver, "status": status, "seconds": seconds}

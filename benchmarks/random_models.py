@@ -28,7 +28,8 @@ def unit(rng: Generator, count: int | None = None) -> Any:
     """Scales from 1e-6 to 1e6. A vector of them spreads over a random part of that range."""
     if count is None:
         return 10 ** rng.uniform(-6, 6)
-    return 10 ** rng.uniform(*np.sort(rng.uniform(-6, 6, 2)), count)
+    low, high = np.sort(rng.uniform(-6, 6, 2))
+    return 10 ** rng.uniform(low, high, count)
 
 
 def _factor(rng: Generator, n: int) -> np.ndarray:

@@ -12,12 +12,13 @@ from matplotlib.figure import Figure
 
 from .harness import Row, by_case
 
-PACKAGES = "mgadmm-jax jax jaxlib numpy scipy osqp scs clarabel piqp daqp qpax scikit-learn skglm gglasso pyrpca"
+PACKAGES = "mgadmm-jax jax jaxlib numpy scipy"
+PEERS = "osqp scs clarabel piqp daqp qpax scikit-learn skglm gglasso pyrpca"
 
 
 def environment() -> dict[str, Any]:
     device, versions = jax.devices()[0], {}
-    for package in PACKAGES.split():
+    for package in PACKAGES.split() + PEERS.split():
         try:
             versions[package] = importlib.metadata.version(package)
         except importlib.metadata.PackageNotFoundError:

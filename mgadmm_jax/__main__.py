@@ -20,7 +20,7 @@ def examples() -> dict[str, Model]:
         mg.models.PenalizedQP(mg.operators.Gram(F), q, H, c, mu=1.0, gamma=2.0, d=c - 1),
         mg.models.InverseCovariance(S, alpha=0.1),
         mg.models.QP(F.T @ F, q, H, -c, c),
-        mg.models.SDP(S, np.eye(8)[None], [1.0]),
+        mg.models.SDP(S, np.eye(8)[None], np.ones(1)),
         mg.models.NearestCorrelation(G),
         mg.models.RobustPCA(M),
         mg.models.Conic(None, q, np.eye(13, 12, -1), np.eye(13)[0], {"q": [13]}),

@@ -35,9 +35,9 @@ _STATUSES = {
 
 
 class MGADMMSolver(ConicSolver):
-    """Solves a quadratic objective over zero, non-negative, second-order, PSD and exponential cones.
+    """For a quadratic objective, and zero, non-negative, second-order, PSD and exponential cones.
 
-    `problem.solve` passes on `method`, `tol`, `max_iter`, `time_limit` and `verbose`, as in `solve`.
+    `problem.solve` passes `method`, `tol`, `max_iter`, `time_limit` and `verbose` on to `solve`.
     With `warm_start`, CVXPY's default, a solve starts from the problem's last solution. A run that
     meets a limit has the status "user_limit". `problem.solver_stats.extra_stats` is the `Result`.
 
@@ -48,10 +48,10 @@ class MGADMMSolver(ConicSolver):
     4.0
     """
 
-    SUPPORTED_CONSTRAINTS = (*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, ExpCone, SvecPSD)
-    EXP_CONE_ORDER = (0, 1, 2)
-    PSD_TRIANGLE_KIND = TriangleKind.LOWER
-    PSD_SQRT2_SCALING = True
+    SUPPORTED_CONSTRAINTS: Any = (*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, ExpCone, SvecPSD)
+    EXP_CONE_ORDER: Any = (0, 1, 2)
+    PSD_TRIANGLE_KIND: Any = TriangleKind.LOWER
+    PSD_SQRT2_SCALING: Any = True
 
     def name(self) -> str:
         return "MGADMM_JAX"
@@ -87,7 +87,7 @@ class MGADMMSolver(ConicSolver):
             "s": sizes.psd,
             "ep": sizes.exp,
         }
-        model = Conic(data.get(settings.P), *(data[key] for key in "cAb"), cones)
+        model = Conic(data.get(settings.P), data["c"], data["A"], data["b"], cones)
         cache = {} if solver_cache is None else solver_cache
         began = time.perf_counter()
         with warnings.catch_warnings():  # CVXPY reports the status in its own way.

@@ -1,3 +1,5 @@
+import functools
+import importlib
 import json
 import time
 
@@ -25,37 +27,30 @@ def test_the_quick_size_is_verified(name, tmp_path):
 
 @pytest.mark.parametrize("hinge", [False, True])
 def test_the_peers_get_the_same_problem(hinge):
-    model = generators.penalized_qp(30, 20, hinge)
+    model = generators.penalized_qp(10, 20, hinge)
     data = model.Q.F, model.b, model.H, model.c, model.mu, model.gamma, model.d
     x = quadratic.clarabel(quadratic.penalized_program(*data), 1e-9)()[0][:20]
     close(checker.penalized_qp_objective(model, x), solved(model).objective)
 
 
-def absent():
-    raise ImportError
-
-
-def broken():
-    return lambda: 1 / 0
-
-
-def endless():
-    return lambda: time.sleep(60)
-
-
 @pytest.mark.parametrize(
     ("peer", "status"),
-    [(absent, "missing"), (broken, "failed: ZeroDivisionError"), (endless, "timed out")],
+    [
+        ((importlib.import_module, "no_such_solver"), "missing"),
+        ((functools.partial, divmod, 1, 0), "failed: ZeroDivisionError"),
+        ((functools.partial, time.sleep, 60), "timed out"),
+    ],
 )
 def test_a_peer_without_an_answer_is_reported(peer, status):
-    answer, row = harness.time_peer("case", "peer", peer, limit=0.2)
+    answer, row = harness.time_peer("case", "peer", *peer, limit=0.2)
     assert (answer, row["status"]) == (None, status)
 
 
 def test_the_sdpa_reader(tmp_path):
     path = tmp_path / "small.dat-s"
     path.write_bytes(
-        b'\xef\xbb\xbf"a comment\r\n1 =m\r\n2\r\n{2, -1}\r\n3.5\r\n0 1 1 2 4\r\n1 1 2 2 1\r\n1 2 1 1 7\r\n'
+        b'\xef\xbb\xbf"a comment\r\n1 =m\r\n2\r\n{2, -1}\r\n3.5\r\n'
+        b"0 1 1 2 4\r\n1 1 2 2 1\r\n1 2 1 1 7\r\n"
     )
     sdp = datasets.read_sdpa(path)
     np.testing.assert_array_equal(sdp.C[0], [[0, -4], [-4, 0]])

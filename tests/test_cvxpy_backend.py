@@ -8,8 +8,8 @@ from mgadmm_jax.cvxpy_backend import MGADMMSolver
 from .support import close
 
 GROUPS = "LPs", "QPs", "SOCPs", "SDPs", "ECPs", "MixedCPs", "InfeasibleProblems"
-# Integer variables, power cones and bounds passed natively are not supported.
-UNSUPPORTED = "_mi_", "pcp", "power", "bound"
+# We take no integer variables, power cones or native bounds. lp_7 is written for SDPA alone.
+UNSUPPORTED = "_mi_", "pcp", "power", "bound", "lp_7"
 CASES = {
     name: getattr(group, name)
     for group in (getattr(helpers, f"StandardTest{kind}") for kind in GROUPS)

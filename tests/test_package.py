@@ -12,7 +12,8 @@ import mgadmm_jax as mg
 from mgadmm_jax.__main__ import main
 
 ROOT = Path(mg.__file__).parent
-LAYERS = "base operators prox smooth problem iteration tuning driver models verification estimators cvxpy_backend plot"
+LAYERS = """base operators prox smooth problem iteration tuning driver models verification
+    estimators cvxpy_backend plot"""
 
 
 def test_imports_point_up_the_layers():

@@ -1,7 +1,7 @@
 """Other solvers, each on its best formulation. Nothing here imports JAX.
 
 A peer is a function that imports its package and prepares its data, and then returns the call to be
-timed. That call includes the peer's own set-up, and returns the answer and whether it claims success.
+timed. That call includes the peer's set-up, and returns the answer and whether it claims success.
 """
 
 import time

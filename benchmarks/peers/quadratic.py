@@ -25,7 +25,7 @@ class Program(NamedTuple):
 
 
 def penalized_program(F: Any, b: Any, H: Any, c: Any, mu: float, gamma: float, d: Any) -> Program:
-    """(91) in x, t >= |x| and w = F x. With a hinge, also H x and the shortfall, so H appears once."""
+    """(91) in x, t >= |x| and F x. A hinge adds H x and the shortfall, so H appears once."""
     (m, n), k = H.shape, len(F)
     D = sp.diags(1 / np.linalg.norm(H, axis=1))
     F, H, I, free = sp.csc_matrix(F), sp.csc_matrix(H), sp.identity, np.full(m, np.inf)

@@ -12,11 +12,12 @@ from . import Timed
 
 # Solvers that compile with Numba first run on this, outside the timing.
 _WARM_UP = np.eye(4) + 0.5
-# R times itself, and setTimeLimit cannot stop Fortran, so the caller ends the process.
+# R times itself, so that its start-up does not count.
 _R_SCRIPT = """
 a <- commandArgs(TRUE); p <- as.integer(a[2])
 S <- matrix(readBin(a[1], "double", p * p), p)
-t <- system.time(r <- glasso::glasso(S, as.numeric(a[3]), thr = as.numeric(a[4]), penalize.diagonal = FALSE))
+alpha <- as.numeric(a[3]); tol <- as.numeric(a[4]); library(glasso)
+t <- system.time(r <- glasso(S, alpha, thr = tol, penalize.diagonal = FALSE))
 writeBin(c(t[["elapsed"]], as.vector(r$wi)), a[1])
 """
 

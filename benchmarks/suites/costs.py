@@ -27,7 +27,7 @@ def _bare_products(H: Any, F: Any, x: Any, count: int) -> Any:
 def iteration_cost(quick: bool) -> Rows:
     """An iteration on (91) at 4000 x 4000 against a bare loop of its products, and peak memory."""
     size, count = (20, 20) if quick else (4000, 200)
-    model = generators.penalized_qp(30 if quick else size, size, hinge=True)
+    model = generators.penalized_qp(10 if quick else size, size, hinge=True)
     with jax.enable_x64(True):
         data = jax.device_put((model.H, model.Q.F, model.b))
         _bare_products(*data, 1)
@@ -73,7 +73,7 @@ def _first_call(name: str) -> tuple[float, bool]:
 
 
 def compilation(quick: bool) -> Rows:
-    """Tracing and compiling each model's first call in a new process, against a bare loop of (17)."""
+    """Compiling each model's first call in a new process, against a bare loop of (17)."""
     bare = np.median(
         [in_new_process(_first_call, "bare loop")[0] for _ in range(1 if quick else 3)]
     )

@@ -48,7 +48,7 @@ def _penalized_row(case: str, model: Any, solver: str, method: Any) -> Row:
 
 def tables_1_and_2(quick: bool) -> Rows:
     """Tables 1 and 2: the iterations on (91) of the baseline, of (17) and of our default."""
-    for (m, n), counts in {(30, 20): (None,) * 4}.items() if quick else TABLES_1_AND_2.items():
+    for (m, n), counts in {(10, 20): (None,) * 4}.items() if quick else TABLES_1_AND_2.items():
         for hinge in (True,) if quick else (False, True):
             model, case = generators.penalized_qp(m, n, hinge), f"{m}x{n}" + " hinge" * hinge
             methods = {
@@ -99,7 +99,7 @@ def table_3(quick: bool) -> Rows:
 
 def rho_sweep(quick: bool) -> Rows:
     """The iterations of plain (17) on (91) against rho."""
-    for m, n in [(30, 20)] if quick else [(500, 200), (500, 500), (1000, 500)]:
+    for m, n in [(10, 20)] if quick else [(500, 200), (500, 500), (1000, 500)]:
         model = generators.penalized_qp(m, n, hinge=True)
         for rho in (0.6, 0.8, 1.0, 1.2, 1.4, 1.6, 1.8, 1.9, 1.99):
             yield _penalized_row(f"rho = {rho}", model, f"{OURS} {m}x{n}", mg.MGADMM.plain(rho))

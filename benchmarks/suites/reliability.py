@@ -44,7 +44,7 @@ def refereed(family: str, large: bool, seed: int) -> tuple[str, mg.Result]:
     if result.status in CERTIFIED:
         # A problem can be infeasible and have a ray of descent too; either claim is then true.
         allowed = ["infeasible"] + ["unbounded"] * int(result.status == mg.Status.DUAL_INFEASIBLE)
-        right = twin.status.split("_")[0] in allowed and mg.verify(model, result)
+        right = twin.status.split("_")[0] in allowed and mg.verify(model, result).ok
         return "certified" if right else "false certificate", result
     right = twin.status.startswith("optimal")
     right = (

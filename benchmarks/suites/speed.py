@@ -24,13 +24,14 @@ def _limit(best: float) -> float:
 
 def penalized_qp(quick: bool) -> Rows:
     """(91) at 1e-5, against SCS, PIQP, OSQP and Clarabel."""
-    for (m, n), hinge in ((s, h) for s in ([(30, 20)] if quick else SIZES) for h in (False, True)):
+    for (m, n), hinge in ((s, h) for s in ([(10, 20)] if quick else SIZES) for h in (False, True)):
         model, case = generators.penalized_qp(m, n, hinge), f"{m}x{n}" + " hinge" * hinge
         optimum = checker.penalized_qp_objective(model, mg.solve(model, tol=1e-8).solution.x)
 
         def judged(x: Any, row: Row, model: Any = model, optimum: float = optimum) -> Row:
             if row["status"] != "SOLVED":
                 return row | {"verified": False}
+            x = x[: len(model.b)]  # The peers' programs have more variables.
             error = checker.relative_error(checker.penalized_qp_objective(model, x), optimum)
             error = max(error, checker.penalized_qp_violation(model, x))
             return row | {"error": error, "verified": error <= 1e-4}
@@ -64,7 +65,7 @@ def _r_glasso(case: str, name: str, _: None, *args: Any, limit: float) -> tuple[
 def _loosest_that_passes(
     run: Callable[[float], tuple[Any, Row]], judge: Callable[[Any, Row], Row]
 ) -> Row:
-    """Each peer's tolerance means something else, so it gets the loosest that is accurate enough."""
+    """Peers mean different things by a tolerance, so each gets the loosest that is enough."""
     for tol in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6):
         row = judge(*run(tol)) | {"tol": tol}
         if row["verified"] or row["status"] != "SOLVED":

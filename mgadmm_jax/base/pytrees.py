@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -26,7 +26,39 @@ def static(**options: Any) -> Any:
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass that JAX can flatten."""
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    if cls.__bases__ == (object,):
+        return jax.tree_util.register_dataclass(cls)
+    _register_by_type(cls)
+    return cls
+
+
+def _register_by_type(cls: Any) -> None:
+    """For a class that can stand in the place of another, as one prox term can for the next.
+
+    JAX takes two registered dataclasses with as many fields for the same structure, so its cache
+    would now and then run the program that was compiled for the other class.
+    """
+    fields = dataclasses.fields(cls)
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    data = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(node: Any) -> tuple[list, tuple]:
+        return [getattr(node, name) for name in data], tuple(getattr(node, name) for name in fixed)
+
+    def flatten_with_keys(node: Any) -> tuple[list, tuple]:
+        children, structure = flatten(node)
+        return list(zip(map(jax.tree_util.GetAttrKey, data), children, strict=True)), structure
+
+    def unflatten(structure: tuple, children: Any) -> Any:
+        return cls(**dict(zip(fixed + data, (*structure, *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
+
+
+def total(parts: Iterable[Data]) -> Array:
+    """The sum of at least one array."""
+    return functools.reduce(jnp.add, parts)
 
 
 def inner(a: Tree, b: Tree, weights: Tree = None) -> Array:
@@ -34,7 +66,7 @@ def inner(a: Tree, b: Tree, weights: Tree = None) -> Array:
     factors = (a, b) if weights is None else (a, b, weights)
     products = jax.tree.map(lambda *xs: jnp.sum(functools.reduce(jnp.multiply, xs)), *factors)
     parts = jax.tree.leaves(products)
-    return functools.reduce(jnp.add, parts) if parts else jnp.asarray(0.0)
+    return total(parts) if parts else jnp.asarray(0.0)
 
 
 def norm(a: Tree, weights: Tree = None) -> Array:

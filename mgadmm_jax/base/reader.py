@@ -1,7 +1,6 @@
 """The one place where users' data becomes checked arrays of one precision."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar
@@ -27,6 +26,11 @@ LARGEST_DENSE_COPY = 2**28
 def namespace(*arrays: Data) -> ModuleType:
     """NumPy if all arrays are NumPy's, which keeps checks free of compilation; else jax.numpy."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def x64_is_on() -> bool:
+    """The caller's own setting, whether global or from an enclosing scope."""
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
 def is_traced(tree: Tree) -> bool:
@@ -87,12 +91,12 @@ class Reader:
     @property
     def valid(self) -> Data:
         """Whether every condition on traced data holds."""
-        return functools.reduce(jnp.logical_and, self._conditions, np.True_)
+        return jnp.all(jnp.array(self._conditions)) if self._conditions else np.True_
 
     def scope(self, problem: Tree) -> Any:
         """Where to read: with x64 on, so that no check truncates, unless JAX is tracing."""
         plain = not (is_traced(problem) or is_staged())
-        return jax.enable_x64(plain or jax.config.jax_enable_x64)
+        return jax.enable_x64(plain or x64_is_on())
 
     def require(self, holds: Data, message: str) -> None:
         """Demand a condition of every entry. `{index}` in the message names the first offender."""

@@ -19,6 +19,8 @@ def partial_jvp(function: Callable[[Tree], Tree], tree: Tree, changes: dict[int,
     leaves, structure = jax.tree.flatten(tree)
 
     def of_moved(moved: dict[int, Array]) -> Tree:
-        return function(structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(
+            jax.tree.unflatten(structure, [moved.get(*pair) for pair in enumerate(leaves)])
+        )
 
     return jax.jvp(of_moved, ({index: leaves[index] for index in changes},), (changes,))[1]

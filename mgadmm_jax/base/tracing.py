@@ -49,10 +49,11 @@ def trace(function: Callable[..., Any], *examples: Tree) -> tuple[Traced, list[D
     variables, values = list(closed.jaxpr.constvars), list(closed.consts)
 
     def hoist(atom: Any) -> Any:
-        if not (isinstance(atom, core.Literal) and atom.aval.dtype.kind == "f"):
+        aval = atom.aval
+        if not (isinstance(atom, core.Literal) and aval.dtype.kind == "f"):
             return atom
-        variables.append(core.Var(atom.aval))
-        values.append(np.asarray(atom.val, atom.aval.dtype))
+        variables.append(core.Var(aval))
+        values.append(np.asarray(atom.val, aval.dtype))
         return variables[-1]
 
     equations = [eqn.replace(invars=[hoist(v) for v in eqn.invars]) for eqn in closed.jaxpr.eqns]

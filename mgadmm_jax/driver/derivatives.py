@@ -74,10 +74,6 @@ def _nan_unless(solved: Array, change: Array) -> Array:
     )
 
 
-def _coordinates(state: State) -> Coordinates:
-    return state.x.blocks, state.y.blocks, state.z
-
-
 def _step(model: Model, at: Converged, point: Coordinates) -> State:
     """One unrelaxed iteration, without backtracking and with accurate inner solves."""
     form = at.plan.form(model)
@@ -99,7 +95,7 @@ def _step(model: Model, at: Converged, point: Coordinates) -> State:
 
 @jax.custom_jvp
 def _fixed_point(model: Model, at: Converged) -> Coordinates:
-    return _coordinates(at.state)
+    return at.state.coordinates
 
 
 @full_precision
@@ -113,7 +109,7 @@ def _fixed_point_jvp(primals: tuple, tangents: tuple) -> tuple[Coordinates, Coor
     units = jnp.sqrt(ravel_pytree((*squares, rows))[0])
 
     def mapped(model: Model, scaled: Array) -> Array:
-        return units * ravel_pytree(_coordinates(_step(model, at, split(scaled / units))))[0]
+        return units * ravel_pytree(_step(model, at, split(scaled / units)).coordinates)[0]
 
     push = partial_jvp(lambda m: mapped(m, units * flat), model, nonzero_tangents(tangents[0]))
     jacobian = jax.linearize(lambda scaled: mapped(model, scaled), units * flat)[1]

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..base.pytrees import Data, pytree
-from ..base.reader import Reader
+from ..base.reader import Reader, x64_is_on
 from ..problem.model import Model
 from .methods import MGADMM, Method, Options
 from .warm_start import WarmStart, read_warm_start
@@ -57,7 +57,7 @@ def read_request(problem: Any, method: Any, tol: Data, max_iter: Data, init: Any
     method = MGADMM() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be made by MGADMM(...) or SPADMM(...), not {method!r}")
-    x64, reader = jax.config.jax_enable_x64, Reader()
+    x64, reader = x64_is_on(), Reader()
     with reader.scope(problem):
         options = method.options(reader)
         model = problem.checked(reader)

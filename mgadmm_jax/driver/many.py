@@ -10,7 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from ..base.pytrees import Data, Tree
-from ..base.reader import as_array, is_traced
+from ..base.reader import as_array, is_traced, x64_is_on
 from ..problem.model import Model
 from .job import Request, read_request
 from .methods import Method
@@ -54,7 +54,7 @@ def solve_batch(
         raise ValueError("solve_batch cannot be used under jit, vmap or grad; use jax.vmap there")
     if chunk_size is not None and not (isinstance(chunk_size, int | np.integer) and chunk_size > 0):
         raise ValueError(f"chunk_size must be a positive integer, not {chunk_size!r}")
-    x64 = jax.config.jax_enable_x64
+    x64 = x64_is_on()
     with jax.enable_x64(x64 or _is_double(build, data)):
         seen: list[Request] = []
         first = jax.tree.map(lambda leaf: leaf[:1], data)

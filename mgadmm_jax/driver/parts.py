@@ -40,7 +40,7 @@ def solve_parts(
         tighter = np.asarray(job.tol**2 / (2 * whole.gap))
         whole = _joined(parts, [solved(i, tighter, result) for i, result in enumerate(results)])
     if whole.converged and whole.gap > job.tol:
-        whole = dataclasses.replace(whole, status=np.asarray(Status.MAX_ITERATIONS, np.int32))
+        whole = dataclasses.replace(whole, status=jax.numpy.int32(Status.MAX_ITERATIONS))
     return whole
 
 

@@ -53,7 +53,7 @@ def solve_in_slices(job: Job, warm: WarmStart | None, clock: Clock, verbose: boo
             report = carry.report
             status, reached = int(report.status), int(carry.count)
             if verbose:
-                display.show(*vars(report.record).values(), running=True)
+                display.show(True, *vars(report.record).values())
             left = clock.left()
             if status != RUNNING or left <= 0:
                 return compiled_for(job, conclude)(job, plan, carry)

@@ -15,7 +15,7 @@ from ..problem.model import Model
 from ..tuning.curvature import guess_majorizer
 from ..tuning.mixed_precision import Anchor, CoarseMatrix
 from ..tuning.newton_system import NewtonSystem
-from ..tuning.penalty import dual_unit, first_sigma
+from ..tuning.penalty import dual_unit, first_sigma, refined_sigma
 from ..tuning.scaling import Scaling, boost_equalities, equilibrate, measure
 from .methods import Options
 
@@ -77,6 +77,8 @@ def make_plan(model: Model, options: Options) -> Plan:
         return build_metric(block, kind, weights, boosted.balance, diagonals, options.scale)
 
     x, y = (tuple(metric(s, b) for b in rough.blocks(side)) for s, side in enumerate(rough.sides))
+    if options.sigma is None:
+        sigma *= refined_sigma(x, boosted.balance)
     halpern = options.accelerator == "halpern"
     scheme = Scheme(x, y, weights, jnp.ones_like(sigma) if halpern else options.rho, options.tau)
     newton = NewtonSystem.of(form) if options.polish else None

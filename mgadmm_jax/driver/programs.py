@@ -8,10 +8,10 @@ import jax.numpy as jnp
 
 from ..base.pytrees import Array, full_precision
 from . import loop
+from .carry import Carry, start
 from .derivatives import Converged, answer
 from .history import padded
 from .job import Job
-from .loop import Carry
 from .plan import Plan, make_plan
 from .result import Result
 from .status import RUNNING, Status
@@ -21,7 +21,7 @@ from .warm_start import WarmStart
 @full_precision
 def set_up(job: Job, warm: WarmStart | None) -> tuple[Plan, Carry]:
     plan = make_plan(job.model, job.options)
-    return plan, loop.start(job, plan, warm)
+    return plan, start(job, plan, warm)
 
 
 @full_precision

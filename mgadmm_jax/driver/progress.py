@@ -15,7 +15,7 @@ class Display:
     def __init__(self) -> None:
         self._line: Any = None
 
-    def show(self, iteration: Data, primal: Data, dual: Data, sigma: Data, running: Data) -> None:
+    def show(self, running: Data, iteration: Data, primal: Data, dual: Data, sigma: Data) -> None:
         if self._line is None:
             self._line = tqdm(desc="mgadmm", unit=" iterations")
         text = f"primal {float(primal):.1e}, dual {float(dual):.1e}, sigma {float(sigma):.2g}"

@@ -14,7 +14,7 @@ RUNNING = -1
 ROUNDING_LEVEL = 50
 # Where one of the primal and dual solutions is zero, this share of the other gives it a size.
 BORROWED_SIZE = 1e-3
-# The multiplier may move by this many tolerances a step, or the residual be this many times smaller.
+# A step may move the multiplier by this many tolerances, unless the residual is this much smaller.
 DRIFT_ALLOWED = 3
 MOST_TIGHTENING = 100
 

@@ -86,7 +86,7 @@ def completed(given: Any, wanted: Any) -> Any:
     def fitted(name: str, part: Tree, like: Tree) -> Tree:
         if part is None:
             return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
-        if jax.tree.structure(part) != jax.tree.structure(like):
+        if len({jax.tree.structure(part), jax.tree.structure(like)}) > 1:
             raise ValueError(f"init.{name} does not have the blocks of this problem's solution")
         return jax.tree.map(lambda a, b: fit(f"init.{name}", a, b.shape), part, like)
 

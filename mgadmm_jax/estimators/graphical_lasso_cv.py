@@ -17,7 +17,7 @@ FIRST_RANGE = 100
 class GraphicalLassoCV(PrecisionEstimator):
     """`GraphicalLasso`, with the alpha that gives held-out data the highest likelihood.
 
-    It replaces `sklearn.covariance.GraphicalLassoCV`. Each fold is solved along a warm-started path.
+    It replaces `sklearn.covariance.GraphicalLassoCV`. Each fold is solved as a warm-started path.
 
     Args:
         alphas: the penalties to try, or the number of points in a logarithmic grid. The first grid
@@ -69,7 +69,7 @@ class GraphicalLassoCV(PrecisionEstimator):
         grid, rounds = self._first_grid(S)
         scores: dict[float, np.ndarray] = {}
         for _ in range(rounds):
-            by_fold = np.array([self._path_scores(*fold, grid) for fold in folds])
+            by_fold = np.array([self._path_scores(train, test, grid) for train, test in folds])
             scores.update(zip(grid, by_fold.T, strict=True))
             alphas = np.array(sorted(scores, reverse=True))
             table = np.array([scores[alpha] for alpha in alphas])

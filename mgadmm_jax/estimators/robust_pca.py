@@ -30,10 +30,11 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         lam: the weight, by default 1 / sqrt(max(n, p)).
         tol, max_iter: as in `solve`.
 
-    `fit` sets `low_rank_` and `sparse_` (n, p), the rank `n_components_`, L's right singular vectors
-    `components_` (rank, p) with its `singular_values_`, `lam_` and `n_iter_`. `transform` gives each
-    row x the scores t that minimise sum_k t_k^2 / (2 s_k) + lam |x - t components_|_1. Gross errors
-    in new rows therefore do no harm, and a training row gets the scores of its row of L.
+    `fit` sets `low_rank_` and `sparse_` (n, p), the rank `n_components_`, L's right singular
+    vectors `components_` (rank, p) with its `singular_values_` s, `lam_` and `n_iter_`.
+
+    `transform` maps x to the t that minimises sum_k t_k^2 / (2 s_k) + lam |x - t components_|_1.
+    So gross errors in new rows do no harm, and a training row gets the scores of its row of L.
 
     >>> X = np.ones((6, 6))
     >>> X[5, 5] = 9

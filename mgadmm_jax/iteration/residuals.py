@@ -36,7 +36,7 @@ def stationarity_terms(
     return gradients, tuple(A.adjoint(z) for A in side.operators), subgradients
 
 
-def total(terms: tuple[Blocks, ...]) -> Blocks:
+def blockwise_sum(terms: tuple[Blocks, ...]) -> Blocks:
     return tuple(sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True))
 
 
@@ -47,7 +47,7 @@ def residuals(form: Form, state: State) -> Quality:
     for side, at in zip(form.sides, state.variables, strict=True):
         if at.blocks:
             terms = stationarity_terms(side, at, state.z, merged=False)
-            duals.append(relative(total(terms), *terms))
+            duals.append(relative(blockwise_sum(terms), *terms))
     return Quality(primal, largest(*duals))
 
 
@@ -62,7 +62,7 @@ def scaled_residuals(
         if at.blocks:
             terms = stationarity_terms(side, at, state.z, merged=True)
             inverse = tuple(1 / entries for entries in metric)
-            duals.append(norm(total(terms), inverse))
+            duals.append(norm(blockwise_sum(terms), inverse))
             sizes += [norm(term, inverse) for term in terms]
     return ScaledResiduals(
         norm(root * (state.x.image + state.y.image - form.c)),

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.pytrees import Data, inner, pytree, static
 from ..base.reader import Reader
+from ..operators.matrices import forgive_rounding
 from ..problem.form import Form, Side, State, slack
 from ..problem.model import Coordinates, Model, Quality
 from ..prox.cones import PackedPSDCone, SecondOrderCone, product_of_cones
@@ -64,7 +65,7 @@ class Conic(Model):
 
     def checked(self, reader: Reader) -> "_ReadConic":
         program = QuadraticProgram.read(reader, self.P, self.q, self.A)
-        b = reader.shaped("b", self.b, (program.rows,))
+        b = forgive_rounding(program.A, reader.shaped("b", self.b, (program.rows,)))
         pieces = _pieces(self.cones)
         total = sum(shape[0] for _, shape in pieces)
         if total != program.rows:

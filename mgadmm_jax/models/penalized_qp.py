@@ -5,8 +5,8 @@ import jax.numpy as jnp
 
 from ..base.pytrees import Array, Data, norm, pytree, ratio, safe_sqrt
 from ..base.reader import Reader
-from ..iteration.residuals import stationarity_terms, total
-from ..operators.matrices import Matrix
+from ..iteration.residuals import blockwise_sum, stationarity_terms
+from ..operators.matrices import Matrix, forgive_rounding
 from ..operators.semidefinite import read_semidefinite
 from ..operators.structured import Diagonal, image_shape, read_operator
 from ..problem.form import Form, State, side, slack
@@ -64,7 +64,7 @@ class PenalizedQP(Model):
             read_semidefinite(reader, "Q", self.Q, b.shape),
             b,
             H,
-            reader.shaped("c", self.c, rows),
+            forgive_rounding(H, reader.shaped("c", self.c, rows)),
             reader.weight("mu", self.mu, b.shape),
             gamma,
             None if self.d is None else reader.shaped("d", self.d, rows),
@@ -87,7 +87,7 @@ class PenalizedQP(Model):
 
     def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
         primal = norm(state.x.image + state.y.image - self.c)
-        dual = norm(total(stationarity_terms(form.x, state.x, state.z, merged=True)))
+        dual = norm(blockwise_sum(stationarity_terms(form.x, state.x, state.z, merged=True)))
         return Quality(primal / (1 + norm(self.c)), dual / (1 + norm(self.b)))
 
     def _row_squares(self) -> Array:

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from ..base.pytrees import Array, Data, inner, pytree, static
 from ..base.reader import Reader
+from ..operators.matrices import forgive_rounding
 from ..operators.structured import Adjoint
 from ..problem.form import Form, Side, State, quadratic_dual_block, side, slack
 from ..problem.model import Certificate, Coordinates, Model, Quality
@@ -57,7 +58,8 @@ class QP(Model):
         if self.A is None and (self.l is not None or self.u is not None):
             raise ValueError("l or u is given without A; for bounds on x itself pass A=1")
         program = QuadraticProgram.read(reader, self.P, self.q, self.A)
-        box = Box(*reader.bounds(("l", "u"), self.l, self.u, (program.rows,)))
+        bounds = reader.bounds(("l", "u"), self.l, self.u, (program.rows,))
+        box = Box(*(forgive_rounding(program.A, bound) for bound in bounds))
         dual = self.route == "dual" or (self.route == "auto" and program.factorisation == "none")
         return (_DualQP if dual and program.rows else _PrimalQP)(program, box)
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.pytrees import Array, Data, Shape, pytree, static
+from ..base.pytrees import Array, Data, Shape, pytree, static, total
 from ..base.reader import Reader, as_array, is_sparse, is_traced, namespace
 from .matrices import Dense, Matrix, Sparse, as_matrix
 from .operator import Operator
@@ -33,9 +33,8 @@ def block_domain(name: str, operator: Operator, order: int) -> Shape:
     """Whether an operator takes a block flattened or as a matrix."""
     own = operator.domain(None)
     for shape in ((order**2,), (order, order)):
-        if own != (order, order) or shape == own:
-            if operator.image(shape) is not None:
-                return shape
+        if (own != (order, order) or shape == own) and operator.image(shape) is not None:
+            return shape
     raise ValueError(f"{name} acts on shape {own}, but the matrix has shape {(order, order)}")
 
 
@@ -49,7 +48,7 @@ class _SideBySide(Operator):
 
     def apply(self, x: Array) -> Array:
         blocks = zip(self.parts, split_blocks(x, self.orders), self.domains, strict=True)
-        return sum(A.apply(_symmetric(X, len(X), shape)) for A, X, shape in blocks)
+        return total(A.apply(_symmetric(X, len(X), shape)) for A, X, shape in blocks)
 
     def adjoint(self, y: Array) -> Array:
         pairs = zip(self.parts, self.orders, strict=True)
@@ -82,7 +81,8 @@ class BlockDiagonal(Operator):
     def apply(self, x: Array) -> Array:
         return self._each("apply", x)
 
-    adjoint = apply
+    def adjoint(self, y: Array) -> Array:
+        return self.apply(y)
 
     def domain(self, image: Shape | None) -> Shape:
         return (sum(order**2 for order in self.orders),)

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 
-from ..base.pytrees import Array, Data, Shape, pytree, static
-from ..base.reader import Reader, is_sparse, is_traced
+from ..base.pytrees import Array, Data, Shape, epsilon, pytree, static
+from ..base.reader import Reader, is_sparse, is_traced, namespace
 from .operator import Operator, Triplets
 
 # A dense product beats a sparse one from this density on, and always on small matrices.
@@ -177,6 +177,21 @@ def as_matrix(value: Data) -> Dense | Sparse:
     # BCOO pads with indices that are out of range.
     real = (indices[:, 0] < value.shape[0]) & (indices[:, 1] < value.shape[1])
     return Sparse(indices[:, 0] * real, indices[:, 1] * real, listed.data * real, value.shape)
+
+
+def forgive_rounding(A: Operator, bound: Data) -> Data:
+    """The bound, but zero where it is rounding on a zero row, which has no scale of its own."""
+    xp = namespace(bound)
+    tiny = (bound != 0) & (abs(bound) < 100 * epsilon(bound))
+    if not isinstance(A, Matrix) or (xp is np and not tiny.any()):
+        return bound
+    if isinstance(A, Sparse) and not is_traced(A):
+        void = abs(A.to_scipy()).sum(axis=1) == 0
+    elif isinstance(A, Dense):
+        void = ~A.matrix.any(axis=1)
+    else:
+        void = A.row_squares(jnp.ones(A.shape[1], bound.dtype)) == 0
+    return namespace(bound, void).where(tiny & void, 0, bound)
 
 
 def _trailing(array: Array, count: int) -> Array:

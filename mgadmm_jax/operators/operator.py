@@ -42,8 +42,8 @@ class Operator(abc.ABC):
         return jnp.sqrt(eigenvalue_bound(lambda x: self.adjoint(self.apply(x)), like))
 
     @property
-    def diagonal(self) -> Data | None:
-        """The entries, if the map multiplies elementwise."""
+    def diagonal(self) -> Data:
+        """The entries, if the map multiplies elementwise; otherwise None."""
         return None
 
     @property

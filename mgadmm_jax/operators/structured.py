@@ -30,7 +30,8 @@ class Diagonal(Operator):
     def apply(self, x: Array) -> Array:
         return jnp.asarray(self.entries) * x
 
-    adjoint = apply
+    def adjoint(self, y: Array) -> Array:
+        return self.apply(y)
 
     def domain(self, image: Shape | None) -> Shape | None:
         return np.shape(self.entries) or image
@@ -68,7 +69,8 @@ class Gram(Operator):
         factor = as_operator(self.F)
         return factor.adjoint(factor.apply(x))
 
-    adjoint = apply
+    def adjoint(self, y: Array) -> Array:
+        return self.apply(y)
 
     def domain(self, image: Shape | None) -> Shape | None:
         return as_operator(self.F).domain(image)
@@ -120,7 +122,7 @@ class Function(Operator):
     """
 
     fn: Callable[[Array], Array] = static()
-    input_shape: Shape = static()
+    input_shape: Shape | int = static()
 
     def checked(self, reader: Reader, name: str) -> Operator:
         shape = self.domain(None)

@@ -138,6 +138,12 @@ class Block:
         return self.smooth.traits.flat and self.side.guess is None
 
     @property
+    def is_curved(self) -> bool:
+        """Whether the block has curvature that can be weighed against the constraint's."""
+        curved = not self.is_flat or bool(self.side.of_image.terms)
+        return curved and not isinstance(self.operator, OwnMetric)
+
+    @property
     def is_diagonal(self) -> bool:
         """Whether the subproblem's Hessian is diagonal."""
         traits = self.smooth.traits & self.side.of_image.traits
@@ -203,6 +209,10 @@ class State:
     @property
     def variables(self) -> tuple[Variable, Variable]:
         return self.x, self.y
+
+    @property
+    def coordinates(self) -> tuple[Blocks, Blocks, Array]:
+        return self.x.blocks, self.y.blocks, self.z
 
     def with_stiffness(self, of_x: Array, of_y: Array) -> "State":
         x, y = (

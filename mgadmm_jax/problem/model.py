@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, Blocks, Data, Tree, largest, pytree
+from ..base.pytrees import Array, Blocks, Data, Tree, largest, pytree, total
 from ..base.reader import Reader
 from .form import Form, State
 
@@ -60,7 +60,7 @@ class Model(abc.ABC):
 
     def objective(self, form: Form, state: State) -> Array:
         """The user's objective. By default, that of (1)."""
-        return sum(
+        return total(
             side.prox.cost(at.blocks[0], at.subgradient) + side.smooth_value(at.blocks, at.image)
             for side, at in zip(form.sides, state.variables, strict=True)
             if at.blocks

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, Data, Shape, inner, pytree, static
+from ..base.pytrees import Array, Data, Shape, inner, pytree, static, total
 from ..base.reader import Pending, Reader
 from .term import ProxTerm, Reduction, Zero
 
@@ -115,16 +115,16 @@ class SeparableSum(ProxTerm):
         )
 
     def value(self, x: Array) -> Array:
-        return sum(term.value(part) for term, part in self._pieces(x))
+        return total(term.value(part) for term, part in self._pieces(x))
 
     def contains(self, x: Array) -> Data:
         return jnp.all(jnp.array([term.contains(part) for term, part in self._pieces(x)]))
 
     def cost(self, x: Array, subgradient: Array) -> Array:
-        return sum(term.cost(*parts) for term, *parts in self._pieces(x, subgradient))
+        return total(term.cost(*parts) for term, *parts in self._pieces(x, subgradient))
 
     def conjugate_value(self, v: Array) -> Array:
-        return sum(term.conjugate_value(part) for term, part in self._pieces(v))
+        return total(term.conjugate_value(part) for term, part in self._pieces(v))
 
     def supported_metric(self, weights: Array, reduce: Reduction) -> Array:
         if weights.ndim == 0:

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.flatten_util import ravel_pytree
 
-from ..base.pytrees import Array, Blocks, Data, Shape, pytree
+from ..base.pytrees import Array, Blocks, Data, Shape, pytree, total
 from ..base.reader import Reader
 from .function import Function, joined_shape, on_joined
 from .term import Layout, SmoothTerm, Sum, Traits
@@ -43,7 +43,7 @@ class PerBlock(SmoothTerm):
         return any(term.distributed for term in self.terms)
 
     def value(self, x: Blocks) -> Array:
-        return sum(self._each("value", x))
+        return total(self._each("value", x))
 
     def majorize(self, direction: Blocks) -> Blocks:
         return self._each("majorize", direction)
@@ -141,11 +141,11 @@ def split_off_constraint(term: Any, weight: Data = 1.0) -> tuple[Sum, Sum]:
         return Sum() if term is None else Sum((term,), (weight,)), Sum()
     parts = [split_off_constraint(*pair) for pair in zip(term.terms, term.weights, strict=True)]
 
-    def total(sums: list[Sum]) -> Sum:
+    def combined(sums: list[Sum]) -> Sum:
         kept = tuple(part for part in sums if part.terms)
         return Sum((Sum(kept, (1.0,) * len(kept)),), (weight,)) if kept else Sum()
 
-    return total([own for own, _ in parts]), total([image for _, image in parts])
+    return combined([own for own, _ in parts]), combined([image for _, image in parts])
 
 
 def block_shapes(term: Any, count: int) -> list[Shape | None]:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from ..base.pytrees import Array, Tree, epsilon, inner, pytree, select
+from ..base.pytrees import Array, Tree, epsilon, inner, pytree, select, total
 from .fixed_point import Accelerator
 
 MEMORY = 10
@@ -89,7 +89,7 @@ def _store(history: Tree, slot: Array, entry: Tree) -> Tree:
 
 def _products(history: Tree, vector: Tree) -> Array:
     pairs = zip(jax.tree.leaves(history), jax.tree.leaves(vector), strict=True)
-    return sum(past @ leaf.ravel() for past, leaf in pairs)
+    return total(past @ leaf.ravel() for past, leaf in pairs)
 
 
 def _least_squares(gram: Array, overlaps: Array, step_norms: Array, filled: Array) -> Array:

@@ -24,12 +24,11 @@ def certificate_tolerance(like: Data) -> float:
 
 
 def find_ray(
-    form: Form, scaling: Scaling, state: State, earlier: State, sizes: ScaledResiduals
+    form: Form, scaling: Scaling, state: State, drift: Coordinates, sizes: ScaledResiduals
 ) -> tuple[Array, Array, Coordinates]:
     """Whether (1) is infeasible, whether it is unbounded, and the ray that proves it."""
-    drift = optax.tree.sub(state, earlier)
     tolerance = certificate_tolerance(state.z)
-    infeasible, z = farkas_ray(form, scaling, state, drift.z, sizes, tolerance)
+    infeasible, z = farkas_ray(form, scaling, state, drift[2], sizes, tolerance)
     unbounded, x, y = descent_ray(form, scaling, state, drift, sizes, tolerance)
     unbounded &= ~infeasible
     x, y = select(unbounded, (x, y), optax.tree.zeros_like((x, y)))
@@ -66,7 +65,7 @@ def descent_ray(
     form: Form,
     scaling: Scaling,
     state: State,
-    drift: State,
+    drift: Coordinates,
     sizes: ScaledResiduals,
     tolerance: Data,
 ) -> tuple[Array, Blocks, Blocks]:
@@ -74,11 +73,11 @@ def descent_ray(
     rays: list[Blocks] = []
     slopes, growths, lengths = [], [], []
     image = jnp.zeros_like(form.c)
-    for side, moved, diagonals in zip(form.sides, drift.variables, scaling.diagonals, strict=True):
-        if not moved.blocks:
+    for side, moved, diagonals in zip(form.sides, drift[:2], scaling.diagonals, strict=True):
+        if not moved:
             rays.append(())
             continue
-        pairs = zip(side.operators, moved.blocks, strict=True)
+        pairs = zip(side.operators, moved, strict=True)
         first, *rest = (0 * d if isinstance(A, OwnMetric) else d for A, d in pairs)
         if rays and side.is_slack:
             first = ratio(-image, side.operators[0].diagonal, first)

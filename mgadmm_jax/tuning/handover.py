@@ -12,11 +12,11 @@ from .newton_system import NewtonSystem
 from .polish import Polish, newton_step
 from .scaling import Scaling
 
-# Polishing starts once the iteration has cost as much as this many Newton steps.
+# Polishing starts once the iteration has cost this many Newton steps, and will cost as many more.
 HEAD_START = 10
 FIRST_ITERATION = 50
 # From then on it gets this multiple of the iteration's time.
-TIME_SHARE = 3
+TIME_SHARE = 5
 # A run of Newton steps that has not halved its error in this many starts again from the iterate.
 FIRST_PATIENCE = 100
 # A polished point is taken only if it is within this factor of the tolerance.
@@ -46,20 +46,25 @@ class Polisher:
         sigma: Array,
         wanted: Array,
         span: tuple[Array, Array],
+        remaining: Array,
     ) -> "Polisher":
-        """After the Newton steps that the iterations of `span` have earned."""
+        """After the Newton steps that the iterations of `span` have earned.
+
+        `remaining` is the number of iterations that (17) seems to need on its own.
+        """
         delay = jnp.maximum(FIRST_ITERATION, HEAD_START * system.cost)
-        first, last = (
-            jnp.maximum(count - delay, 0) // 2 * 2 * TIME_SHARE // system.cost for count in span
-        )
+        first, last = (jnp.maximum(count - delay, 0) * TIME_SHARE // system.cost for count in span)
         stalled = self.run.steps > self.run.halved_at + self.patience
-        fresh = (first == 0) | stalled
+        fresh = (self.run.steps == 0) | stalled
+        seeded = select(fresh, Polish.seeded(state, sigma), self.run)
+        wanted &= (self.run.steps > 0) | (remaining > HEAD_START * system.cost)
         run = jax.lax.fori_loop(
             first,
             jnp.where(any_member(wanted), last, first),
             lambda _, run: newton_step(form, scaling, system, run, unit, wanted),
-            select(fresh, Polish.seeded(state, sigma), self.run),
+            seeded,
         )
+        run = dataclasses.replace(run, steps=jnp.where(wanted, run.steps, seeded.steps))
         patience = jnp.where(stalled, 2 * self.patience, self.patience)
         return Polisher(run, patience, jnp.where(fresh, jnp.inf, self.handed_error))
 

@@ -39,6 +39,7 @@ class Polish:
     sigma: Array
     growth: Array
     infeasibility: Array  # at the last update of the multipliers
+    drift: tuple[Array, Array]  # of x and z in that update: a ray, if there is no solution
     steps: Array
     # The best point so far, and its relative residual.
     best: tuple[Array, Array, Array]
@@ -49,17 +50,20 @@ class Polish:
     def seeded(cls, state: State, sigma: Array) -> "Polish":
         x, one = state.x.blocks[0], jnp.ones_like(sigma)
         y = state.y.blocks[0] if state.y.blocks else jnp.zeros_like(state.z)
-        counters = FIRST_PENALTY * one, jnp.inf * one, jnp.zeros((), jnp.int32)
+        none, unknown = jnp.zeros((), jnp.int32), jnp.inf * one
         return cls(
-            x,
-            x,
-            state.z,
-            state.x.subgradient,
-            sigma,
-            *counters,
-            (x, y, state.z),
-            jnp.inf * one,
-            counters[2],
+            x=x,
+            centre=x,
+            z=state.z,
+            v=state.x.subgradient,
+            sigma=sigma,
+            growth=FIRST_PENALTY * one,
+            infeasibility=unknown,
+            drift=(jnp.zeros_like(x), jnp.zeros_like(state.z)),
+            steps=none,
+            best=(x, y, state.z),
+            error=unknown,
+            halved_at=none,
         )
 
     def best_state(self, form: Form, like: State) -> State:
@@ -190,6 +194,7 @@ def _update_multipliers(
     updated = dataclasses.replace(
         at, centre=at.x, z=z, v=v, growth=growth, infeasibility=infeasibility
     )
+    updated = dataclasses.replace(updated, drift=(at.x - at.centre, z - at.z))
     best, error = select(error < at.error, ((copy, y, z), error), (at.best, at.error))
     halved_at = jnp.where(
         jnp.floor(jnp.log2(error)) < jnp.floor(jnp.log2(at.error)), at.steps, at.halved_at

@@ -51,8 +51,7 @@ def measure(form: Form, rows: Data, earlier: Scaling | None = None) -> Scaling:
     shares = [
         (ratio(curvature, coupling) if form.c.size else curvature).ravel()
         for block, curvature, coupling in zip(blocks, curvatures, couplings, strict=True)
-        if not (block.is_flat and not block.side.of_image.terms)
-        and not isinstance(block.operator, OwnMetric)
+        if block.is_curved
     ]
     balance = geometric_mean(jnp.concatenate(shares)) if shares else jnp.ones((), form.c.dtype)
     diagonals = []

@@ -20,7 +20,7 @@ from ..tuning.certificates import certificate_tolerance, descent_ray, farkas_ray
 from ..tuning.scaling import equilibrate
 from .verdict import Verdict, read_in_float64
 
-# The subgradients that a solve knows are not part of its result, and rebuilding them loses a little.
+# A solve's subgradients are not part of its result, and rebuilding them loses a little.
 ALLOWANCE = 10
 # Each prox step gives a valid subgradient. Short ones suit exact structure, long ones rounded data.
 STEP_SHARES = (1.0, 1e-2, 1e-4, 1e-6)
@@ -118,11 +118,11 @@ def _judge_certificate(
 
 def _proofs(model: Model, certificate: Certificate, tolerance: Array) -> tuple[Array, Array]:
     form: Form = model.form()
-    scaling, ray = equilibrate(form), state_at(form, *model.ray(form, certificate))
+    scaling, ray = equilibrate(form), model.ray(form, certificate)
     origin = state_at(form, form.zeros(form.x), form.zeros(form.y), jnp.zeros_like(form.c))
     sizes = scaled_residuals(form, origin, scaling.rows, scaling.columns)
     sizes = jax.tree.map(jnp.nan_to_num, sizes)
     return (
-        farkas_ray(form, scaling, origin, ray.z, sizes, tolerance)[0],
+        farkas_ray(form, scaling, origin, ray[2], sizes, tolerance)[0],
         descent_ray(form, scaling, origin, ray, sizes, tolerance)[0],
     )

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ..base.pytrees import Array, Shape, inner
+from ..base.pytrees import Array, Data, Shape, inner
 from ..driver.compiler import compiled_for
 from ..operators.operator import Operator
+from ..operators.structured import OwnMetric
 from ..problem.form import Side
 from ..problem.model import Model
 from .verdict import Verdict, read_in_float64
@@ -21,6 +22,7 @@ REFINEMENTS = 6
 # Loose enough for a term that computes in float32.
 ROUNDING = 1e-5
 
+_NAMES = ("f", "p", "A"), ("g", "q", "B")
 _COMPLAINTS = {
     "linearity": "{} is not linear",
     "adjoint": "the adjoint of {} fails <A x, y> = <x, A'y>",
@@ -30,7 +32,7 @@ _COMPLAINTS = {
     "convexity": "{} is not convex, or its gradient is wrong",
     "majorizer": "the majorizer of {} is too small for (7)",
 }
-Findings = Iterator[tuple[str, float]]
+Findings = Iterator[tuple[str, Data]]
 
 
 def check_problem(problem: Model, seed: int = 0) -> Verdict:
@@ -48,7 +50,7 @@ def check_problem(problem: Model, seed: int = 0) -> Verdict:
     found: dict[tuple[str, str], float] = {}
     with jax.enable_x64(True), np.errstate(all="ignore"):
         form = read_in_float64(problem).form()
-        for side, (smooth, prox, matrix) in zip(form.sides, ("fpA", "gqB"), strict=True):
+        for side, (smooth, prox, matrix) in zip(form.sides, _NAMES, strict=True):
             if not side.shapes:
                 continue
             checks = [(prox, _prox(side, rng)), (smooth, _smooth(side, rng))]
@@ -63,7 +65,7 @@ def check_problem(problem: Model, seed: int = 0) -> Verdict:
     return Verdict(not faults, "; ".join(faults) or "no fault found", errors)
 
 
-def _share(excess: float, *sizes: float) -> float:
+def _share(excess: Data, *sizes: Data) -> float:
     return max(excess, 0) / (sum(map(abs, sizes)) + 1e-300)
 
 
@@ -77,7 +79,7 @@ def _operator(A: Operator, shape: Shape, image: Shape, rng: np.random.Generator)
     (Ax, pulled), (Au, _), (mixed, _) = jax.device_get([both(v, y) for v in (x, u, 2 * x - 3 * u)])
     length = np.linalg.norm
     yield "linearity", _share(length(mixed - 2 * Ax + 3 * Au), length(Ax), length(Au))
-    if type(A).__name__ != "OwnMetric":  # Its adjoint is taken in another inner product.
+    if not isinstance(A, OwnMetric):  # Its adjoint is taken in another inner product.
         mismatch = abs(np.vdot(Ax, y) - np.vdot(x, pulled))
         yield "adjoint", _share(mismatch, length(Ax) * length(y), length(x) * length(pulled))
 
@@ -123,7 +125,7 @@ def _expand(side: Side, flat: Array, step: Array) -> tuple[Array, Array, Array]:
 
 
 def _smooth(side: Side, rng: np.random.Generator) -> Findings:
-    if any(type(A).__name__ == "OwnMetric" for A in side.operators):
+    if any(isinstance(A, OwnMetric) for A in side.operators):
         return
     expand = functools.partial(compiled_for(side, _expand), side)
     prox = functools.partial(compiled_for(side, _prox_step), side)

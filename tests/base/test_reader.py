@@ -59,7 +59,7 @@ def test_a_matrix_as_people_hold_it(kind):
 
 
 def floating_fields(model):
-    return [name for name, value in vars(model).items() if np.asarray(value).dtype.kind == "f"]
+    return [name for name, value in vars(model).items() if isinstance(value, np.ndarray | float)]
 
 
 @pytest.mark.parametrize(

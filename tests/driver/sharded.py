@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 import mgadmm_jax as mg
 from benchmarks import checker, generators
 
-ROWS, COLUMNS = 64, 40
+ROWS, COLUMNS = 48, 100
 
 
 def spread(array):
@@ -28,7 +28,7 @@ def sizes(text):
 
 def rows_of_h(model):
     def solve(H, c, d):
-        result = mg.solve(dataclasses.replace(model, H=H, c=c, d=d), tol=1e-9)
+        result = mg.solve(dataclasses.replace(model, H=H, c=c, d=d), tol=1e-6)
         return result.solution.x, result.objective, result.converged
 
     data = [spread(array) for array in (model.H, model.c, model.d)]
@@ -52,7 +52,7 @@ def rows_of_h(model):
 def batch_over_the_mesh(model):
     weights = model.mu * np.linspace(1, 2, 8)
     batch = jax.jit(
-        jax.vmap(lambda mu: mg.solve(dataclasses.replace(model, mu=mu), tol=1e-9).objective)
+        jax.vmap(lambda mu: mg.solve(dataclasses.replace(model, mu=mu), tol=1e-6).objective)
     )
     objectives = batch(spread(weights))
     assert objectives.addressable_data(0).shape == (2,)

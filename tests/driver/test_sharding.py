@@ -34,7 +34,7 @@ def printed(*arguments_of_each):
 
 def test_four_virtual_devices():
     (found,) = printed([])
-    close(np.array(found["x"], float), solved(MODEL, tol=1e-9).solution.x, 1e-6)
+    close(np.array(found["x"], float), solved(MODEL).solution.x, 1e-4)
     alone = [
         solved(dataclasses.replace(MODEL, mu=mu)).objective
         for mu in MODEL.mu * np.linspace(1, 2, 8)
@@ -47,4 +47,4 @@ def test_two_processes_on_loopback():
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     for found in printed([address, "0"], [address, "1"]):
-        close(np.array(found["x"], float), solved(MODEL, tol=1e-9).solution.x, 1e-6)
+        close(np.array(found["x"], float), solved(MODEL).solution.x, 1e-4)

@@ -126,7 +126,10 @@ def test_lowering_for_cuda_has_no_callback_and_no_tf32(name):
         text = jax.export.export(solve, platforms=["cuda"])(np.float32(0)).mlir_module()
     assert "stablehlo.while" in text
     assert not re.search(r"custom_call @\w*callback", text)
-    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    # The programs that solve defines come after main, which holds this test's own products.
+    products = re.findall(
+        r"stablehlo.dot_general.*", text[text.index("func.func private @solve_at_once") :]
+    )
     assert products
     assert all("HIGHEST" in line for line in products)
 
