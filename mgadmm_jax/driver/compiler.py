@@ -14,6 +14,7 @@ from ..base.pytrees import Tree
 
 # With fewer numbers than this, an iteration spends its time between kernels and not in them.
 SMALL_DATA = 5000
+SMALL_DATA_FOR_ONE_PASS = 100_000
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 # Where XLA still has its older code generator, that compiles twice as fast and runs no slower.
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
@@ -30,7 +31,7 @@ def _is_known(name: str, value: Any) -> bool:
 
 
 @functools.cache
-def _jitted(program: Callable[..., Any], small: bool, donated: tuple[str, ...]) -> Any:
+def _jitted(program: Callable[..., Any], small: bool, donated: str | None) -> Any:
     wanted: dict[str, Any] = {}
     if jax.default_backend() == "cpu":
         wanted = {**_OLDER_GENERATOR, **(_UNOPTIMISED if small else {})}
@@ -38,7 +39,12 @@ def _jitted(program: Callable[..., Any], small: bool, donated: tuple[str, ...]) 
     return jax.jit(program, compiler_options=options, donate_argnames=donated)
 
 
-def compiled_for(data: Tree, program: Callable[..., Any], *donated: str) -> Callable[..., Any]:
-    """`program` under `jit`, with the options that suit a problem of this much data."""
-    small = sum(np.size(leaf) for leaf in jax.tree.leaves(data)) < SMALL_DATA
-    return _jitted(program, small, donated)
+def compiled_for(
+    data: Tree, program: Callable[..., Any], carried: str | None = None
+) -> Callable[..., Any]:
+    """`program` under `jit`, with the options that suit a problem of this much data.
+
+    A program that iterates names its `carried` argument, whose memory it may reuse.
+    """
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(data))
+    return _jitted(program, size < (SMALL_DATA if carried else SMALL_DATA_FOR_ONE_PASS), carried)

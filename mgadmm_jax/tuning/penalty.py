@@ -80,7 +80,7 @@ def _primal_size(form: Form, scales: Data) -> Array:
 
 
 def refined_sigma(metrics: tuple[Metric, ...], balance: Array) -> Array:
-    """A factor on the first sigma, where a factorisation shows the spectrum behind the diagonals."""
+    """A factor on the first sigma, from the spectrum that a factorisation has revealed."""
     if len(metrics) != 1 or not isinstance(metrics[0], FactorisedMetric):
         return jnp.ones_like(balance)
     ratios = ratio(metrics[0].curvature, balance * metrics[0].coupling)
