@@ -43,24 +43,22 @@ def moved(name, t):
     return jax.tree.map(move, VARIED[name])
 
 
-def readings(name, t):
+def reading(t, name):
+    """One number that depends on the objective and on every entry of the solution."""
     result = mg.solve(moved(name, t), tol=1e-11)
     part = jax.tree.leaves(result.solution)[0].ravel()
-    return jnp.stack([result.objective, part @ np.cos(np.arange(part.size))]), result.status
+    return result.objective + part @ np.cos(np.arange(part.size)), (result.status, result.objective)
 
 
 @pytest.mark.parametrize("name", VARIED)
 def test_a_batch_of_gradients_matches_central_differences_beside_a_nan_member(name):
-    def both(t):
-        values, pull, status = jax.vjp(lambda t: readings(name, t), t, has_aux=True)
-        return values, jax.vmap(pull)(np.eye(2))[0], status
-
-    values, slopes, status = jax.jit(jax.vmap(both))(np.array([0, 1e-5, -1e-5, np.nan]))
+    batch = jax.jit(jax.vmap(lambda t: jax.value_and_grad(reading, has_aux=True)(t, name)))
+    (values, (status, objectives)), slopes = batch(np.array([0, 1e-5, -1e-5, np.nan]))
     assert status.tolist() == [mg.Status.SOLVED] * 3 + [mg.Status.INVALID_INPUT]
-    np.testing.assert_allclose(slopes[0], (values[1] - values[2]) / 2e-5, rtol=1e-4, atol=1e-5)
-    assert np.isnan(slopes[3]).all()
-    if name in ("QP", "Problem", "SDP", "PenalizedQP", "Conic"):
-        close(values[0, 0], solved(MODELS[name]).objective)
+    close(slopes[0], (values[1] - values[2]) / 2e-5, 1e-4)
+    assert np.isnan(slopes[3])
+    if VARIED[name] is MODELS.get(name):
+        close(objectives[0], solved(MODELS[name]).objective)
 
 
 def test_forward_and_reverse_jacobians_with_redundant_constraints():
@@ -137,9 +135,7 @@ def test_lowering_for_cuda_has_no_callback_and_no_tf32(name):
 def test_under_jit_with_x64_off_everything_is_float32():
     with jax.enable_x64(False):
         model = dataclasses.replace(MODELS["Problem"], p=mg.prox.L1(0.5))
-        result = jax.jit(mg.solve, static_argnums=())(
-            dataclasses.replace(model, f=mg.smooth.Function(model.f))
-        )
+        result = jax.jit(mg.solve)(dataclasses.replace(model, f=mg.smooth.Function(model.f)))
     assert result.converged
     assert result.solution.x.dtype == np.float32
     close(result.objective, solved(model).objective, 1e-4)
