@@ -1,6 +1,5 @@
 """Where a smooth term acts: on one block, on all blocks, or on the constraint's A x."""
 
-import functools
 from typing import Any
 
 from jax.flatten_util import ravel_pytree
@@ -8,11 +7,11 @@ from jax.flatten_util import ravel_pytree
 from ..base.pytrees import Array, Blocks, Data, Shape, pytree, total
 from ..base.reader import Reader
 from .function import Function, joined_shape, on_joined
-from .term import Layout, SmoothTerm, Sum, Traits
+from .term import Composite, Layout, SmoothTerm, Sum, Traits
 
 
 @pytree
-class PerBlock(SmoothTerm):
+class PerBlock(Composite):
     """terms[0](x_1) + terms[1](x_2) + ..., for a variable that is a tuple of blocks.
 
     A term of None is zero.
@@ -29,18 +28,6 @@ class PerBlock(SmoothTerm):
             raise ValueError(f"{name} has {len(self.terms)} terms, and needs as many blocks")
         pairs = enumerate(zip(self.terms, layout, strict=True))
         return PerBlock(tuple(read_smooth(reader, f"{name}[{i}]", *pair) for i, pair in pairs))
-
-    @property
-    def traits(self) -> Traits:
-        return functools.reduce(Traits.__and__, (term.traits for term in self.terms), Traits())
-
-    @property
-    def stored(self) -> int:
-        return sum(term.stored for term in self.terms)
-
-    @property
-    def distributed(self) -> bool:
-        return any(term.distributed for term in self.terms)
 
     def value(self, x: Blocks) -> Array:
         return total(self._each("value", x))

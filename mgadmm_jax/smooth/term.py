@@ -106,8 +106,26 @@ class SmoothTerm(abc.ABC):
         return False
 
 
+class Composite(SmoothTerm):
+    """A term that is made of others."""
+
+    terms: tuple[Any, ...]
+
+    @property
+    def traits(self) -> Traits:
+        return functools.reduce(Traits.__and__, (term.traits for term in self.terms), Traits())
+
+    @property
+    def stored(self) -> int:
+        return sum(term.stored for term in self.terms)
+
+    @property
+    def distributed(self) -> bool:
+        return any(term.distributed for term in self.terms)
+
+
 @pytree
-class Sum(SmoothTerm):
+class Sum(Composite):
     """A weighted sum of terms. The empty sum is zero."""
 
     terms: tuple[Any, ...] = ()
@@ -124,18 +142,6 @@ class Sum(SmoothTerm):
             tuple(read_smooth(reader, name, term, layout) for term in self.terms),
             tuple(reader.weight(f"a weight in {name}", weight) for weight in self.weights),
         )
-
-    @property
-    def traits(self) -> Traits:
-        return functools.reduce(Traits.__and__, (term.traits for term in self.terms), Traits())
-
-    @property
-    def stored(self) -> int:
-        return sum(term.stored for term in self.terms)
-
-    @property
-    def distributed(self) -> bool:
-        return any(term.distributed for term in self.terms)
 
     def value(self, x: Tree) -> Array:
         zero = jnp.zeros((), jax.tree.leaves(x)[0].dtype) if jax.tree.leaves(x) else 0.0
