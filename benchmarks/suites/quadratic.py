@@ -10,15 +10,13 @@ from ..peers import quadratic as peers
 
 SECONDS = 10
 TOLERANCE = 1e-6
-# The published optimum of this problem is wrong: x = 0 is feasible, with a lower objective.
-NO_REFERENCE = {"LISWET8"}
 
 
 def maros_meszaros(quick: bool) -> Rows:
     """Maros-Meszaros QPs at 1e-6, with 10 s for each solver."""
     optima = datasets.published("maros_meszaros")
     names = ["QAFIRO"] if quick else datasets.names("maros_meszaros", ".mat")
-    for name in (name for name in names if name not in NO_REFERENCE):
+    for name in names:
         qp, constant = datasets.maros_meszaros(name)
         result, row = time_ours(name, qp, time_limit=SECONDS, max_iter=10**9)
         jax.clear_caches()  # Each problem has its own shapes.
