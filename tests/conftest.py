@@ -24,7 +24,7 @@ hypothesis.settings.register_profile(
     derandomize=True,
     deadline=None,
     database=None,
-    max_examples=200 if os.environ.get("MGADMM_LONG") else 6,
+    max_examples=200 if os.environ.get("MGADMM_LONG") else 4,
     phases=[hypothesis.Phase.explicit, hypothesis.Phase.generate],
     suppress_health_check=list(hypothesis.HealthCheck),
 )

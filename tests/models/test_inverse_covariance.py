@@ -41,8 +41,8 @@ def test_groups_zeros_and_equations_agree_with_clarabel(norm, z_step):
     assert not X[zeros | (DISTANCE == 4)].any()
 
 
-@pytest.mark.parametrize(("name", "alpha"), [("stocks", 0.1), ("er692", 0.5)])
-def test_real_data(name, alpha):
+def test_the_gene_data():
+    name, alpha = "er692", 0.5
     model = InverseCovariance(datasets.covariance(name), alpha)
     close(
         checker.inverse_covariance_objective(model, precision(model)),

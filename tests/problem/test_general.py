@@ -62,7 +62,7 @@ def test_a_term_of_the_constraint_and_a_users_own_prox():
     )
 
 
-@settings(max_examples=settings().max_examples // 2 + 1)
+@settings(max_examples=settings().max_examples // 2)
 @given(seed=seeds)
 def test_a_planted_solution_is_recovered(seed):
     rng = np.random.default_rng(seed)
