@@ -9,6 +9,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .. import models
 from ..driver.many import solve_batch
+from ..driver.methods import MGADMM
 from ..driver.solve import solve
 from ..operators import Diagonal
 from ..problem.general import Problem
@@ -19,6 +20,7 @@ from .outcomes import quietly, require_usable
 # Rows are solved in batches of one size, so that a new number of rows needs no compilation.
 ROWS_AT_ONCE = 64
 ROW_TOLERANCE = 1e-9
+ROW_METHOD = MGADMM(detect=False)  # Every row has a solution.
 
 
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
@@ -80,7 +82,9 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         rows = np.resize(X, (max(len(X), ROWS_AT_ONCE), X.shape[1]))
         data = np.nan_to_num(rows), self.lam_ * ~np.isnan(rows)
         with quietly():
-            result = solve_batch(problem, data, tol=ROW_TOLERANCE, chunk_size=ROWS_AT_ONCE)
+            result = solve_batch(
+                problem, data, method=ROW_METHOD, tol=ROW_TOLERANCE, chunk_size=ROWS_AT_ONCE
+            )
         require_usable(result, "RobustPCA")
         return np.asarray(result.solution.x)[: len(X)] * roots
 
