@@ -1,7 +1,6 @@
 """A CVXPY solver on the model `Conic`. Needs the `cvxpy` extra."""
 
 import time
-import warnings
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 
 from .base.extras import needs_extra
 from .driver.solve import solve
-from .driver.status import ConvergenceWarning, Status
+from .driver.status import Status, quietly
 from .models import Conic
 
 with needs_extra("cvxpy", __name__):
@@ -90,8 +89,7 @@ class MGADMMSolver(ConicSolver):
         model = Conic(data.get(settings.P), data["c"], data["A"], data["b"], cones)
         cache = {} if solver_cache is None else solver_cache
         began = time.perf_counter()
-        with warnings.catch_warnings():  # CVXPY reports the status in its own way.
-            warnings.simplefilter("ignore", ConvergenceWarning)
+        with quietly():  # CVXPY reports the status in its own way.
             init = cache.get(self.name()) if warm_start else None
             result = jax.device_get(solve(model, init=init, verbose=verbose, **options))
         cache[self.name()] = result

@@ -6,7 +6,7 @@ import numpy as np
 
 from .base.extras import needs_extra
 from .base.reader import as_array
-from .driver.result import Result
+from .driver.result import Result, require_single
 from .driver.status import Status
 
 with needs_extra("plot", __name__):
@@ -24,10 +24,7 @@ def convergence(result: Result, ax: Axes | None = None) -> Axes:
     >>> convergence(result).get_xlabel()
     'iteration'
     """
-    if not isinstance(result, Result):
-        raise TypeError(f"result must be a Result, not a {type(result).__name__}")
-    if np.ndim(result.status):
-        raise ValueError("result is a batch; pick member i by jax.tree.map(lambda a: a[i], result)")
+    require_single(result)
     ax = ax or pyplot.subplots(layout="constrained")[1]
     history = result.history
     iterations, slots = np.unique(history.iteration, return_index=True)

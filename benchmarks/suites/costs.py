@@ -25,7 +25,7 @@ def _bare_products(H: Any, F: Any, x: Any, count: int) -> Any:
 
 
 def iteration_cost(quick: bool) -> Rows:
-    """An iteration on (91) at 4000 x 4000 against a bare loop of its products, and peak memory."""
+    """An iteration on (91) at 4000 x 4000 against a bare loop of its products."""
     size, count = (20, 20) if quick else (4000, 200)
     model = generators.penalized_qp(10 if quick else size, size, hinge=True)
     with jax.enable_x64(True):

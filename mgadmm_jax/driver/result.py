@@ -81,6 +81,14 @@ class Result:
         }
 
 
+def require_single(result: Any) -> None:
+    """Refuse anything but the result of one solve."""
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a Result, not a {type(result).__name__}")
+    if np.ndim(result.status):
+        raise ValueError("result is a batch; pick member i by jax.tree.map(lambda a: a[i], result)")
+
+
 def _span(values: Array, style: str) -> str:
     array = np.asarray(values)
     ends = [array.min(), array.max()] if array.ndim else [array[()]]

@@ -1,6 +1,9 @@
 """The one place that decides how a solve has ended."""
 
+import contextlib
 import enum
+import warnings
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +40,14 @@ class Status(enum.IntEnum):
 
 class ConvergenceWarning(UserWarning):
     """A plain call to `solve` ended with a status other than SOLVED."""
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Hold back the solver's own warning, whose advice names the arguments of `solve`."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        yield
 
 
 REMEDIES = {

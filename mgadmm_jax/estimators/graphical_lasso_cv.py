@@ -8,8 +8,8 @@ from sklearn.covariance import empirical_covariance, log_likelihood
 from sklearn.model_selection import check_cv
 
 from ..driver.many import solve_path
+from ..driver.status import quietly
 from .graphical_lasso import EPSILON, PrecisionEstimator
-from .outcomes import quietly
 
 FIRST_RANGE = 100
 

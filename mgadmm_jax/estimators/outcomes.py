@@ -1,22 +1,12 @@
 """Reporting an unsolved problem as scikit-learn's users expect."""
 
-import contextlib
 import warnings
-from collections.abc import Iterator
 
 import numpy as np
 import sklearn.exceptions
 
 from ..driver.result import Result
-from ..driver.status import ConvergenceWarning, Status
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """Hold back the solver's own warning, whose advice names the arguments of `solve`."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
-        yield
+from ..driver.status import Status
 
 
 def require_usable(result: Result, name: str) -> None:

@@ -11,11 +11,12 @@ from .. import models
 from ..driver.many import solve_batch
 from ..driver.methods import MGADMM
 from ..driver.solve import solve
+from ..driver.status import quietly
 from ..operators import Diagonal
 from ..problem.general import Problem
 from ..prox import L1
 from ..smooth import Quadratic
-from .outcomes import quietly, require_usable
+from .outcomes import require_usable
 
 # Rows are solved in batches of one size, so that a new number of rows needs no compilation.
 ROWS_AT_ONCE = 64

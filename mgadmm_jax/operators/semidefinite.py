@@ -20,11 +20,9 @@ LARGEST_CHOLESKY = 2500
 LANCZOS_STEPS = 60
 
 
-def read_semidefinite(
-    reader: Reader, name: str, value: Data, shape: Shape, densify: bool = True
-) -> Operator:
+def read_semidefinite(reader: Reader, name: str, value: Data, shape: Shape) -> Operator:
     """Read a self-adjoint positive semidefinite map on arrays of this shape."""
-    operator = read_self_adjoint(reader, name, value, shape, densify)
+    operator = read_self_adjoint(reader, name, value, shape)
     reader.require(
         _is_semidefinite(operator, shape),
         f"{name} is not positive semidefinite, so the problem is not convex",
@@ -32,11 +30,9 @@ def read_semidefinite(
     return operator
 
 
-def read_self_adjoint(
-    reader: Reader, name: str, value: Data, shape: Shape, densify: bool = True
-) -> Operator:
+def read_self_adjoint(reader: Reader, name: str, value: Data, shape: Shape) -> Operator:
     """Read a self-adjoint map. A matrix may be given by its upper triangle alone."""
-    operator = read_operator(reader, name, value, densify)
+    operator = read_operator(reader, name, value)
     if image_shape(name, operator, shape) != shape:
         raise ValueError(f"{name} must be square: it has to map shape {shape} to itself")
     if isinstance(operator, Dense):

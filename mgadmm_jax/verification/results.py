@@ -10,7 +10,7 @@ import numpy as np
 from ..base.pytrees import Array, Data, largest, norm
 from ..driver.compiler import compiled_for
 from ..driver.job import default_tolerance
-from ..driver.result import Result
+from ..driver.result import Result, require_single
 from ..driver.status import Status
 from ..driver.warm_start import completed, solution_shapes
 from ..iteration.residuals import relative, residuals, scaled_residuals, stationarity_terms
@@ -38,10 +38,7 @@ def verify(problem: Model, result: Result, tol: float | None = None) -> Verdict:
     >>> verify(model, mg.solve(model)).ok
     True
     """
-    if not isinstance(result, Result):
-        raise TypeError(f"result must be a Result, not a {type(result).__name__}")
-    if np.ndim(result.status):
-        raise ValueError("result is a batch; pick member i by jax.tree.map(lambda a: a[i], result)")
+    require_single(result)
     if tol is not None and not tol > 0:
         raise ValueError(f"tol must be positive, not {tol!r}")
     status, like = Status(int(result.status)), np.asarray(result.objective)
