@@ -1,0 +1,79 @@
+"""What a release has promised: its pickles open, and the imports in its manual work."""
+
+import gzip
+import importlib
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import mgadmm_jax as mg
+
+from ..support import close, solve_quietly, solved
+from . import objects
+
+PICKLES = Path(__file__).with_name("ffa34ac.pickle.gz")
+# scikit-learn warns of any estimator that another of its versions stored.
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+
+
+@pytest.fixture
+def stored():
+    with gzip.open(PICKLES) as file:
+        return pickle.load(file)
+
+
+def test_the_pickles_open_before_the_package_is_imported():
+    code = f"import gzip, pickle; print(pickle.load(gzip.open({str(PICKLES)!r}))['results']['QP'])"
+    assert "SOLVED" in subprocess.check_output([sys.executable, "-c", code], text=True)
+
+
+def test_stored_terms_operators_and_estimators_compute_what_they_did(stored):
+    for now, then in zip(objects.readings(stored), stored["readings"], strict=True):
+        close(now, then, 1e-4)
+    assert stored["statuses"] == list(mg.Status)
+    assert stored["verdict"].ok
+
+
+@pytest.mark.parametrize("name", objects.problems())
+def test_a_stored_result_is_whole_and_starts_its_stored_problem(stored, name):
+    problem, result = stored["problems"][name], stored["results"][name]
+    again = solve_quietly(problem, init=result)
+    assert jax.tree.structure(result) == jax.tree.structure(again)
+    assert again.status == result.status
+    assert mg.Status(int(result.status)).name in repr(result)
+    assert result.history.iteration[-1] == result.iterations
+    assert mg.verify(problem, result)
+    if result.converged:
+        close(again.objective, stored["objectives"][name])
+
+
+def test_stored_methods_solve(stored):
+    for method in stored["methods"]:
+        result = solved(stored["problems"]["QP"], method=method)
+        close(result.objective, stored["objectives"]["QP"], 1e-4)
+
+
+def test_a_result_survives_its_own_pickle():
+    result = solved(objects.problems()["QP"])
+    jax.tree.map(np.testing.assert_array_equal, pickle.loads(pickle.dumps(result)), result)
+
+
+@pytest.mark.parametrize(
+    ("module", "names"),
+    [
+        ("base.pytrees", "Data pytree"),
+        ("prox.term", "Norm Indicator Cone ProxTerm"),
+        ("problem.model", "Model"),
+        ("problem.form", "side slack"),
+        ("estimators", "GraphicalLasso"),
+        ("cvxpy_backend", "MGADMMSolver"),
+        ("plot", "convergence"),
+    ],
+)
+def test_the_imports_of_the_released_manual(module, names):
+    assert set(names.split()) <= set(vars(importlib.import_module(f"mgadmm_jax.{module}")))
