@@ -1,14 +1,15 @@
 """Convex optimisation in JAX by the majorized generalized ADMM of Qin, Xiao and Li."""
 
-from . import models, operators, prox, smooth
-from .driver.history import History
-from .driver.many import solve_batch, solve_path
+from . import _moved, models, operators, prox, smooth  # noqa: F401
 from .driver.methods import MGADMM, SPADMM
-from .driver.result import Result
 from .driver.solve import solve
-from .driver.status import ConvergenceWarning, Status
+from .many.batch import solve_batch
+from .many.path import solve_path
 from .problem.general import Point, Problem
 from .problem.model import Certificate
+from .results.history import History
+from .results.result import Result
+from .results.status import ConvergenceWarning, Status
 from .verification.results import verify
 from .verification.terms import check_problem
 from .verification.verdict import Verdict

@@ -8,8 +8,8 @@ import numpy as np
 
 from .base.extras import needs_extra
 from .driver.solve import solve
-from .driver.status import Status, quietly
 from .models import Conic
+from .results.status import Status, quietly
 
 with needs_extra("cvxpy", __name__):
     from cvxpy import settings

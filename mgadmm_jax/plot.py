@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from .base.arrays import as_array
 from .base.extras import needs_extra
-from .base.reader import as_array
-from .driver.result import Result, require_single
-from .driver.status import Status
+from .results.result import Result, require_single
+from .results.status import Status
 
 with needs_extra("plot", __name__):
     from matplotlib import pyplot

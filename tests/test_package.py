@@ -12,15 +12,15 @@ import mgadmm_jax as mg
 from mgadmm_jax.__main__ import main
 
 ROOT = Path(mg.__file__).parent
-LAYERS = """base operators prox smooth problem iteration tuning driver models verification
-    estimators cvxpy_backend plot"""
+LAYERS = """base operators prox smooth problem iteration results stages phases derivatives driver
+    many models verification estimators cvxpy_backend plot"""
 
 
 def test_imports_point_up_the_layers():
     order = LAYERS.split()
     for path in ROOT.rglob("*.py"):
         parts = path.relative_to(ROOT).with_suffix("").parts
-        if parts[0].startswith("__"):
+        if parts[0].startswith("_"):
             continue
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):

@@ -27,6 +27,11 @@ def _reduce_over_batch(_size: int, _batched: Any, values: Array) -> tuple[Array,
     return batch_max(jnp.max(values, axis=0)), False
 
 
+def batch_min(values: Array) -> Array:
+    """`values` itself; under `vmap`, the least that any member of the batch has."""
+    return -batch_max(-values)
+
+
 def any_member(flags: Array) -> Array:
     """`flags` itself; under `vmap`, true wherever it is true for some member of the batch."""
     return batch_max(flags)

@@ -1,8 +1,5 @@
 """The one place where users' data becomes checked arrays of one precision."""
 
-import dataclasses
-from collections.abc import Callable
-from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -10,71 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from jax.experimental import sparse as jax_sparse
 
+from .arrays import as_array, fit, is_traced, namespace, x64_is_on
 from .batching import is_staged
+from .device import Profile, profile_of
 from .pytrees import Data, Shape, Tree, epsilon
-from .tracing import Traced, trace
+from .tracing import Pending
 
 T = TypeVar("T")
 
 # Solvers commonly write 1e20 for an absent bound, and files hold values just below that.
 INFINITE_BOUND = 9e19
-LARGEST_DENSE_COPY = 2**28
-
-
-def namespace(*arrays: Data) -> ModuleType:
-    """NumPy if all arrays are NumPy's, which keeps checks free of compilation; else jax.numpy."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
-
-
-def x64_is_on() -> bool:
-    """The caller's own setting, whether global or from an enclosing scope."""
-    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
-
-
-def is_traced(tree: Tree) -> bool:
-    """Whether any leaf is a tracer, whose value cannot be seen."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_sparse(value: Data) -> bool:
-    """Whether `value` is a SciPy or JAX sparse matrix."""
-    return scipy.sparse.issparse(value) or isinstance(value, jax_sparse.JAXSparse)
-
-
-@dataclasses.dataclass(frozen=True)
-class Pending:
-    """A callable that waits to be traced until the precision is known."""
-
-    function: Callable[..., Any]
-    # One entry an argument: a shape, or a list of shapes for a tuple of blocks.
-    shapes: tuple[Shape | list[Shape], ...]
-
-    @classmethod
-    def scalar(cls, name: str, function: Callable[..., Any], shape: Any) -> "Pending":
-        """A function of one argument that must return one number."""
-
-        def checked(x: Tree) -> Data:
-            try:
-                value = jnp.asarray(function(x), jax.tree.leaves(x)[0].dtype)
-            except (TypeError, ValueError) as error:
-                raise TypeError(
-                    f"{name} cannot be traced by JAX on a variable of shape {shape}: {error}"
-                ) from error
-            if value.size != 1:
-                raise ValueError(f"{name} must return a scalar, but returns shape {value.shape}")
-            return value.reshape(())
-
-        return cls(checked, (shape,))
-
-    def traced(self, dtype: np.dtype) -> tuple[Traced, list[Data]]:
-        def example(shape: Any) -> Tree:
-            if isinstance(shape, list):
-                return tuple(map(example, shape))
-            return jax.ShapeDtypeStruct(shape, dtype)
-
-        return trace(self.function, *map(example, self.shapes))
 
 
 class Reader:
@@ -84,7 +27,8 @@ class Reader:
     turns into the status INVALID_INPUT.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, profile: Profile | None = None) -> None:
+        self.profile = profile or profile_of(())
         self._widths: set[int] = set()
         self._conditions: list[Data] = []
 
@@ -107,27 +51,37 @@ class Reader:
             index = np.argwhere(~np.atleast_1d(holds))[0].tolist()
             raise ValueError(message.replace("{index}", ", ".join(map(str, index))))
 
-    def numbers(self, name: str, value: Data) -> Data:
-        """A real floating array, which may hold NaN. It counts towards the precision."""
+    def array(
+        self,
+        name: str,
+        value: Data,
+        shape: Shape | None = None,
+        *,
+        broadcast: bool = False,
+        finite: bool = True,
+        sets_precision: bool = True,
+    ) -> Data:
+        """A real floating array. Every number that a user gives comes this way.
+
+        It must have `shape`, for which a column may stand, or `broadcast` to it.
+        """
         array = as_array(name, value)
         if not jnp.issubdtype(array.dtype, jnp.floating):
-            return array.astype(np.float64 if isinstance(array, np.ndarray) else float)
-        if not isinstance(value, float) and not getattr(value, "weak_type", False):
+            array = array.astype(np.float64 if isinstance(array, np.ndarray) else float)
+        elif sets_precision and not (
+            isinstance(value, float) or getattr(value, "weak_type", False)
+        ):
             self._widths.add(array.dtype.itemsize)
-        return array if array.dtype.itemsize in (4, 8) else array.astype(np.float32)
-
-    def array(self, name: str, value: Data) -> Data:
-        """An array of finite numbers."""
-        array = self.numbers(name, value)
-        where = " at index {index}" if array.ndim else ""
-        self.require(namespace(array).isfinite(array), f"{name} holds NaN or inf{where}")
-        return array
+        if array.dtype.itemsize not in (4, 8):
+            array = array.astype(np.float32)
+        if finite:
+            where = " at index {index}" if array.ndim else ""
+            self.require(namespace(array).isfinite(array), f"{name} holds NaN or inf{where}")
+        return array if shape is None else fit(name, array, shape, broadcast)
 
     def setting(self, name: str, value: Data) -> Data:
         """A finite scalar option, which has no say in the precision."""
-        number = 1.0 * fit(name, as_array(name, value), ())
-        self.require(namespace(number).isfinite(number), f"{name} must be finite")
-        return number
+        return self.array(name, value, (), sets_precision=False)
 
     def vector(self, name: str, value: Data, may_be_empty: bool = False) -> Data:
         """Finite numbers in one row or column, whose length sets a size of the problem."""
@@ -138,17 +92,9 @@ class Reader:
             raise ValueError(f"{name} is empty")
         return array.reshape(-1)
 
-    def shaped(self, name: str, value: Data, shape: Shape) -> Data:
-        """Finite numbers of exactly this shape. A column may stand for a vector."""
-        return fit(name, self.array(name, value), shape)
-
-    def spread(self, name: str, value: Data, shape: Shape) -> Data:
-        """Finite numbers that broadcast to this shape."""
-        return fit(name, self.array(name, value), shape, broadcast=True)
-
     def weight(self, name: str, value: Data, shape: Shape = ()) -> Data:
         """Non-negative finite numbers that broadcast to this shape."""
-        array = self.spread(name, value, shape)
+        array = self.array(name, value, shape, broadcast=True)
         self.require(array >= 0, f"{name} must not be negative")
         return array
 
@@ -156,8 +102,8 @@ class Reader:
         """Lower and upper bounds. None, and magnitudes of about 1e20 and more, mean no bound."""
         pair = []
         for name, value, absent in zip(names, (lower, upper), (-np.inf, np.inf), strict=True):
-            bound = self.numbers(name, absent if value is None else value)
-            bound = fit(name, bound, shape, broadcast=True)
+            value = absent if value is None else value
+            bound = self.array(name, value, shape, broadcast=True, finite=False)
             xp = namespace(bound)
             self.require(~xp.isnan(bound), f"{name} holds NaN at index {{index}}")
             bound = xp.where(abs(bound) > INFINITE_BOUND, xp.copysign(np.inf, bound), bound)
@@ -236,59 +182,3 @@ class Reader:
 def asymmetry_allowed(like: Data) -> float:
     """The asymmetry, relative to the largest entry, that counts as rounding."""
     return max(1e-7, 100 * epsilon(like))
-
-
-def as_array(name: str, value: Data) -> Data:
-    """`value` as a real NumPy array, or as a JAX array if it is traced or lives elsewhere."""
-    if is_sparse(value):
-        if np.prod(value.shape, dtype=float) > LARGEST_DENSE_COPY:
-            raise ValueError(
-                f"{name} must be dense here, and a dense array of shape {value.shape} would take "
-                f"{8e-9 * np.prod(value.shape, dtype=float):.1f} GB"
-            )
-        value = value.toarray() if scipy.sparse.issparse(value) else value.todense()
-    if isinstance(value, jax.Array) and (is_traced(value) or not _on_default_cpu(value)):
-        array: Data = value
-    elif isinstance(value, list | tuple) and is_traced(value):
-        array = jnp.asarray(value)
-    else:
-        array = _to_numpy(name, value)
-    if jnp.issubdtype(array.dtype, jnp.complexfloating):
-        raise TypeError(f"{name} is complex; only real data is supported")
-    return array
-
-
-def fit(name: str, array: Data, shape: Shape, broadcast: bool = False) -> Data:
-    """`array`, if it has this shape or is a column that stands for such a vector."""
-    if len(shape) == 1 and array.shape in ((shape[0], 1), (1, shape[0])):
-        return array.reshape(shape)
-    sizes = zip(reversed(array.shape), reversed(shape), strict=False)
-    spreads = array.ndim <= len(shape) and all(given in (1, wanted) for given, wanted in sizes)
-    if array.shape == shape or (broadcast and spreads):
-        return array
-    wanted = f"shape {shape}" if shape else "a scalar"
-    raise ValueError(f"{name} has shape {array.shape}, but {wanted} is needed")
-
-
-def data_shape(value: Data) -> Shape:
-    """The shape of array data that is not read yet. A column counts as a vector."""
-    shape = value.shape if hasattr(value, "shape") else as_array("an argument", value).shape
-    return tuple(shape[:1] if len(shape) == 2 and shape[1] == 1 else shape)
-
-
-def _on_default_cpu(array: jax.Array) -> bool:
-    return jax.default_backend() == "cpu" and array.devices() == {jax.local_devices()[0]}
-
-
-def _to_numpy(name: str, value: Data) -> np.ndarray:
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill them or pass a mask separately")
-    try:
-        array = np.asarray(value)
-        if array.dtype == object and value is not None:
-            array = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be an array of numbers: {error}") from None
-    if array.dtype.kind in "OUSMm":
-        raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__}")
-    return array

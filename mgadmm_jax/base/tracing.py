@@ -4,14 +4,16 @@ A callable is traced afresh at every solve. What it captures, arrays and floats 
 data. What is left is compared by structure, so an equal program finds the earlier compilation.
 """
 
+import dataclasses
 from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from .pytrees import Data, Tree, full_precision, pytree, static
+from .pytrees import Data, Shape, Tree, full_precision, pytree, static
 
 
 class Program:
@@ -97,3 +99,37 @@ def _describe(value: Any) -> Hashable:
         # Custom derivative rules are wrapped anew at each trace; their primal is compared.
         return type(value).__name__
     return value if isinstance(value, Hashable) else repr(value)
+
+
+@dataclasses.dataclass(frozen=True)
+class Pending:
+    """A callable that waits to be traced until the precision is known."""
+
+    function: Callable[..., Any]
+    # One entry an argument: a shape, or a list of shapes for a tuple of blocks.
+    shapes: tuple[Shape | list[Shape], ...]
+
+    @classmethod
+    def scalar(cls, name: str, function: Callable[..., Any], shape: Any) -> "Pending":
+        """A function of one argument that must return one number."""
+
+        def checked(x: Tree) -> Data:
+            try:
+                value = jnp.asarray(function(x), jax.tree.leaves(x)[0].dtype)
+            except (TypeError, ValueError) as error:
+                raise TypeError(
+                    f"{name} cannot be traced by JAX on a variable of shape {shape}: {error}"
+                ) from error
+            if value.size != 1:
+                raise ValueError(f"{name} must return a scalar, but returns shape {value.shape}")
+            return value.reshape(())
+
+        return cls(checked, (shape,))
+
+    def traced(self, dtype: np.dtype) -> tuple[Traced, list[Data]]:
+        def example(shape: Any) -> Tree:
+            if isinstance(shape, list):
+                return tuple(map(example, shape))
+            return jax.ShapeDtypeStruct(shape, dtype)
+
+        return trace(self.function, *map(example, self.shapes))

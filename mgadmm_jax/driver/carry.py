@@ -1,94 +1,99 @@
-"""What the loop carries from one check to the next, and where it starts."""
+"""What the hot loop carries from one check to the next, and where it starts."""
+
+import dataclasses
 
 import jax.numpy as jnp
-import optax
+import numpy as np
 
 from ..base.pytrees import Array, pytree
-from ..problem.form import State, state_at
-from ..problem.model import Coordinates, Quality
-from ..tuning.anderson import Anderson
-from ..tuning.fixed_point import Accelerator, argument
-from ..tuning.halpern import Halpern
-from ..tuning.handover import Polisher
-from ..tuning.mixed_precision import Anchor, anchored
-from ..tuning.penalty import Penalty, start_penalty
-from ..tuning.surrogate import Surrogate
-from .history import History, empty_history
-from .job import Job
+from ..iteration.storage import restored, stored
+from ..problem.form import Form, State, state_at
+from ..results.history import Log
+from ..results.status import RUNNING, Status
+from ..stages.stage import Step
 from .plan import Plan
-from .status import (
-    RUNNING,
-    Status,
-)
+from .read import Job
 from .warm_start import WarmStart, starting_point
 
 
 @pytree
-class Report:
-    """The last finite point that was judged, and the verdict."""
+class Tally:
+    """The verdict of the last check that found the run going. It has only small arrays."""
 
-    state: State
-    quality: Quality
     status: Array
     iterations: Array
-    sigma: Array
+    figures: Array  # the primal and dual residuals, sigma, the gap, and the scaled error
+    best_error: Array  # the error when it last halved
+    halved_at: Array
 
     @property
-    def record(self) -> History:
-        return History(self.iterations, self.quality.primal, self.quality.dual, self.sigma)
+    def running(self) -> Array:
+        return self.status == RUNNING
+
+    @property
+    def logged(self) -> Array:
+        return self.figures[..., :3]
+
+    @property
+    def sigma(self) -> Array:
+        return self.figures[..., 2]
+
+    @property
+    def gap(self) -> Array:
+        return self.figures[..., 3]
+
+    @property
+    def scaled_error(self) -> Array:
+        return self.figures[..., 4]
+
+
+@pytree
+class Clockwork:
+    """The counters. Under `vmap` all members share them, so that periodic work stays periodic."""
+
+    count: Array
+    checks: Array
+    runs: Array  # inner runs before the next check
 
 
 @pytree
 class Carry:
-    """All that changes."""
+    state: State  # the last finite point that was judged, as `iteration.storage` keeps it
+    own: tuple  # of the stages
+    clockwork: Clockwork
+    tally: Tally
+    log: Log
 
-    count: Array
-    checks: Array
-    review_at: Array
-    state: State
-    penalty: Penalty
-    accelerator: Accelerator | None
-    accelerating: Array
-    polisher: Polisher | None
-    anchor: Anchor | None
-    surrogate: Surrogate | None
-    best: tuple[Array, Array]  # the error when it last halved, and the iteration of that
-    report: Report
-    ray: Coordinates | None
-    history: History
 
-    @property
-    def running(self) -> Array:
-        return self.report.status == RUNNING
+def base_step(plan: Plan, form: Form, count: Array) -> Step:
+    """The step before any stage has wrapped it."""
+    return Step(form, plan.basis.scheme, plan.basis.sigma, plan.basis.scaling, count)
 
 
 def start(job: Job, plan: Plan, warm: WarmStart | None) -> Carry:
     """The carry before the first iteration."""
-    form, options, scheme = plan.form(job.model), job.options, plan.scheme
-    point, carried = starting_point(job.model, form, warm, plan.sigma)
-    state, sigma = state_at(form, *point), carried if options.adapt else plan.sigma
-    penalty = start_penalty(form, scheme, state, sigma, plan.sigma, options.adapt)
-    accelerator: Accelerator | None = None
-    if options.accelerator and form.extrapolates:
-        like = argument(form, scheme, state.x, state.y, state.z)
-        quadratic = form.x.traits.quadratic and form.y.traits.quadratic
-        anderson = options.accelerator == "anderson"
-        accelerator = Anderson.start(like) if anderson else Halpern.start(like, quadratic)
-    zero, unknown = jnp.zeros((), jnp.int32), jnp.full((), jnp.inf, form.c.dtype)
-    status = jnp.where(job.valid & plan.admissible, zero + RUNNING, int(Status.INVALID_INPUT))
-    return Carry(
-        count=zero,
-        checks=zero,
-        review_at=zero,
-        state=state,
-        penalty=penalty,
-        accelerator=accelerator,
-        accelerating=jnp.asarray(accelerator is not None),
-        polisher=None if plan.newton is None else Polisher.start(state, sigma),
-        anchor=None if plan.coarse is None else anchored(form, state)[1],
-        surrogate=None if accelerator is None else Surrogate.start(form),
-        best=(unknown, zero),
-        report=Report(state, Quality(*[unknown] * 4), status, zero, penalty.sigma),
-        ray=None if form.always_solvable else optax.tree.zeros_like(point),
-        history=empty_history(form.c.dtype),
+    basis, zero = plan.basis, jnp.zeros((), jnp.int32)
+    form = basis.form(job.model)
+    point, sigma = starting_point(job.model, form, warm, basis.sigma)
+    state = state_at(form, *point)
+    own = plan.stages.init(dataclasses.replace(base_step(plan, form, zero), sigma=sigma), state)
+    valid = job.valid if basis.admissible is None else job.valid & basis.admissible
+    unknown = jnp.full(5, jnp.inf, form.c.dtype)
+    tally = Tally(
+        status=jnp.where(valid, RUNNING, np.int32(Status.INVALID_INPUT)),
+        iterations=zero,
+        figures=jnp.where(np.arange(5) == 2, basis.sigma, unknown),
+        best_error=unknown[0],
+        halved_at=zero,
     )
+    # Stages learn from a check, so the first comes at once.
+    clockwork = Clockwork(zero, zero, zero if plan.stages.stages else zero + 1)
+    return Carry(stored(form, state), own, clockwork, tally, Log.empty(form.c.dtype))
+
+
+def reinforce(job: Job, plan: Plan, carry: Carry) -> Carry:
+    """The carry for `plan.reinforced()`."""
+    form, clockwork = plan.basis.form(job.model), carry.clockwork
+    own = plan.reserve.init(base_step(plan, form, clockwork.count), restored(form, carry.state))
+    clockwork = dataclasses.replace(clockwork, runs=jnp.zeros_like(clockwork.runs))
+    return dataclasses.replace(carry, own=(*carry.own, *own), clockwork=clockwork)

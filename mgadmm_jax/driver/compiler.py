@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..base.pytrees import Tree
+from ..base.device import profile_of
+from ..base.pytrees import Tree, full_precision
 
 # With fewer numbers than this, an iteration spends its time between kernels and not in them.
 SMALL_DATA = 5000
@@ -31,12 +32,14 @@ def _is_known(name: str, value: Any) -> bool:
 
 
 @functools.cache
-def _jitted(program: Callable[..., Any], small: bool, donated: str | None) -> Any:
-    wanted: dict[str, Any] = {}
-    if jax.default_backend() == "cpu":
-        wanted = {**_OLDER_GENERATOR, **(_UNOPTIMISED if small else {})}
-    options = {name: value for name, value in wanted.items() if _is_known(name, value)}
-    return jax.jit(program, compiler_options=options, donate_argnames=donated)
+def _jitted(program: Callable[..., Any], quick: bool, small: bool, donated: str | None) -> Any:
+    wanted: dict[str, Any] = {**_OLDER_GENERATOR, **(_UNOPTIMISED if small else {})}
+    options = {name: value for name, value in wanted.items() if quick and _is_known(name, value)}
+    return jax.jit(full_precision(program), compiler_options=options, donate_argnames=donated)
+
+
+def size_of(data: Tree) -> int:
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(data))
 
 
 def compiled_for(
@@ -46,5 +49,5 @@ def compiled_for(
 
     A program that iterates names its `carried` argument, whose memory it may reuse.
     """
-    size = sum(np.size(leaf) for leaf in jax.tree.leaves(data))
-    return _jitted(program, size < (SMALL_DATA if carried else SMALL_DATA_FOR_ONE_PASS), carried)
+    small = size_of(data) < (SMALL_DATA if carried else SMALL_DATA_FOR_ONE_PASS)
+    return _jitted(program, profile_of(data).quick_compiler, small, carried)

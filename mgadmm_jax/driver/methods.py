@@ -7,14 +7,13 @@ import jax
 
 from ..base.pytrees import Data, pytree, static
 from ..base.reader import Reader
+from ..iteration.basis import Options
 from ..iteration.subproblems import STEP_NAMES
 from ..operators.semidefinite import read_self_adjoint
 from ..operators.structured import as_operator
 
 GOLDEN_RATIO = (1 + 5**0.5) / 2
 ACCELERATORS = ("anderson", "halpern")
-DEFAULT_RHO = 1.6
-ANDERSON_RHO = 1.1  # Its extrapolation already does what over-relaxation would.
 
 
 @jax.tree_util.register_static
@@ -22,22 +21,6 @@ class StepName(str):
     """A name in a field that may also hold an operator: structure, where the other is data."""
 
     __slots__ = ()
-
-
-@pytree
-class Options:
-    """A method once read."""
-
-    rho: Data
-    tau: Data
-    sigma: Data
-    x_step: Any
-    y_step: Any
-    scale: bool = static()
-    adapt: bool = static()
-    accelerator: str | None = static()
-    polish: bool = static()
-    detect: bool = static()
 
 
 class Method:
@@ -69,7 +52,18 @@ class Method:
         scale, adapt, polish = (bool(on) and free for on in (self.scale, self.adapt, self.polish))
         x_step, y_step = steps
         rho = reader.setting("rho", 1.0)
-        return Options(rho, None, sigma, x_step, y_step, scale, adapt, None, polish, self.detect)
+        return Options(
+            rho=rho,
+            tau=None,
+            sigma=sigma,
+            x_step=x_step,
+            y_step=y_step,
+            scale=scale,
+            adapt=adapt,
+            accelerator=None,
+            polish=polish,
+            detect=bool(self.detect),
+        )
 
 
 @pytree
@@ -85,7 +79,7 @@ class MGADMM(Method):
             and (66). An operator needs `sigma`, and turns the next four switches off.
         scale: equilibrate rows and columns.
         adapt: review sigma as the iteration goes.
-        accelerate: True or "anderson", "halpern", or False.
+        accelerate: "anderson", "halpern" or False. True is Anderson's where that saves time.
         polish: run Newton's method on the active set, where p and q are piecewise linear.
         detect: look for certificates of infeasibility and unboundedness.
 
@@ -114,10 +108,10 @@ class MGADMM(Method):
         options = super().options(reader)
         accelerator = None
         if self.accelerate and isinstance(options.x_step, str) and isinstance(options.y_step, str):
-            accelerator = self.accelerate if isinstance(self.accelerate, str) else ACCELERATORS[0]
-        default = ANDERSON_RHO if accelerator == "anderson" else DEFAULT_RHO
-        rho = reader.setting("rho", default if self.rho is None else self.rho)
-        reader.require((rho > 0) & (rho < 2), "rho must lie strictly between 0 and 2")
+            accelerator = self.accelerate if isinstance(self.accelerate, str) else "auto"
+        rho = None if self.rho is None else reader.setting("rho", self.rho)
+        if rho is not None:
+            reader.require((rho > 0) & (rho < 2), "rho must lie strictly between 0 and 2")
         return dataclasses.replace(options, rho=rho, accelerator=accelerator)
 
 

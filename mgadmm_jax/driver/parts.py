@@ -6,11 +6,12 @@ import jax
 import numpy as np
 
 from ..problem.model import Parts
-from .job import Job
-from .plain import Clock, solve_in_slices
-from .result import Result
-from .status import Status
-from .warm_start import WarmStart, blank_start, completed, solution_shapes
+from ..results.result import Result
+from ..results.status import Status
+from .clock import Clock
+from .plain import solve_in_slices
+from .read import Job
+from .warm_start import WarmStart, completed, solution_shapes
 
 
 def solve_parts(
@@ -23,12 +24,13 @@ def solve_parts(
 
     def solved(index: int, tol: np.ndarray, earlier: Result | None) -> Result:
         model = parts.model(index)
+        start: WarmStart | None
         if earlier is not None:
             start = WarmStart(earlier.solution, earlier.sigma, earlier.status)
         elif warm is not None:
             start = dataclasses.replace(warm, solution=parts.restrict(index, warm.solution))
         else:
-            start = blank_start(model, tol.dtype)
+            start = None
         part = dataclasses.replace(job, model=model, tol=tol)
         result = jax.device_get(solve_in_slices(part, start, clock, verbose))
         spent = np.int32(0) if earlier is None else earlier.iterations

@@ -1,67 +1,126 @@
-"""A plain call: the compiled loop in slices, so that the clock and Ctrl-C get through."""
+"""A plain call: the loop in slices, so that the clock and Ctrl-C get through.
 
-import time
+Between slices Python decides what is due, so a phase is compiled when it is first needed. How the
+work is sliced has no effect on the result.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 
-from ..base.pytrees import Tree
+from ..base.pytrees import Data, Tree
+from ..phases.phase import Standing, SteppedPhase
+from ..results.result import Result
+from .carry import Carry, reinforce, start
+from .clock import Clock, Slicer
 from .compiler import compiled_for
-from .job import Job
-from .programs import conclude, resume, set_up
+from .conclude import Ending, conclude
+from .iterate import advance
+from .pause import Gains, Visit, begin, next_pause, report, standing_of, work
+from .plan import BRIEF_RUN, Call, Plan, make_plan
 from .progress import Display
-from .result import Result
-from .status import RUNNING
-from .warm_start import WarmStart
+from .read import Job
+from .warm_start import WarmStart, uniform_start
 
-SLICE_SECONDS = 0.5
-# An iteration can become this many times dearer, when polishing starts.
-SLICE_GROWTH = 4
-
-
-class Clock:
-    """The time left. Processes that share a problem all read the first one's clock."""
-
-    def __init__(self, limit: float | None, data: Tree) -> None:
-        leaves = jax.tree.leaves(data)
-        self._shared = not all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves)
-        self._deadline = self.now() + (np.inf if limit is None else limit)
-
-    def now(self) -> float:
-        if not self._shared:
-            return time.perf_counter()
-        with jax.enable_x64(True):
-            return float(multihost_utils.broadcast_one_to_all(np.float64(time.perf_counter())))
-
-    def left(self) -> float:
-        return self._deadline - self.now()
+# The work of the first slice, in the units of a device's profile.
+FIRST_SLICE = 5e7
+# The reserve joins a slow run only after the phases have had this many iterations to end it.
+RESERVE_FROM = 150
 
 
 def solve_in_slices(job: Job, warm: WarmStart | None, clock: Clock, verbose: bool) -> Result:
     """Solve a job whose data is concrete."""
-    job = jax.tree.map(_on_device, job)
-    plan, carry = compiled_for(job, set_up)(job, warm)
-    advance = compiled_for(job, resume, "carry")
-    if not isinstance(job.options.x_step, str) or not isinstance(job.options.y_step, str):
-        _require_admissible(plan.admissible)
-    count, length, display = 0, 1, Display()
+    run, display = _Run(job, warm, clock), Display()
+    since = np.zeros((), np.int32)
     try:
-        while True:
-            began = clock.now()
-            carry = advance(job, plan, carry, np.int32(count + length))
-            report = carry.report
-            status, reached = int(report.status), int(carry.count)
+        while run.tally.running and (clock.left() > 0 or not run.tally.iterations):
+            pause_at = (
+                next_pause(since) if run.plan.phases or run.plan.reserve.stages else job.max_iter
+            )
+            run.iterate(int(pause_at))
+            if run.tally.iterations >= pause_at or not run.tally.running:
+                run.pause(since)
+                since = run.tally.iterations
             if verbose:
-                display.show(True, *vars(report.record).values())
-            left = clock.left()
-            if status != RUNNING or left <= 0:
-                return compiled_for(job, conclude)(job, plan, carry)
-            rate = (reached - count) / max(clock.now() - began, 1e-6)
-            count = reached
-            length = 1 + int(min(rate * min(SLICE_SECONDS, left), SLICE_GROWTH * count))
+                display.show(True, run.tally.iterations, *run.tally.logged)
     finally:
         display.close()
+    return run.call(conclude, run.job.model, Ending.of(run.carry, run.gains))
+
+
+def _set_up(job: Job, warm: WarmStart) -> tuple[Plan, Carry]:
+    plan = make_plan(job, Call.PLAIN)
+    return plan, start(job, plan, warm)
+
+
+class _Run:
+    """A solve between its compiled programs. `tally` is a copy on the host."""
+
+    def __init__(self, job: Job, warm: WarmStart | None, clock: Clock) -> None:
+        self.job, self.clock = jax.tree.map(_on_device, job), clock
+        self._limits = dataclasses.replace(
+            job, tol=np.asarray(job.tol), max_iter=np.asarray(job.max_iter)
+        )
+        warm = uniform_start(job.model, warm, job.tol.dtype)
+        self.plan, self.carry = self.call(_set_up, self.job, warm)
+        _require_admissible(self.plan.basis.admissible)
+        self.gains, self.tally = Gains.none(self.plan, self.carry), _fetched(self.carry.tally)
+        self._slicer = Slicer(clock, FIRST_SLICE / self.plan.cost)
+        self._visited: dict[int, tuple[Any, Slicer]] = {}
+
+    def call(self, program: Callable[..., Any], *arguments: Any, carried: str | None = None) -> Any:
+        return compiled_for(self.job.model, program, carried)(*arguments)
+
+    def iterate(self, pause_at: int) -> None:
+        """One slice of the hot loop."""
+        count = int(self.tally.iterations)
+        stop = np.int32(min(pause_at, count + self._slicer.length))
+        self._slicer.begin()
+        self.carry = self.call(advance, self.job, self.plan, self.carry, stop, carried="carry")
+        self.tally = _fetched(self.carry.tally)
+        self._slicer.end(int(self.tally.iterations) - count)
+
+    def pause(self, since: np.ndarray) -> None:
+        for index, phase in enumerate(self.plan.phases):
+            quota = int(phase.quota(self._standing(since)))
+            if quota and self.clock.left() > 0:
+                self._visit(index, quota)
+        standing = self._standing(since)
+        slow = standing.count >= BRIEF_RUN or standing.needs_more_than(BRIEF_RUN)
+        late = standing.count >= min(RESERVE_FROM, standing.max_iter / 4)
+        if self.plan.reserve.stages and standing.running and standing.tol > 0 and slow and late:
+            self.carry = self.call(reinforce, self.job, self.plan, self.carry)
+            self.plan = self.plan.reinforced()
+
+    def _standing(self, since: np.ndarray) -> Standing:
+        return standing_of(self._limits, self.tally, self.gains, since)
+
+    def _visit(self, index: int, quota: int) -> None:
+        phase = self.plan.phases[index]
+        visit = Visit(
+            self.job, self.plan.basis, phase, self.carry.state, self.carry.tally, np.True_
+        )
+        own, slicer = self._visited.get(index) or (self.call(begin, visit), Slicer(self.clock, 1))
+        steps = self.gains.finishing_steps
+        while isinstance(phase, SteppedPhase) and quota > 0 and self.clock.left() > 0:
+            asked = min(quota, slicer.length)
+            slicer.begin()
+            own, taken = self.call(work, visit, own, np.int32(asked), carried="own")
+            steps, quota = steps + _fetched(taken), quota - asked if _fetched(taken) == asked else 0
+            slicer.end(asked)
+        outcome, own = self.call(report, visit, own, self.gains)
+        self._visited[index] = own, slicer
+        carry = dataclasses.replace(self.carry, clockwork=_fetched(self.carry.clockwork))
+        self.carry = dataclasses.replace(outcome, moved=_fetched(outcome.moved)).into(carry)
+        self.gains, self.tally = Gains(outcome.gains.ray, steps), _fetched(outcome.tally)
+
+
+def _fetched(tree: Tree) -> Tree:
+    """A copy, since the loop reuses the memory of its carry."""
+    return jax.tree.map(np.array, tree)
 
 
 def _on_device(leaf: Tree) -> Tree:
@@ -69,8 +128,8 @@ def _on_device(leaf: Tree) -> Tree:
     return jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.size > 4096 else leaf
 
 
-def _require_admissible(admissible: jax.Array) -> None:
-    if not admissible:
+def _require_admissible(admissible: Data) -> None:
+    if admissible is not None and not admissible:
         raise ValueError(
             "the operator given as x_step or y_step is not admissible at this sigma and rho: it "
             "must satisfy (63), (65) and (66), and make the Hessian diagonal beside a prox term"

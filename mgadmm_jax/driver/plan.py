@@ -1,100 +1,111 @@
-"""The set-up of a solve: all that is decided or computed once, before the loop."""
+"""The plan of a solve: all that is decided or computed once, and which helpers take part."""
 
 import dataclasses
-from typing import Any
+import enum
 
-import jax.numpy as jnp
+import jax
+import numpy as np
 
-from ..base.pytrees import Array, Blocks, Data, pytree
-from ..iteration.metrics import Metric
-from ..iteration.subproblems import build_metric, choose_step, linearized_at, with_proximal_term
-from ..iteration.updates import Scheme
-from ..operators.structured import image_shape
-from ..problem.form import Block, Form
-from ..problem.model import Model
-from ..tuning.curvature import guess_majorizer
-from ..tuning.mixed_precision import Anchor, CoarseMatrix
-from ..tuning.newton_system import NewtonSystem
-from ..tuning.penalty import dual_unit, first_sigma, refined_sigma
-from ..tuning.scaling import Scaling, boost_equalities, equilibrate, measure
-from .methods import Options
+from ..base.pytrees import pytree, static
+from ..iteration.basis import Basis, Options, make_basis, step_kinds
+from ..iteration.cost import entries_of, iteration_cost
+from ..phases.certify import LEAST_PATIENCE, Certify
+from ..phases.finish import Finish
+from ..phases.newton_system import NewtonSystem
+from ..phases.phase import Phase
+from ..problem.form import Form
+from ..stages.anderson import Anderson
+from ..stages.float32 import Float32
+from ..stages.halpern import Halpern
+from ..stages.pace import Pace
+from ..stages.relaxation import Relaxation
+from ..stages.sigma import Sigma
+from ..stages.stage import Chain, Stage, chain
+from ..stages.surrogate import Surrogate
+from .read import Job
 
-_STEP_ARGUMENTS = "x_step", "y_step"
+# Below this cost of an iteration, a plain call waits on the compiler and not on the loop.
+CHEAP_ITERATION = 20_000
+# It then compiles no helper unless the run looks set to need more iterations than this.
+BRIEF_RUN = 1000
+BRIEF_PATIENCE = 150
+
+
+@jax.tree_util.register_static
+class Call(enum.Enum):
+    """How a solve is run."""
+
+    PLAIN = enum.auto()
+    TRACED = enum.auto()
+    BATCH = enum.auto()
 
 
 @pytree
 class Plan:
-    """Derived data only: were the user's matrices part of it, they would be copied."""
+    basis: Basis
+    stages: Chain
+    reserve: Chain  # stages that a plain call adds, and compiles, only if the run is slow
+    phases: tuple[Phase, ...]
+    stride: int = static()  # the steps of an inner run
+    cost: float = static()  # of an iteration
+    brief: bool = static()  # whether a short program matters more than a fast one
+    batched: bool = static()
+    always_solvable: bool = static()
 
-    guesses: tuple[Blocks | None, Blocks | None]
-    scaling: Scaling
-    scheme: Scheme
-    newton: NewtonSystem | None
-    coarse: CoarseMatrix | None
-    sigma: Array  # for a cold start
-    unit: Array  # the size of the cost's gradient at the cold start
-    admissible: Data  # whether the user's own S and T are
-
-    def form(self, model: Model) -> Form:
-        return _with_guesses(model.form(), self.guesses)
-
-
-def make_plan(model: Model, options: Options) -> Plan:
-    """Scale the problem, and choose and build the metric of each block."""
-    form = model.form()
-    origin = model.cold_start(form)[:2]
-    guesses = guess_majorizer(form, form.x, origin[0]), guess_majorizer(form, form.y, origin[1])
-    form = _with_guesses(form, guesses)
-    scaling = equilibrate(form) if options.scale else measure(form, jnp.ones((), form.c.dtype))
-    unit = dual_unit(form, scaling, origin)
-    sigma = first_sigma(form, scaling, unit) if options.sigma is None else options.sigma
-
-    steps = options.x_step, options.y_step
-    kinds = [
-        [_kind(block, step, name) for block in form.blocks(side)]
-        for side, step, name in zip(form.sides, steps, _STEP_ARGUMENTS, strict=True)
-    ]
-    weights, boosted = scaling.rows, scaling
-    if options.scale and kinds[0] in (["dense"], ["sparse"]):
-        weights = boost_equalities(form, scaling.rows)
-        boosted = scaling if weights is scaling.rows else measure(form, weights, scaling)
-
-    coarse = None
-    if options.accelerator and isinstance(kinds[0][0], str) and kinds[0][0] == "linearized":
-        coarse = CoarseMatrix.of(form)
-    rough = form if coarse is None else coarse.within(form, Anchor.origin(form))
-    conditions = []
-
-    def metric(s: int, block: Block) -> Metric:
-        kind, diagonals = kinds[s][block.index], boosted.diagonals[s][block.index]
-        if not isinstance(kind, str):
-            own, allowed = with_proximal_term(block, kind, sigma, options.rho, diagonals, s == 0)
-            conditions.append(allowed)
-            return own
-        fixed = not (options.scale or options.adapt) and options.sigma is not None
-        if kind == "linearized" and fixed and block.side.traits.trusted:
-            return linearized_at(block, sigma)
-        return build_metric(block, kind, weights, boosted.balance, diagonals, options.scale)
-
-    x, y = (tuple(metric(s, b) for b in rough.blocks(side)) for s, side in enumerate(rough.sides))
-    if options.sigma is None:
-        sigma *= refined_sigma(x, boosted.balance)
-    halpern = options.accelerator == "halpern"
-    scheme = Scheme(x, y, weights, jnp.ones_like(sigma) if halpern else options.rho, options.tau)
-    newton = NewtonSystem.of(form) if options.polish else None
-    admissible = jnp.all(jnp.array(conditions, bool))
-    return Plan(guesses, scaling, scheme, newton, coarse, sigma, unit, admissible)
+    def reinforced(self) -> "Plan":
+        """With the reserve in use."""
+        stages = chain(*self.stages.stages, *self.reserve.stages)
+        return dataclasses.replace(self, stages=stages, reserve=chain(), brief=False)
 
 
-def _kind(block: Block, step: Any, name: str) -> Any:
-    if isinstance(step, str):
-        return choose_step(block, step, name)
-    if len(block.side.shapes) > 1:
-        raise ValueError(f"{name} can be an operator only for a side of one block")
-    image_shape(name, step, block.zeros.shape)
-    return step
+def make_plan(job: Job, call: Call) -> Plan:
+    options, form = job.options, job.model.form()
+    linearized = isinstance(kind := step_kinds(form, options)[0][0], str) and kind == "linearized"
+    float32 = Float32.of(form) if options.accelerator and linearized else None
+    basis = make_basis(job.model, options, float32 and float32.linear)
+    cost = iteration_cost(form, basis.scheme, job.profile)
+    brief = call is Call.PLAIN and cost < CHEAP_ITERATION and job.profile.quick_compiler
+    brief &= options.accelerator in (None, "auto")
+    accelerator = _accelerator(job, form, cost, call)
+    stages = chain(
+        Pace() if options.adapt or options.accelerator else None,
+        Relaxation.of(form) if options.adapt else None,
+        Sigma(basis.sigma) if options.adapt and form.c.size else None,
+        float32,
+        Surrogate.of(form) if accelerator else None,
+        None if brief else accelerator,
+    )
+    return Plan(
+        basis=basis,
+        stages=stages,
+        reserve=chain(accelerator if brief else None),
+        phases=_phases(options, form, brief),
+        stride=min(form.check_every or np.inf, job.profile.check_every) - 1,
+        cost=cost,
+        brief=brief,
+        batched=call is Call.BATCH,
+        always_solvable=form.always_solvable,
+    )
 
 
-def _with_guesses(form: Form, guesses: tuple[Blocks | None, Blocks | None]) -> Form:
-    x, y = (dataclasses.replace(s, guess=g) for s, g in zip(form.sides, guesses, strict=True))
-    return dataclasses.replace(form, x=x, y=y)
+def _accelerator(job: Job, form: Form, cost: float, call: Call) -> Stage | None:
+    chosen, rho = job.options.accelerator, job.options.rho
+    if chosen is None or not form.extrapolates:
+        return None
+    if chosen == "halpern":
+        return Halpern.of(form)
+    if chosen == "auto" and not Anderson.pays(
+        entries_of(form), cost, job.profile, call is Call.BATCH
+    ):
+        return None
+    return Anderson.of(rho, form.c.dtype)
+
+
+def _phases(options: Options, form: Form, brief: bool) -> tuple[Phase, ...]:
+    detect = options.detect and not form.always_solvable
+    system = NewtonSystem.of(form) if options.polish else None
+    phases = (
+        system and Finish(system, BRIEF_RUN if brief else 0, detect),
+        Certify(BRIEF_PATIENCE if brief else LEAST_PATIENCE) if detect else None,
+    )
+    return tuple(phase for phase in phases if phase is not None)

@@ -14,14 +14,18 @@ class Display:
 
     def __init__(self) -> None:
         self._line: Any = None
+        self._last = -1  # the iteration at which the line before was closed
 
     def show(self, running: Data, iteration: Data, primal: Data, dual: Data, sigma: Data) -> None:
         if self._line is None:
+            if not running and iteration == self._last:
+                return
             self._line = tqdm(desc="mgadmm", unit=" iterations")
         text = f"primal {float(primal):.1e}, dual {float(dual):.1e}, sigma {float(sigma):.2g}"
         self._line.set_postfix_str(text, refresh=False)
         self._line.update(int(iteration) - self._line.n)
         if not running:
+            self._last = int(iteration)
             self.close()
 
     def close(self) -> None:

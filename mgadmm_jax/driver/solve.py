@@ -9,13 +9,14 @@ import numpy as np
 
 from ..base.pytrees import Data
 from ..problem.model import Model
-from .job import Request, read_request
+from ..results.result import Result
+from ..results.status import REMEDIES, ConvergenceWarning, Status, is_below_rounding
+from .clock import Clock
 from .methods import Method
 from .parts import solve_parts
-from .plain import Clock, solve_in_slices
-from .programs import solve_at_once
-from .result import Result
-from .status import REMEDIES, ConvergenceWarning, Status, is_below_rounding
+from .plain import solve_in_slices
+from .read import Request, read_request
+from .traced import solve_at_once
 
 
 def solve(

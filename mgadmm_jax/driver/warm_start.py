@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..base.arrays import as_array, fit
 from ..base.pytrees import Array, Data, Tree, pytree, select
-from ..base.reader import as_array, fit
+from ..base.reductions import sums
 from ..problem.form import Form, state_at
 from ..problem.model import Coordinates, Model
-from .result import Result
-from .status import Status
+from ..results.result import Result
+from ..results.status import Status
 
-# The iterates of these runs have drifted off, or mean nothing.
-_USELESS = Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE, Status.NON_FINITE, Status.INVALID_INPUT
+# From this status on, a run's iterates have drifted off or mean nothing.
+FIRST_USELESS = Status.PRIMAL_INFEASIBLE
 
 
 @pytree
@@ -48,18 +49,25 @@ def read_warm_start(init: Any) -> WarmStart | None:
 
 def solution_shapes(model: Model) -> Any:
     """The model's solution, with shapes in place of arrays."""
-
-    def at_cold_start(model: Model) -> Any:
-        form = model.form()
-        return model.solution(form, state_at(form, *model.cold_start(form)))
-
-    return jax.eval_shape(at_cold_start, model)
+    return _at_cold_start.eval_shape(model)
 
 
-def blank_start(model: Model, dtype: np.dtype) -> WarmStart:
-    """A warm start that acts as none, so that cold and warm solves share one compilation."""
-    zeros = jax.tree.map(lambda like: np.zeros(like.shape, dtype), solution_shapes(model))
-    return WarmStart(zeros, np.asarray(np.nan, dtype), np.asarray(Status.NON_FINITE, np.int32))
+@jax.jit
+def _at_cold_start(model: Model) -> Any:
+    form = model.form()
+    return model.solution(form, state_at(form, *model.cold_start(form)))
+
+
+def uniform_start(model: Model, warm: WarmStart | None, dtype: np.dtype) -> WarmStart:
+    """Any start, or none, in one structure, so that cold and warm solves share a compilation."""
+    shapes = solution_shapes(model)
+    if warm is None:
+        warm = WarmStart(type(shapes)(**dict.fromkeys(vars(shapes))), np.nan, Status.NON_FINITE)
+    sigma, status = (
+        fit("init.sigma", np.asarray(warm.sigma, dtype), ()),
+        np.asarray(warm.status, np.int32),
+    )
+    return WarmStart(completed(warm.solution, shapes), sigma, status)
 
 
 def starting_point(
@@ -70,9 +78,8 @@ def starting_point(
     if warm is None:
         return cold, sigma
     point = model.start(form, completed(warm.solution, solution_shapes(model)))
-    usable = ~jnp.isin(warm.status, jnp.array(_USELESS, jnp.int32))
-    for part in jax.tree.leaves(point):
-        usable &= jnp.isfinite(part).all()
+    nonsense = sums(jax.tree.map(lambda part: 0 * part, point))[0]
+    usable = (warm.status < int(FIRST_USELESS)) & jnp.isfinite(nonsense)
     return select(usable, point, cold), jnp.where(usable & (warm.sigma > 0), warm.sigma, sigma)
 
 
@@ -85,7 +92,7 @@ def completed(given: Any, wanted: Any) -> Any:
 
     def fitted(name: str, part: Tree, like: Tree) -> Tree:
         if part is None:
-            return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), like)
+            return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
         if len({jax.tree.structure(part), jax.tree.structure(like)}) > 1:
             raise ValueError(f"init.{name} does not have the blocks of this problem's solution")
         return jax.tree.map(lambda a, b: fit(f"init.{name}", a, b.shape), part, like)

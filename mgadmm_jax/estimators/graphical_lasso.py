@@ -9,8 +9,8 @@ from sklearn.covariance import EmpiricalCovariance, empirical_covariance
 from sklearn.utils.validation import validate_data
 
 from ..driver.solve import solve
-from ..driver.status import quietly
 from ..models import InverseCovariance
+from ..results.status import quietly
 from .outcomes import require_usable
 
 # One of scikit-learn's sweeps solves p lassos. Its limits and tolerances are scaled to match.

@@ -7,8 +7,8 @@ import numpy as np
 from sklearn.covariance import empirical_covariance, log_likelihood
 from sklearn.model_selection import check_cv
 
-from ..driver.many import solve_path
-from ..driver.status import quietly
+from ..many.path import solve_path
+from ..results.status import quietly
 from .graphical_lasso import EPSILON, PrecisionEstimator
 
 FIRST_RANGE = 100

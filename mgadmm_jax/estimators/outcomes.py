@@ -5,8 +5,8 @@ import warnings
 import numpy as np
 import sklearn.exceptions
 
-from ..driver.result import Result
-from ..driver.status import Status
+from ..results.result import Result
+from ..results.status import Status
 
 
 def require_usable(result: Result, name: str) -> None:

@@ -8,13 +8,13 @@ from sklearn.utils.extmath import svd_flip
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .. import models
-from ..driver.many import solve_batch
 from ..driver.methods import MGADMM
 from ..driver.solve import solve
-from ..driver.status import quietly
+from ..many.batch import solve_batch
 from ..operators import Diagonal
 from ..problem.general import Problem
 from ..prox import L1
+from ..results.status import quietly
 from ..smooth import Quadratic
 from .outcomes import require_usable
 

@@ -5,15 +5,13 @@ on P, so an error in P or in its inverse costs speed and never accuracy. Every m
 P = stiffness M0 + sigma M1, and is built once: a new sigma or stiffness needs no new set-up.
 """
 
-import abc
-
 import jax
 import jax.numpy as jnp
 
 from ..base.pytrees import Array, Data, epsilon, pytree, static
 from ..operators.operator import Operator
 from ..operators.spectrum import dense_matrix
-from ..problem.form import Block
+from ..problem.form import Block, Variable
 from ..prox.eigen import eigh
 from ..prox.term import Zero
 
@@ -23,7 +21,7 @@ def ridge_share(like: Array) -> float:
     return epsilon(like) ** 0.42
 
 
-class Metric(abc.ABC):
+class Metric:
     """The operator P of one block."""
 
     @property
@@ -31,15 +29,30 @@ class Metric(abc.ABC):
         """Whether S = 0, or nearly: the step then forgets x_k if f is quadratic."""
         return True
 
-    @abc.abstractmethod
     def solve(self, block: Block, gradient: Array, stiffness: Array, sigma: Array) -> Array:
         """P^-1 gradient."""
+        raise NotImplementedError
 
     def step(
         self, block: Block, x: Array, gradient: Array, stiffness: Array, sigma: Array
     ) -> tuple[Array, Array]:
         """The minimiser, and the subgradient of p that proves it so."""
         return x - self.solve(block, gradient, stiffness, sigma), jnp.zeros_like(x)
+
+
+@pytree
+class SlackMetric(Metric):
+    """P = sigma W A^2, for a side that is a prox term alone. Its step forgets x_k."""
+
+    def minimiser(self, block: Block, centre: Variable, pull: Array, penalty: Array) -> Variable:
+        """That of p(x) + <pull, A x> + |A x|_penalty^2 / 2."""
+        x, slope = _prox_step(block, *self.target(block, pull, penalty))
+        return Variable((x,), block.side.images((x,)), slope, centre.stiffness)
+
+    def target(self, block: Block, pull: Array, penalty: Array) -> tuple[Array, Array]:
+        """The argument of the prox, and the inverse of its step."""
+        entries = penalty * block.operator.diagonal**2
+        return -block.operator.adjoint(pull) / entries, entries
 
 
 @pytree
@@ -66,10 +79,7 @@ class DiagonalMetric(Metric):
         if isinstance(block.prox, Zero):
             return super().step(block, x, gradient, stiffness, sigma)
         entries = self.entries(stiffness, sigma)
-        # One stored copy of the target: fused twice, it may round twice and spoil exact zeros.
-        target = jax.lax.optimization_barrier(x - gradient / entries)
-        moved = block.prox.kernel(target, 1 / entries)
-        return moved, (target - moved) * entries
+        return _prox_step(block, x - gradient / entries, entries)
 
 
 @pytree
@@ -159,6 +169,13 @@ class IterativeMetric(Metric):
             maxiter=min(2 * gradient.size + 10, 2000),
         )[0]
         return scales * scaled
+
+
+def _prox_step(block: Block, target: Array, entries: Array) -> tuple[Array, Array]:
+    # One stored copy of the target: fused twice, it may round twice and spoil exact zeros.
+    target = jax.lax.optimization_barrier(target)
+    moved = block.prox.kernel(target, 1 / entries)
+    return moved, (target - moved) * entries
 
 
 def _apply(operator: Operator | None, x: Array) -> Data:

@@ -1,10 +1,17 @@
 """The residuals of the three parts of (15), on the user's data and on the scaled problem."""
 
-import jax.numpy as jnp
+import dataclasses
+import itertools
+from collections.abc import Sequence
 
-from ..base.pytrees import Array, Blocks, Data, Tree, largest, norm, pytree
+import jax.numpy as jnp
+import optax
+
+from ..base.pytrees import Array, Blocks, Tree, largest, pytree, total
+from ..base.reductions import squares, sums
 from ..problem.form import Form, Side, State, Variable
 from ..problem.model import Quality
+from .scaling import Scaling
 
 
 @pytree
@@ -19,54 +26,75 @@ class ScaledResiduals:
 
 def relative(residual: Tree, *terms: Tree) -> Array:
     """|residual| / (1 + the largest norm among the terms that add up to it)."""
-    return norm(residual) / (1 + largest(*map(norm, terms)))
+    return relative_of(sums(*map(squares, (residual, *terms))))
 
 
-def stationarity_terms(
-    side: Side, at: Variable, z: Array, merged: bool
-) -> tuple[Blocks, Blocks, Blocks]:
-    """grad f, A'z and the subgradient. `merged` moves f's part in A x to A'z, saving a product."""
-    gradients, image_gradient = side.gradients(at.blocks, at.image)
-    if merged:
-        z = z + image_gradient
-    elif side.of_image.terms:
-        pairs = zip(gradients, side.operators, strict=True)
-        gradients = tuple(own + A.adjoint(image_gradient) for own, A in pairs)
-    subgradients = (at.subgradient, *map(jnp.zeros_like, at.blocks[1:]))
-    return gradients, tuple(A.adjoint(z) for A in side.operators), subgradients
+def relative_of(squared: Sequence[Array]) -> Array:
+    """`relative`, from the squared norms."""
+    return jnp.sqrt(squared[0]) / (1 + jnp.sqrt(largest(*squared[1:])))
 
 
-def blockwise_sum(terms: tuple[Blocks, ...]) -> Blocks:
-    return tuple(sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True))
+@dataclasses.dataclass(frozen=True)
+class Forces:
+    """The terms of one side's stationarity. What f has of A x is counted with the multiplier."""
+
+    gradients: Blocks
+    multiplier: Array
+    pulls: Blocks  # A' times the multiplier
+    subgradients: Blocks
+
+    @classmethod
+    def on(cls, side: Side, at: Variable, z: Array) -> "Forces":
+        gradients, image_gradient = side.gradients(at.blocks, at.image)
+        multiplier = z + image_gradient if side.of_image.terms else z
+        subgradients = (at.subgradient, *map(jnp.zeros_like, at.blocks[1:]))[: len(at.blocks)]
+        return cls(
+            gradients,
+            multiplier,
+            tuple(A.adjoint(multiplier) for A in side.operators),
+            subgradients,
+        )
+
+    @property
+    def terms(self) -> tuple[Blocks, Blocks, Blocks]:
+        return self.gradients, self.pulls, self.subgradients
+
+    @property
+    def residual(self) -> Blocks:
+        return tuple(total(parts) for parts in zip(*self.terms, strict=True))
 
 
-def residuals(form: Form, state: State) -> Quality:
+def forces_at(form: Form, state: State) -> tuple[Forces, Forces]:
+    return Forces.on(form.x, state.x, state.z), Forces.on(form.y, state.y, state.z)
+
+
+def residuals(form: Form, state: State, forces: tuple[Forces, Forces]) -> Quality:
     """The relative residuals on the user's own data."""
-    primal = relative(state.x.image + state.y.image - form.c, state.x.image, state.y.image, form.c)
-    duals = []
-    for side, at in zip(form.sides, state.variables, strict=True):
-        if at.blocks:
-            terms = stationarity_terms(side, at, state.z, merged=False)
-            duals.append(relative(blockwise_sum(terms), *terms))
+    parts = state.x.image + state.y.image - form.c, state.x.image, state.y.image, form.c
+    groups: list[tuple] = [parts]
+    for side, on in zip(form.sides, forces, strict=True):
+        gradients, pulls, subgradients = on.terms
+        if side.of_image.terms:  # The size is that of the whole gradient, and that of A'z.
+            own = tuple(A.adjoint(state.z) for A in side.operators)
+            gradients, pulls = optax.tree.add(gradients, optax.tree.sub(pulls, own)), own
+        if side.shapes:
+            groups.append((on.residual, gradients, pulls, subgradients))
+    found = sums(*(squares(term) for group in groups for term in group))
+    primal, *duals = (relative_of(found[k : k + 4]) for k in range(0, len(found), 4))
     return Quality(primal, largest(*duals))
 
 
 def scaled_residuals(
-    form: Form, state: State, rows: Data, columns: tuple[Blocks, Blocks]
+    form: Form, state: State, scaling: Scaling, forces: tuple[Forces, Forces]
 ) -> ScaledResiduals:
     """The residuals when the rows are scaled by sqrt(rows) and each x_i by sqrt(columns)."""
-    root = jnp.sqrt(rows)
-    parts = [*state.x.images, *state.y.images, form.c]
+    parts = state.x.image + state.y.image - form.c, *state.x.images, *state.y.images, form.c
     duals, sizes = [], []
-    for side, at, metric in zip(form.sides, state.variables, columns, strict=True):
-        if at.blocks:
-            terms = stationarity_terms(side, at, state.z, merged=True)
-            inverse = tuple(1 / entries for entries in metric)
-            duals.append(norm(blockwise_sum(terms), inverse))
-            sizes += [norm(term, inverse) for term in terms]
-    return ScaledResiduals(
-        norm(root * (state.x.image + state.y.image - form.c)),
-        largest(*(norm(root * part) for part in parts)),
-        largest(*duals),
-        largest(*sizes),
-    )
+    for on, columns in zip(forces, scaling.columns, strict=True):
+        if columns:
+            inverse = tuple(1 / entries for entries in columns)
+            duals.append(squares(on.residual, inverse))
+            sizes += [squares(term, inverse) for term in on.terms]
+    found = iter(sums(*(squares(part, scaling.rows) for part in parts), *duals, *sizes))
+    counts = 1, len(parts) - 1, len(duals), len(sizes)
+    return ScaledResiduals(*(jnp.sqrt(largest(*itertools.islice(found, n))) for n in counts))

@@ -17,6 +17,7 @@ import qdldl
 import scipy.sparse
 from jax.experimental.buffer_callback import buffer_callback
 
+from ..base.device import host_or_else
 from ..base.pytrees import Array, Data, pytree, static
 from ..problem.form import Block
 from ..smooth.quadratic import Quadratic
@@ -72,10 +73,9 @@ class SparseMetric(Metric):
 
     def solve(self, block: Block, gradient: Array, stiffness: Array, sigma: Array) -> Array:
         def inverse(_: Any, vector: Array) -> Array:
-            return jax.lax.platform_dependent(
-                vector,
-                cpu=lambda g: self.system.solve(g, stiffness / sigma) / sigma,
-                default=lambda g: self.iterative.solve(block, g, stiffness, sigma),
+            return host_or_else(
+                lambda: self.system.solve(vector, stiffness / sigma) / sigma,
+                lambda: self.iterative.solve(block, vector, stiffness, sigma),
             )
 
         # Stating that this is a symmetric solve makes the callback differentiable.

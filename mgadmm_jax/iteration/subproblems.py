@@ -7,10 +7,17 @@ import jax.numpy as jnp
 from ..base.pytrees import Array, Data, epsilon, max_norm, pytree, ratio
 from ..operators.operator import Operator
 from ..operators.spectrum import LinearMap, eigenvalue_bound, probe, ritz_values
-from ..operators.structured import OwnMetric
+from ..operators.structured import Identity, OwnMetric
 from ..problem.form import Block
 from ..prox.term import Zero
-from .metrics import DiagonalMetric, FactorisedMetric, IterativeMetric, Metric, ridge_share
+from .metrics import (
+    DiagonalMetric,
+    FactorisedMetric,
+    IterativeMetric,
+    Metric,
+    SlackMetric,
+    ridge_share,
+)
 from .sparse_direct import SparseMetric
 
 STEP_NAMES = ("auto", "exact", "linearized", "cg")
@@ -30,13 +37,15 @@ class Diagonals:
 
 
 def choose_step(block: Block, requested: Any, name: str) -> str:
-    """One of "own", "diagonal", "linearized", "sparse", "dense" and "cg"."""
+    """One of "own", "slack", "diagonal", "linearized", "sparse", "dense" and "cg"."""
     if isinstance(block.operator, OwnMetric):
         return "own"
     if requested == "linearized":
         return requested
     if block.is_diagonal and requested != "cg":
-        return "diagonal"
+        return (
+            "slack" if block.side.is_bare and isinstance(block.operator, Identity) else "diagonal"
+        )
     if not isinstance(block.prox, Zero):
         if requested == "auto":
             return "linearized"
@@ -71,6 +80,8 @@ def build_metric(
         root = jnp.sqrt(weights)
         bound = eigenvalue_bound(lambda w: root * block.operator.apply(root * w), block.zeros)
         return DiagonalMetric(jnp.ones_like(bound), bound, False)
+    if kind == "slack":
+        return SlackMetric()
     if kind == "diagonal":
         return _diagonal(block, weights, diagonals)
     if kind == "linearized":

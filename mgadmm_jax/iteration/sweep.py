@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from ..base.pytrees import Array, Data, epsilon, inner, norm
+from ..base.pytrees import Array, Data, epsilon
+from ..base.reductions import norms, products, squares, sums
 from ..problem.form import Form, Side, Variable
 from ..smooth.placement import PerBlock
-from .metrics import Metric
+from .metrics import Metric, SlackMetric
 
 MOST_BACKTRACKS = 60
 
@@ -26,8 +27,10 @@ def minimise(
     """Minimise p(x) + f^(x; centre) + <pull, A x> + sigma |A x|_W^2 / 2 + |x - centre|_S^2 / 2."""
     if not centre.blocks:
         return centre
-    gradients, image_gradient = side.gradients(centre.blocks, centre.image)
     views = form.blocks(side)
+    if isinstance(metrics[0], SlackMetric):
+        return metrics[0].minimiser(views[0], centre, pull, sigma * weights)
+    gradients, image_gradient = side.gradients(centre.blocks, centre.image)
 
     def sweep(stiffness: Array) -> Variable:
         blocks, images = list(centre.blocks), list(centre.images)
@@ -59,13 +62,14 @@ def minimise(
         raise_by = jnp.where(excess <= 1, 0, jnp.clip(jnp.nan_to_num(excess, nan=4), 2, 100))
         return trial, raise_by, met_nan | jnp.isnan(excess), count + 1
 
-    first = centre, jnp.ones_like(sigma), jnp.asarray(False), 0
+    untried = dataclasses.replace(centre, subgradient=jnp.zeros_like(centre.blocks[0]))
+    first = untried, jnp.ones_like(sigma), jnp.asarray(False), 0
     trial, raise_by, met_nan, _ = jax.lax.while_loop(
         lambda carry: (carry[1] > 0) & (carry[3] < MOST_BACKTRACKS), attempt, first
     )
     # If only a vanishing step avoids NaN, the iterate has run into the edge of f's domain.
-    step = norm(optax.tree.sub(trial.blocks, centre.blocks))
-    stuck = met_nan & ((raise_by > 0) | (step <= epsilon(pull) ** 0.75 * norm(centre.blocks)))
+    step, size = norms(optax.tree.sub(trial.blocks, centre.blocks), centre.blocks)
+    stuck = met_nan & ((raise_by > 0) | (step <= epsilon(pull) ** 0.75 * size))
     return dataclasses.replace(trial, stiffness=jnp.where(stuck, jnp.nan, trial.stiffness))
 
 
@@ -78,17 +82,23 @@ def _excess_over_majorizer(
     """
     step = optax.tree.sub(trial.blocks, centre.blocks)
     image_step = trial.image - centre.image
-    allowed = inner(step, side.majorize(step))
+    bend = products(step, side.majorize(step))
     if side.of_image.terms:
-        allowed += inner(image_step, side.of_image.majorize(image_step))
-    steps = step, image_step
+        bend = bend, image_step * side.of_image.majorize(image_step)
     before, after = (side.smooth_value(at.blocks, at.image) for at in (centre, trial))
-    new_gradients = side.gradients(trial.blocks, trial.image)
-    slope, new_slope = inner(gradients, steps), inner(new_gradients, steps)
+    steps, new_gradients = (step, image_step), side.gradients(trial.blocks, trial.image)
+    allowed, extent, slope, new_slope, steepness, length = sums(
+        bend,
+        products(centre.blocks, side.majorize(centre.blocks)),
+        products(gradients, steps),
+        products(new_gradients, steps),
+        squares(gradients),
+        squares(steps),
+    )
     noise = 100 * epsilon(image_step)
     # Rounding in f grows with |x| |grad f|, and that in its gradient with the majorizer times x.
-    size = jnp.sqrt(inner(centre.blocks, side.majorize(centre.blocks)) * allowed) * trial.stiffness
-    by_gradient = new_slope - slope - noise * (norm(gradients) * norm(steps) + size)
+    size = jnp.sqrt(extent * allowed) * trial.stiffness
+    by_gradient = new_slope - slope - noise * (jnp.sqrt(steepness) * jnp.sqrt(length) + size)
     by_value = 2 * (after - before - slope - noise * (abs(after) + abs(before)))
     # By convexity the true value gap is at most twice the gradient gap; more is rounding.
     curvature = jnp.maximum(by_gradient, jnp.minimum(by_value, 2 * by_gradient))

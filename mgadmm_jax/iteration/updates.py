@@ -53,14 +53,25 @@ def z_update(form: Form, scheme: Scheme, x: Variable, y: Variable, t: Array, sig
     return z + (scheme.tau - 1) * sigma * scheme.weights * (x.image + y.image - form.c)
 
 
-def complete(form: Form, scheme: Scheme, x: Variable, y: Variable, t: Array, sigma: Array) -> State:
-    """The second half of an iteration. Acceleration acts between the halves."""
-    y = y_update(form, scheme, y, t, sigma)
-    return State(x, y, z_update(form, scheme, x, y, t, sigma))
+@pytree
+class Midpoint:
+    """An iteration between its x- and y-updates, where acceleration acts."""
+
+    x: Variable
+    y: Variable
+    t: Array
+
+
+def first_half(form: Form, scheme: Scheme, state: State, sigma: Array) -> Midpoint:
+    x = x_update(form, scheme, state, sigma)
+    return Midpoint(x, state.y, relaxed_multiplier(form, scheme, state, x, sigma))
+
+
+def second_half(form: Form, scheme: Scheme, at: Midpoint, sigma: Array) -> State:
+    y = y_update(form, scheme, at.y, at.t, sigma)
+    return State(at.x, y, z_update(form, scheme, at.x, y, at.t, sigma))
 
 
 def iterate(form: Form, scheme: Scheme, state: State, sigma: Array) -> State:
     """One whole iteration."""
-    x = x_update(form, scheme, state, sigma)
-    t = relaxed_multiplier(form, scheme, state, x, sigma)
-    return complete(form, scheme, x, state.y, t, sigma)
+    return second_half(form, scheme, first_half(form, scheme, state, sigma), sigma)

@@ -65,7 +65,7 @@ class Conic(Model):
 
     def checked(self, reader: Reader) -> "_ReadConic":
         program = QuadraticProgram.read(reader, self.P, self.q, self.A)
-        b = forgive_rounding(program.A, reader.shaped("b", self.b, (program.rows,)))
+        b = forgive_rounding(program.A, reader.array("b", self.b, (program.rows,)))
         pieces = _pieces(self.cones)
         total = sum(shape[0] for _, shape in pieces)
         if total != program.rows:

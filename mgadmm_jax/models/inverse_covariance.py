@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from ..base.arrays import as_array, namespace
 from ..base.pytrees import Data, epsilon, pytree, static
-from ..base.reader import Reader, as_array, namespace
+from ..base.reader import Reader
 from ..operators.equations import read_equations
 from ..operators.semidefinite import has_cholesky
 from ..problem.model import Model

@@ -11,14 +11,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ..base.arrays import namespace
+from ..base.batching import when
 from ..base.pytrees import Array, Data, epsilon, inner, norm, pytree, static
-from ..base.reader import Reader, namespace
+from ..base.reader import Reader
 from ..operators.equations import Combination
 from ..operators.structured import Diagonal
 from ..problem.form import Form, State, side, slack
 from ..problem.model import Certificate, Coordinates, Model, Quality, relative_gap
 from ..prox.calculus import Conjugate
-from ..prox.eigen import log_determinant, symmetric_part
+from ..prox.eigen import definite_inverse, log_determinant, symmetric_part
 from ..prox.norms import L1
 from ..prox.spectral import NegLogDet, PositiveDefinite
 from ..prox.term import Norm, ProxTerm
@@ -131,7 +133,8 @@ class LogDetDual(Model):
     def start(self, form: Form, solution: InverseCovarianceSolution) -> Coordinates:
         factor, X = self._factor(), symmetric_part(solution.precision)
         Z = symmetric_part(solution.covariance)
-        Z = jax.lax.cond(jnp.any(Z != 0), lambda: Z, lambda: symmetric_part(jnp.linalg.inv(X)))
+        missing = (jnp.trace(Z) == 0) & (jnp.trace(X) != 0)
+        Z = when(missing, lambda: definite_inverse(X), Z)
         x = (self.S - Z,)
         if self.H is not None:
             x = x[0] - self.H.apply(solution.multiplier), solution.multiplier  # type: ignore[assignment]

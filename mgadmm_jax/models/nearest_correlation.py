@@ -2,9 +2,10 @@
 
 import jax.numpy as jnp
 
+from ..base.arrays import as_array, namespace
 from ..base.pytrees import Array, Data, epsilon, inner, norm, pytree, ratio, safe_sqrt
-from ..base.reader import Reader, as_array, namespace
-from ..operators.structured import Diagonal
+from ..base.reader import Reader
+from ..operators.structured import Diagonal, Identity
 from ..problem.form import Form, State, side, slack
 from ..problem.model import Coordinates, Model, Quality
 from ..prox.eigen import symmetric_part
@@ -68,7 +69,7 @@ class NearestCorrelation(Model):
         values = jnp.where(diagonal, 1, self.G)
         box = Box(jnp.where(held, values, -jnp.inf), jnp.where(held, values, jnp.inf))
         distance = LeastSquares(Diagonal(self.weights), self.weights * self.G)
-        x = side((Diagonal(jnp.ones((), self.G.dtype)), self.G.shape, distance), prox=box)
+        x = side((Identity(), self.G.shape, distance), prox=box)
         c = jnp.zeros_like(self.G)
         y = slack(PositiveDefinite(self.min_eigenvalue), c, -1)
         return Form(x, y, c, always_solvable=self.fixed is None, check_every=4)

@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, Data, norm, pytree, ratio, safe_sqrt
+from ..base.pytrees import Array, Data, pytree, ratio, safe_sqrt
 from ..base.reader import Reader
-from ..iteration.residuals import blockwise_sum, stationarity_terms
+from ..iteration.residuals import Forces, relative
 from ..operators.matrices import Matrix, forgive_rounding
 from ..operators.semidefinite import read_semidefinite
 from ..operators.structured import Diagonal, image_shape, read_operator
@@ -64,10 +64,10 @@ class PenalizedQP(Model):
             read_semidefinite(reader, "Q", self.Q, b.shape),
             b,
             H,
-            forgive_rounding(H, reader.shaped("c", self.c, rows)),
+            forgive_rounding(H, reader.array("c", self.c, rows)),
             reader.weight("mu", self.mu, b.shape),
             gamma,
-            None if self.d is None else reader.shaped("d", self.d, rows),
+            None if self.d is None else reader.array("d", self.d, rows),
         )
 
     def form(self) -> Form:
@@ -86,9 +86,9 @@ class PenalizedQP(Model):
         return Point(state.x.blocks[0], state.y.blocks[0], -state.y.subgradient)
 
     def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
-        primal = norm(state.x.image + state.y.image - self.c)
-        dual = norm(blockwise_sum(stationarity_terms(form.x, state.x, state.z, merged=True)))
-        return Quality(primal / (1 + norm(self.c)), dual / (1 + norm(self.b)))
+        violation = state.x.image + state.y.image - self.c
+        stationarity = Forces.on(form.x, state.x, state.z).residual
+        return Quality(relative(violation, self.c), relative(stationarity, self.b))
 
     def _row_squares(self) -> Array:
         if isinstance(self.H, Matrix | Diagonal):

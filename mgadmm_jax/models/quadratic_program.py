@@ -1,12 +1,13 @@
 """What `QP` and `Conic` share: x'Px / 2 + q'x, a matrix A, and how to factorise them."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from ..base.arrays import is_traced
+from ..base.device import Profile
 from ..base.pytrees import Array, Data, inner, max_norm, pytree, static
-from ..base.reader import Reader, is_traced
+from ..base.reader import Reader
 from ..iteration.residuals import relative
 from ..iteration.subproblems import ALWAYS_FACTORISED
 from ..operators.factorability import affordable
@@ -17,9 +18,6 @@ from ..operators.structured import Diagonal, NoRows, image_shape, read_operator
 from ..problem.form import Side, side
 from ..problem.model import Quality, relative_gap
 from ..smooth.quadratic import Quadratic
-
-# Up to this order, products with a dense inverse beat a call to the sparse solver on the host.
-DENSE_UP_TO_ORDER = 250
 
 
 @pytree
@@ -43,7 +41,7 @@ class QuadraticProgram:
         P = read_semidefinite(reader, "P", 0.0 if P is None else P, q.shape)
         if rows == (0,):
             A = NoRows(q.shape)
-        factorisation = _factorisation(P, A, len(q))
+        factorisation = _factorisation(P, A, len(q), reader.profile)
         if factorisation == "sparse" and isinstance(P, Diagonal):
             index = np.arange(len(q), dtype=np.int32)
             P = Sparse(index, index, P.entries * np.ones(len(q), np.int8), (len(q), len(q)))
@@ -68,11 +66,11 @@ class QuadraticProgram:
         return Quality(primal, dual, gap, jnp.maximum(cancelled, worst_row))
 
 
-def _factorisation(P: Operator, A: Operator, size: int) -> str:
-    if size <= DENSE_UP_TO_ORDER or not any(isinstance(part, Sparse) for part in (P, A)):
+def _factorisation(P: Operator, A: Operator, size: int, profile: Profile) -> str:
+    if size <= profile.dense_up_to_order or not any(isinstance(part, Sparse) for part in (P, A)):
         return "dense"
     stored = isinstance(A, Matrix) and isinstance(P, Matrix | Diagonal)
-    if stored and jax.default_backend() == "cpu" and _has_affordable_factor(P, A, size):
+    if stored and profile.host_factor and _has_affordable_factor(P, A, size):
         return "sparse"
     return "dense" if size <= ALWAYS_FACTORISED else "none"
 

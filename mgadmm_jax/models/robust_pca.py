@@ -2,8 +2,9 @@
 
 import jax.numpy as jnp
 
+from ..base.arrays import namespace
 from ..base.pytrees import Data, pytree, ratio
-from ..base.reader import Reader, namespace
+from ..base.reader import Reader
 from ..problem.form import Form, State, slack
 from ..problem.model import Coordinates, Model
 from ..prox.norms import L1
@@ -42,7 +43,7 @@ class RobustPCA(Model):
     observed: Data = None
 
     def checked(self, reader: Reader) -> "RobustPCA":
-        M, observed = reader.numbers("M", self.M), self.observed
+        M, observed = reader.array("M", self.M, finite=False), self.observed
         if M.ndim != 2 or M.size == 0:
             raise ValueError(f"M must be a matrix with entries, but has shape {M.shape}")
         if observed is not None:

@@ -16,7 +16,7 @@ from ..operators.equations import (
     split_blocks,
 )
 from ..operators.semidefinite import read_semidefinite
-from ..operators.structured import Diagonal, read_operator
+from ..operators.structured import Identity, read_operator
 from ..problem.form import Form, State, quadratic_dual_block, side, slack
 from ..problem.model import Certificate, Coordinates, Model, Quality, relative_gap
 from ..prox.cones import product_of_cones
@@ -109,7 +109,7 @@ class _DualSDP(Model):
 
     def form(self) -> Form:
         blocks = self._in_sweep_order(
-            (Diagonal(jnp.ones((), self.C.dtype)), self.C.shape, None),
+            (Identity(), self.C.shape, None),
             self.Q and quadratic_dual_block(self.Q, self.C),
             (self.A, self.b.shape, Linear(-self.b)),
         )

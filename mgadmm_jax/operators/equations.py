@@ -7,8 +7,9 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
+from ..base.arrays import as_array, is_sparse, is_traced, namespace
 from ..base.pytrees import Array, Data, Shape, pytree, static, total
-from ..base.reader import Reader, as_array, is_sparse, is_traced, namespace
+from ..base.reader import Reader
 from .matrices import Dense, Matrix, Sparse, as_matrix
 from .operator import Operator
 from .structured import read_operator

@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 
+from ..base.arrays import is_sparse, is_traced, namespace
 from ..base.pytrees import Array, Data, Shape, epsilon, pytree, static
-from ..base.reader import Reader, is_sparse, is_traced, namespace
+from ..base.reader import Reader
 from .operator import Operator, Triplets
 
 # A dense product beats a sparse one from this density on, and always on small matrices.

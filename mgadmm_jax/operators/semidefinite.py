@@ -5,8 +5,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from ..base.arrays import is_traced, namespace
 from ..base.pytrees import Data, Shape, inner, norm
-from ..base.reader import Reader, asymmetry_allowed, is_traced, namespace
+from ..base.reader import Reader, asymmetry_allowed
 from .factorability import affordable, is_positive_definite
 from .matrices import Dense, Sparse, as_matrix
 from .operator import Operator

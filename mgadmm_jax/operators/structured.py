@@ -7,8 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..base.arrays import data_shape, is_sparse
 from ..base.pytrees import Array, Data, Shape, pytree, static
-from ..base.reader import Pending, Reader, data_shape, is_sparse
+from ..base.reader import Reader
+from ..base.tracing import Pending
 from .matrices import Sparse, as_matrix
 from .operator import Operator, Triplets
 
@@ -50,6 +52,34 @@ class Diagonal(Operator):
 
     def main_diagonal(self, like: Array) -> Array:
         return self.entries * jnp.ones_like(like)
+
+
+@pytree
+class Identity(Operator):
+    """x -> x, or x -> -x. The sign is structure, so that no product is made at all."""
+
+    sign: int = static(default=1)
+
+    def apply(self, x: Array) -> Array:
+        return x if self.sign > 0 else -x
+
+    def adjoint(self, y: Array) -> Array:
+        return self.apply(y)
+
+    def domain(self, image: Shape | None) -> Shape | None:
+        return image
+
+    def image(self, domain: Shape) -> Shape:
+        return domain
+
+    @property
+    def diagonal(self) -> float:
+        return float(self.sign)
+
+    def row_squares(self, weights: Array) -> Array:
+        return weights
+
+    column_squares = row_squares
 
 
 @pytree

@@ -2,13 +2,15 @@
 
 import dataclasses
 import functools
+from typing import Any
 
+import chex
 import jax
 import jax.numpy as jnp
 
 from ..base.pytrees import Array, Blocks, Data, Shape, pytree, static
 from ..operators.operator import Operator
-from ..operators.structured import Diagonal, OwnMetric
+from ..operators.structured import Diagonal, Identity, OwnMetric
 from ..prox.term import ProxTerm, Zero
 from ..smooth.placement import PerBlock
 from ..smooth.quadratic import Quadratic
@@ -41,6 +43,12 @@ class Side:
         """Whether the side is one block that enters the constraint entry by entry."""
         return len(self.operators) == 1 and self.operators[0].diagonal is not None
 
+    @property
+    def is_bare(self) -> bool:
+        """Whether the side is a slack without a smooth term."""
+        flat = self.traits.flat and not jax.tree.leaves((self.smooth, self.of_image))
+        return self.is_slack and flat
+
     def images(self, blocks: Blocks) -> Blocks:
         return tuple(A.apply(x) for A, x in zip(self.operators, blocks, strict=True))
 
@@ -72,7 +80,7 @@ def side(*blocks: tuple[Operator, Shape, SmoothTerm | None], **rest: Data) -> Si
 
 def slack(prox: ProxTerm, like: Array, sign: int = 1) -> Side:
     """A side of one block that enters the constraint as it is, or negated."""
-    return side((Diagonal(jnp.asarray(sign, like.dtype)), like.shape, None), prox=prox)
+    return side((Identity(sign), like.shape, None), prox=prox)
 
 
 def quadratic_dual_block(Q: Operator, like: Array) -> tuple[Operator, Shape, SmoothTerm]:
@@ -92,8 +100,8 @@ class Form:
     always_solvable: bool = static(default=False)
     # False if a smooth term is undefined at points that acceleration may extrapolate to.
     extrapolates: bool = static(default=True)
-    # Iterations between checks: fewer where an iteration costs far more than a check.
-    check_every: int = static(default=10)
+    # Iterations between checks, if fewer than the device's: an iteration costs far more than one.
+    check_every: int | None = static(default=None)
 
     @property
     def sides(self) -> tuple[Side, Side]:
@@ -175,12 +183,18 @@ class Block:
         return self.side.of_image.majorizer_diagonal(jnp.zeros_like(self.form.c))
 
     def curvature_diagonal(self) -> Array:
+        """The diagonal of the majorizer, which may be a scalar."""
+        if self.is_flat and not self.side.of_image.terms:
+            return jnp.zeros((), self.form.c.dtype)
         own = self.own_curvature_diagonal()
         if not self.side.of_image.terms:
             return own
         return own + self.operator.column_squares(self.image_curvature_diagonal())
 
     def coupling_diagonal(self, weights: Data) -> Array:
+        """The diagonal of A' W A, which may be a scalar."""
+        if self.operator.diagonal is not None:
+            return self.operator.column_squares(weights)
         return self.operator.column_squares(weights * jnp.ones_like(self.form.c))
 
 
@@ -192,6 +206,7 @@ class Variable:
     images: Blocks  # A_i x_i, carried so that no product is made twice
     subgradient: Array  # of the prox term at the first block
     stiffness: Array  # the factor on the majorizer, which backtracking raises
+    byproduct: Any = None  # of the step, for the stage that asked for it; no loop carries it
 
     @property
     def image(self) -> Data:
@@ -225,7 +240,11 @@ class State:
 def state_at(form: Form, x: Blocks, y: Blocks, z: Array) -> State:
     """The state at a point that no step has produced."""
 
+    chex.assert_equal_shape([z, form.c])
+
     def variable(side: Side, blocks: Blocks) -> Variable:
+        chex.assert_shape(blocks, list(side.shapes))
+        chex.assert_type(blocks, z.dtype)
         subgradient = jnp.zeros(side.shapes[0] if blocks else (0,), z.dtype)
         return Variable(blocks, side.images(blocks), subgradient, jnp.ones((), z.dtype))
 

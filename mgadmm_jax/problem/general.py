@@ -6,14 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ..base.arrays import data_shape
 from ..base.pytrees import Array, Blocks, Data, Shape, Tree, pytree, static
-from ..base.reader import Reader, data_shape
+from ..base.reader import Reader
 from ..operators.matrices import Matrix
 from ..operators.operator import Operator
 from ..operators.structured import NoRows, as_shape, image_shape, read_operator
 from ..prox.calculus import as_prox_term, read_prox
-from ..smooth.placement import PerBlock, block_shapes, read_smooth, split_off_constraint
-from ..smooth.term import Sum
+from ..smooth.placement import PerBlock, block_shapes, split_off_constraint
+from ..smooth.term import Sum, read_smooth
 from .form import Form, Side, State
 from .model import Certificate, Coordinates, Model
 
@@ -96,7 +97,7 @@ class Problem(Model):
         y = Side()
         if has_y:
             y = read_side("gqB", B, _shapes(B, y_hints, image), (self.q, g, g_image))
-        c = reader.spread("c", 0.0 if self.c is None else self.c, image)
+        c = reader.array("c", 0.0 if self.c is None else self.c, image, broadcast=True)
         tupled = isinstance(self.A, tuple), isinstance(self.B, tuple)
         return CheckedProblem(x, y, c, image, tupled, constrained)
 

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from ..base.pytrees import Array, Data, Shape, inner, pytree, static, total
-from ..base.reader import Pending, Reader
+from ..base.reader import Reader
+from ..base.tracing import Pending
 from .term import ProxTerm, Reduction, Zero
 
 

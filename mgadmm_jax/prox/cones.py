@@ -40,6 +40,9 @@ class PackedPSDCone(Cone):
 
     order: int = static()
 
+    def decompositions(self, shape: Shape) -> list[tuple[int, int]]:
+        return [(self.order, self.order)]
+
     def project(self, v: Array) -> Array:
         rows, columns = np.triu_indices(self.order)
         position = np.zeros((self.order, self.order), np.int32)
@@ -77,6 +80,10 @@ class ProductCone(Cone):
             return jnp.broadcast_to(cone.supported_metric(piece, reduce), piece.shape)
 
         return self._each(even, weights) if weights.ndim else weights
+
+    def decompositions(self, shape: Shape) -> list[tuple[int, int]]:
+        pairs = zip(self.cones, self.positions, strict=True)
+        return [size for cone, at in pairs for size in len(at) * cone.decompositions(at.shape[1:])]
 
     def pinned(self) -> Data:
         if all(cone.pinned() is False for cone in self.cones):

@@ -62,3 +62,11 @@ def _daleckii_krein(
 def log_determinant(matrix: Array) -> Array:
     """log det of a symmetric matrix, or NaN if it is not positive definite."""
     return 2 * jnp.sum(jnp.log(jnp.diagonal(jnp.linalg.cholesky(matrix))))
+
+
+def definite_inverse(matrix: Array) -> Array:
+    """The inverse of a symmetric matrix, or NaN if it is not positive definite."""
+    lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
+    root = jax.lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+    return jnp.tensordot(root, root, (0, 0))

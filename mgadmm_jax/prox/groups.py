@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..base.arrays import as_array, fit, is_traced
 from ..base.pytrees import Array, Data, Shape, pytree, ratio, safe_sqrt, static
-from ..base.reader import Reader, as_array, fit, is_traced
+from ..base.reader import Reader
 from .term import Norm
 from .thresholds import rising_limit, shrink
 

@@ -17,6 +17,9 @@ class _OfSquareMatrix(ProxTerm):
             raise ValueError(f"{name} acts on a square matrix, but its variable has shape {shape}")
         return super().checked(reader, name, shape)
 
+    def decompositions(self, shape: Shape) -> list[tuple[int, int]]:
+        return [(shape[0], shape[0])]
+
 
 def _floored(values: Array, floor: Array) -> Array:
     return jnp.where(values < floor, floor, values)
@@ -113,6 +116,9 @@ class NuclearNorm(Norm):
         if len(shape) != 2:
             raise ValueError(f"{name} acts on a matrix, but its variable has shape {shape}")
         return super().checked(reader, name, shape)
+
+    def decompositions(self, shape: Shape) -> list[tuple[int, int]]:
+        return [(max(shape), min(shape))]
 
     def value(self, x: Array) -> Array:
         total = jnp.sum(jnp.linalg.svd(_finite_part(x), compute_uv=False))

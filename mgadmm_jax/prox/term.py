@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..base.arrays import as_array, data_shape
 from ..base.pytrees import Array, Data, Shape, epsilon, full_precision, norm, pytree
-from ..base.reader import Reader, as_array, data_shape
+from ..base.reader import Reader
 
 Reduction = Callable[[Array], Array]
 
@@ -77,6 +78,10 @@ class ProxTerm(abc.ABC):
     def supported_metric(self, weights: Array, reduce: Reduction) -> Array:
         """`weights`, reduced to one number over each set of entries that must share a step."""
         return weights if self.separable or weights.ndim == 0 else reduce(weights)
+
+    def decompositions(self, shape: Shape) -> list[tuple[int, int]]:
+        """The longer and the shorter side of each matrix that the prox decomposes, for its cost."""
+        return []
 
     def pinned(self) -> Data:
         """Which entries can take only one value."""

@@ -1,31 +1,18 @@
 """The user's own smooth function."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 
-from ..base.pytrees import Array, Data, Shape, Tree, pytree
-from ..base.reader import Pending, Reader, as_array
+from ..base.arrays import as_array
+from ..base.pytrees import Array, Data, Tree, pytree
+from ..base.reader import Reader
+from ..base.tracing import Pending
 from ..operators.operator import Operator
 from ..operators.semidefinite import read_semidefinite
-from .term import Layout, SmoothTerm, Traits
-
-
-def joined_shape(layout: Layout) -> Shape:
-    """The shape of a variable, with several blocks laid end to end."""
-    return (sum(map(math.prod, layout)),) if isinstance(layout, list) else layout
-
-
-def on_joined(function: Callable[[Array], Array], x: Tree) -> Tree:
-    """Apply a map of one array to a variable, whose blocks are laid end to end for it."""
-    if not isinstance(x, tuple):
-        return function(x)
-    joined, split = ravel_pytree(x)
-    return split(function(joined))
+from .term import Layout, SmoothTerm, Traits, as_smooth_term, joined_shape, on_joined
 
 
 @pytree
@@ -71,6 +58,7 @@ class Function(SmoothTerm):
     """
 
     traits = Traits(False, False, False, False, False)
+    takes_blocks = True
 
     def __init__(self, fn: Callable[..., Data], *args: Any, majorizer: Data = None) -> None:
         self.fn, self.args, self.majorizer = fn, args, majorizer
@@ -99,3 +87,12 @@ class Function(SmoothTerm):
 
     def value(self, x: Tree) -> Array:
         return jnp.asarray(self.fn(x, *self.args))
+
+
+@as_smooth_term.register(Callable)  # type: ignore[arg-type]
+def _from_callable(term: Any, name: str) -> SmoothTerm:
+    if hasattr(term, "prox"):
+        raise TypeError(f"{name} must be smooth, but is a prox term; pass that as p or q")
+    if isinstance(term, type):
+        raise TypeError(f"{name} must be a callable or a term from mgadmm_jax.smooth")
+    return Function(term)

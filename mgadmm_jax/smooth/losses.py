@@ -7,8 +7,9 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
+from ..base.arrays import as_array, data_shape
 from ..base.pytrees import Array, Data, Shape, pytree
-from ..base.reader import Reader, as_array, data_shape
+from ..base.reader import Reader
 from ..operators.operator import Operator
 from ..operators.structured import as_operator, image_shape, read_operator
 from .term import SmoothTerm, Traits
@@ -35,7 +36,7 @@ class _Loss(SmoothTerm):
     def checked(self, reader: Reader, name: str, layout: Any) -> Any:
         F: Operator = read_operator(reader, f"{name}.F", self.F)
         image, field = image_shape(f"{name}.F", F, layout), self.target_name
-        target = reader.spread(f"{name}.{field}", getattr(self, field), image)
+        target = reader.array(f"{name}.{field}", getattr(self, field), image, broadcast=True)
         return dataclasses.replace(self, F=F, **{field: target})  # type: ignore[type-var]
 
     @property

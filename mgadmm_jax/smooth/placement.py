@@ -2,12 +2,17 @@
 
 from typing import Any
 
-from jax.flatten_util import ravel_pytree
-
 from ..base.pytrees import Array, Blocks, Data, Shape, pytree, total
 from ..base.reader import Reader
-from .function import Function, joined_shape, on_joined
-from .term import Composite, Layout, SmoothTerm, Sum, Traits
+from .term import (
+    Composite,
+    Layout,
+    SmoothTerm,
+    Sum,
+    Traits,
+    as_smooth_term,
+    read_smooth,
+)
 
 
 @pytree
@@ -47,38 +52,6 @@ class PerBlock(Composite):
 
 
 @pytree
-class _Joined(SmoothTerm):
-    """A term of one vector, applied to the blocks of a tuple laid end to end."""
-
-    term: SmoothTerm
-
-    def checked(self, reader: Reader, name: str, layout: Layout) -> "_Joined":
-        return _Joined(self.term.checked(reader, name, joined_shape(layout)))
-
-    @property
-    def traits(self) -> Traits:
-        return self.term.traits
-
-    @property
-    def stored(self) -> int:
-        return self.term.stored
-
-    def value(self, x: Blocks) -> Array:
-        return self.term.value(ravel_pytree(x)[0])
-
-    def majorize(self, direction: Blocks) -> Blocks:
-        return on_joined(self.term.majorize, direction)
-
-    def majorizer_diagonal(self, like: Blocks) -> Blocks:
-        return on_joined(self.term.majorizer_diagonal, like)
-
-    def recession(self, direction: Blocks) -> tuple[Data, Blocks]:
-        joined, split = ravel_pytree(direction)
-        slope, growth = self.term.recession(joined)
-        return slope, split(growth)
-
-
-@pytree
 class OfConstraint(SmoothTerm):
     """term(A x) in f, or term(B y) in g, with the constraint's own A or B.
 
@@ -91,33 +64,13 @@ class OfConstraint(SmoothTerm):
 
     term: Any
     traits = Traits()
+    takes_blocks = True
 
     def checked(self, reader: Reader, name: str, layout: Layout) -> SmoothTerm:
         raise TypeError(f"{name}: OfConstraint has a value only as a summand of a Problem's f or g")
 
     def value(self, x: Array) -> Array:
         return self(x)
-
-
-def as_smooth_term(name: str, term: Any) -> SmoothTerm:
-    """None, a library term or a callable as a term, still unread."""
-    if term is None:
-        return Sum()
-    if isinstance(term, SmoothTerm):
-        return term
-    if hasattr(term, "prox"):
-        raise TypeError(f"{name} must be smooth, but is a prox term; pass that as p or q")
-    if not callable(term) or isinstance(term, type):
-        raise TypeError(f"{name} must be a callable or a term from mgadmm_jax.smooth")
-    return Function(term)
-
-
-def read_smooth(reader: Reader, name: str, term: Any, layout: Layout) -> SmoothTerm:
-    """Read anything that stands for a smooth term of a variable with this layout."""
-    term = as_smooth_term(name, term)
-    if isinstance(layout, list) and not isinstance(term, Function | Sum | PerBlock | OfConstraint):
-        term = _Joined(term)
-    return term.checked(reader, name, layout)
 
 
 def split_off_constraint(term: Any, weight: Data = 1.0) -> tuple[Sum, Sum]:
@@ -138,7 +91,7 @@ def split_off_constraint(term: Any, weight: Data = 1.0) -> tuple[Sum, Sum]:
 def block_shapes(term: Any, count: int) -> list[Shape | None]:
     """What a term's data shows of the shape of each block."""
     if isinstance(term, PerBlock) and len(term.terms) == count:
-        return [as_smooth_term("f", part).variable_shape() for part in term.terms]
+        return [as_smooth_term(part, "f").variable_shape() for part in term.terms]
     if count == 1 and isinstance(term, SmoothTerm):
         return [term.variable_shape()]
     return [None] * count

@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
+from ..base.arrays import data_shape
 from ..base.pytrees import Array, Data, Shape, inner, pytree
-from ..base.reader import Reader, data_shape
+from ..base.reader import Reader
 from ..base.tangents import nonzero_tangents, partial_jvp
 from ..operators.operator import Operator
 from ..operators.semidefinite import read_semidefinite
@@ -30,7 +31,7 @@ class Linear(SmoothTerm):
         return data_shape(self.q) or None
 
     def checked(self, reader: Reader, name: str, layout: Any) -> "Linear":
-        return Linear(reader.spread(f"{name}.q", self.q, layout))
+        return Linear(reader.array(f"{name}.q", self.q, layout, broadcast=True))
 
     def value(self, x: Array) -> Array:
         return inner(self.q, x)
@@ -56,7 +57,7 @@ class Quadratic(SmoothTerm):
         return as_operator(self.Q).domain(None if self.q is None else data_shape(self.q) or None)
 
     def checked(self, reader: Reader, name: str, layout: Any) -> "Quadratic":
-        q = reader.spread(f"{name}.q", 0.0 if self.q is None else self.q, layout)
+        q = reader.array(f"{name}.q", 0.0 if self.q is None else self.q, layout, broadcast=True)
         return Quadratic(read_semidefinite(reader, f"{name}.Q", self.Q, layout), q)
 
     @property

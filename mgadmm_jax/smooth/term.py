@@ -3,16 +3,19 @@
 import abc
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 
-from ..base.pytrees import Array, Data, Shape, Tree, full_precision, pytree
-from ..base.reader import Reader, as_array
+from ..base.arrays import as_array
+from ..base.pytrees import Array, Blocks, Data, Shape, Tree, full_precision, pytree
+from ..base.reader import Reader
 
 # The shape of a variable, or a list of shapes if it is a tuple of blocks.
 Layout = Shape | list[Shape]
@@ -36,6 +39,7 @@ class Traits:
 class SmoothTerm(abc.ABC):
     """A convex differentiable function with a quadratic majorizer."""
 
+    takes_blocks: ClassVar[bool] = False  # whether it acts on a tuple of blocks as it is
     __array_ufunc__ = None  # so that a NumPy weight times a term reaches __rmul__
 
     @full_precision
@@ -110,6 +114,7 @@ class Composite(SmoothTerm):
     """A term that is made of others."""
 
     terms: tuple[Any, ...]
+    takes_blocks = True
 
     @property
     def traits(self) -> Traits:
@@ -136,8 +141,6 @@ class Sum(Composite):
         return next((shape for shape in shapes if shape is not None), None)
 
     def checked(self, reader: Reader, name: str, layout: Layout) -> "Sum":
-        from .placement import read_smooth  # A sum may hold any kind of term.
-
         return Sum(
             tuple(read_smooth(reader, name, term, layout) for term in self.terms),
             tuple(reader.weight(f"a weight in {name}", weight) for weight in self.weights),
@@ -161,3 +164,67 @@ class Sum(Composite):
         pairs = zip(self.terms, self.weights, strict=True)
         parts = [optax.tree.scale(weight, part(term)) for term, weight in pairs]
         return functools.reduce(optax.tree.add, parts) if parts else zero
+
+
+def joined_shape(layout: Layout) -> Shape:
+    """The shape of a variable, with several blocks laid end to end."""
+    return (sum(map(math.prod, layout)),) if isinstance(layout, list) else layout
+
+
+def on_joined(function: Callable[[Array], Array], x: Tree) -> Tree:
+    """Apply a map of one array to a variable, whose blocks are laid end to end for it."""
+    if not isinstance(x, tuple):
+        return function(x)
+    joined, split = ravel_pytree(x)
+    return split(function(joined))
+
+
+@pytree
+class _Joined(SmoothTerm):
+    """A term of one vector, applied to the blocks of a tuple laid end to end."""
+
+    term: SmoothTerm
+
+    def checked(self, reader: Reader, name: str, layout: Layout) -> "_Joined":
+        return _Joined(self.term.checked(reader, name, joined_shape(layout)))
+
+    @property
+    def traits(self) -> Traits:
+        return self.term.traits
+
+    @property
+    def stored(self) -> int:
+        return self.term.stored
+
+    def value(self, x: Blocks) -> Array:
+        return self.term.value(ravel_pytree(x)[0])
+
+    def majorize(self, direction: Blocks) -> Blocks:
+        return on_joined(self.term.majorize, direction)
+
+    def majorizer_diagonal(self, like: Blocks) -> Blocks:
+        return on_joined(self.term.majorizer_diagonal, like)
+
+    def recession(self, direction: Blocks) -> tuple[Data, Blocks]:
+        joined, split = ravel_pytree(direction)
+        slope, growth = self.term.recession(joined)
+        return slope, split(growth)
+
+
+@functools.singledispatch
+def as_smooth_term(term: Any, name: str) -> SmoothTerm:
+    """None or a term as a term, still unread. `function.py` adds callables."""
+    if term is None:
+        return Sum()
+    raise TypeError(f"{name} must be a callable or a term from mgadmm_jax.smooth")
+
+
+as_smooth_term.register(SmoothTerm, lambda term, name: term)
+
+
+def read_smooth(reader: Reader, name: str, term: Any, layout: Layout) -> SmoothTerm:
+    """Read anything that stands for a smooth term of a variable with this layout."""
+    term = as_smooth_term(term, name)
+    if isinstance(layout, list) and not term.takes_blocks:
+        term = _Joined(term)
+    return term.checked(reader, name, layout)

@@ -9,15 +9,15 @@ import numpy as np
 
 from ..base.pytrees import Array, Data, largest, norm
 from ..driver.compiler import compiled_for
-from ..driver.job import default_tolerance
-from ..driver.result import Result, require_single
-from ..driver.status import Status
+from ..driver.read import default_tolerance
 from ..driver.warm_start import completed, solution_shapes
-from ..iteration.residuals import relative, residuals, scaled_residuals, stationarity_terms
+from ..iteration.residuals import Forces, forces_at, relative, residuals
+from ..iteration.scaling import equilibrate
+from ..phases.rays import Trial, certificate_tolerance, descent_ray, farkas_ray
 from ..problem.form import Form, Side, State, Variable, state_at
 from ..problem.model import Certificate, Model
-from ..tuning.certificates import certificate_tolerance, descent_ray, farkas_ray
-from ..tuning.scaling import equilibrate
+from ..results.result import Result, require_single
+from ..results.status import Status
 from .verdict import Verdict, read_in_float64
 
 # A solve's subgradients are not part of its result, and rebuilding them loses a little.
@@ -73,7 +73,7 @@ def _errors(model: Model, solution: Any, objective: Array, share: Array) -> dict
         _snapped(s, at, given.z, share) for s, at in zip(form.sides, given.variables, strict=True)
     )
     state = State(x, y, given.z)
-    of_form = residuals(form, state)
+    of_form = residuals(form, state, forces_at(form, state))
     quality, recomputed = model.assess(form, state, of_form), model.objective(form, state)
     pairs = zip(state.variables, given.variables, strict=True)
     moves = [relative(a.blocks[0] - b.blocks[0], b.blocks[0]) for a, b in pairs if b.blocks]
@@ -91,7 +91,7 @@ def _snapped(side: Side, at: Variable, z: Array, share: Array) -> Variable:
     """The variable after a short prox step, which supplies the subgradient."""
     if not at.blocks:
         return at
-    gradients, pulls, _ = stationarity_terms(side, at, z, merged=True)
+    gradients, pulls, _ = Forces.on(side, at, z).terms
     x, wanted = at.blocks[0], -gradients[0] - pulls[0]
     step = share * (1 + norm(x)) / (1 + largest(norm(gradients), norm(pulls)))
     target = jax.lax.optimization_barrier(x + step * wanted)
@@ -117,9 +117,5 @@ def _proofs(model: Model, certificate: Certificate, tolerance: Array) -> tuple[A
     form: Form = model.form()
     scaling, ray = equilibrate(form), model.ray(form, certificate)
     origin = state_at(form, form.zeros(form.x), form.zeros(form.y), jnp.zeros_like(form.c))
-    sizes = scaled_residuals(form, origin, scaling.rows, scaling.columns)
-    sizes = jax.tree.map(jnp.nan_to_num, sizes)
-    return (
-        farkas_ray(form, scaling, origin, ray[2], sizes, tolerance)[0],
-        descent_ray(form, scaling, origin, ray, sizes, tolerance)[0],
-    )
+    trial = Trial.at(form, scaling, origin, tolerance)
+    return farkas_ray(trial, ray[2])[0], descent_ray(trial, ray)[0]

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..base.reader import Reader, is_traced
+from ..base.arrays import is_traced
+from ..base.reader import Reader
 from ..problem.model import Model
 
 

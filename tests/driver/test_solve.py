@@ -1,5 +1,6 @@
 import _thread
 import concurrent.futures
+import signal
 import threading
 
 import jax
@@ -42,9 +43,14 @@ def test_the_time_limit():
 
 def test_ctrl_c_ends_an_endless_call():
     solved(SMALL_QP)
-    threading.Timer(0.3, _thread.interrupt_main).start()
-    with pytest.raises(KeyboardInterrupt):
-        mg.solve(SMALL_QP, tol=0, max_iter=10**9)
+    # A background job starts with this signal ignored.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        threading.Timer(0.3, _thread.interrupt_main).start()
+        with pytest.raises(KeyboardInterrupt):
+            mg.solve(SMALL_QP, tol=0, max_iter=10**9)
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import mgadmm_jax as mg
-from mgadmm_jax.driver.job import read_request
-from mgadmm_jax.driver.plan import make_plan
+from mgadmm_jax.driver.read import read_request
+from mgadmm_jax.iteration.basis import make_basis
 from mgadmm_jax.iteration.updates import iterate
 from mgadmm_jax.problem.form import state_at
 
@@ -20,11 +20,11 @@ SIGMA = 0.7
 
 @jax.jit
 def trajectory(job, start):
-    plan = make_plan(job.model, job.options)
-    form = plan.form(job.model)
+    basis = make_basis(job.model, job.options)
+    form = basis.form(job.model)
 
     def step(state, _):
-        state = iterate(form, plan.scheme, state, plan.sigma)
+        state = iterate(form, basis.scheme, state, basis.sigma)
         return state, (state.x.blocks, state.y.blocks, state.z)
 
     return jax.lax.scan(step, state_at(form, *start), length=40)[1]

@@ -44,9 +44,7 @@ def test_float32_products_do_not_limit_the_accuracy_and_tuning_saves_iterations(
 @pytest.mark.usefixtures("x64")
 def test_an_iteration_makes_one_product_with_h_and_one_with_its_adjoint():
     jaxpr = jax.make_jaxpr(lambda H: mg.solve(dataclasses.replace(MODEL, H=H)))(MODEL.H).jaxpr
-    loops = [
-        eqn.params["body_jaxpr"].jaxpr for eqn in equations(jaxpr) if eqn.primitive.name == "while"
-    ]
+    loops = [eqn.params["jaxpr"].jaxpr for eqn in equations(jaxpr) if eqn.primitive.name == "scan"]
     iteration = [
         body for body in loops if any(e.params.get("name") == "x_update" for e in body.eqns)
     ]

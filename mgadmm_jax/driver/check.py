@@ -1,0 +1,112 @@
+"""The check at the end of each trip: the residuals, the stages' reviews, and the status."""
+
+import dataclasses
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.batching import any_member
+from ..base.pytrees import Array, select, total
+from ..iteration.residuals import Forces, forces_at, residuals, scaled_residuals
+from ..iteration.storage import restored, stored
+from ..iteration.updates import Midpoint
+from ..problem.form import State
+from ..problem.model import Quality
+from ..results.criteria import (
+    decide,
+    is_futile,
+    is_solved,
+    multiplier_drift,
+    scaled_errors,
+    worst_error,
+)
+from ..results.status import Status
+from ..stages.stage import Check, Review, Step
+from .carry import Carry, Clockwork, Tally
+from .plan import Plan
+from .read import Job
+
+
+@dataclasses.dataclass(frozen=True)
+class Arrival:
+    """Where the steps of a trip have led."""
+
+    step: Step  # the last one
+    midpoint: Midpoint | None
+    state: State
+    own: tuple
+
+
+@dataclasses.dataclass(frozen=True)
+class _Reading:
+    quality: Quality
+    scaled_error: Array
+    error: Array  # the number that must not exceed the tolerance
+    finite: Array
+
+
+def check(job: Job, plan: Plan, carry: Carry, arrival: Arrival) -> Carry:
+    """The carry after a trip. A member that had finished before keeps its point and its tally."""
+    form, before, clockwork = arrival.step.form, carry.tally, carry.clockwork
+    count, forces = arrival.step.count + 1, forces_at(form, arrival.state)
+    reading = _read(job, plan, arrival, forces)
+    halved = reading.error < before.best_error / 2
+    halved_at = jnp.where(halved, count, before.halved_at)
+    accepted = reading.finite & before.running if plan.batched else reading.finite
+    state = restored(form, select(accepted, stored(form, arrival.state), carry.state))
+
+    seen = Check(
+        step=arrival.step,
+        midpoint=arrival.midpoint,
+        state=arrival.state,
+        forces=forces[0],
+        finite=reading.finite,
+        since=clockwork.count,
+        stalled=count - halved_at,
+    )
+    # After a lone step, a phase may have moved the point.
+    review = Review(state, np.int32(1), restart=count == clockwork.count + 1)
+    review, own = plan.stages.review(seen, review, arrival.own)
+
+    exhausted = (count >= job.max_iter) | is_futile(reading.scaled_error, job.tol, count, halved_at)
+    outcomes = {
+        Status.NON_FINITE: ~reading.finite & (exhausted | jnp.logical_not(review.excused)),
+        Status.SOLVED: is_solved(reading.error, job.tol),
+        Status.MAX_ITERATIONS: exhausted,
+    }
+    quality = reading.quality
+    figures = quality.primal, quality.dual, arrival.step.sigma, quality.gap, reading.scaled_error
+    tally = Tally(
+        status=decide(outcomes),
+        iterations=count,
+        figures=jnp.where(reading.finite, jnp.array(figures, form.c.dtype), before.figures),
+        best_error=jnp.where(halved, reading.error, before.best_error),
+        halved_at=halved_at,
+    )
+    recovering = ~reading.finite
+    if plan.batched:
+        tally = select(before.running, tally, before)
+        recovering = any_member(recovering & tally.running)
+    return Carry(
+        state=stored(form, review.state),
+        own=own,
+        clockwork=Clockwork(count, clockwork.checks + 1, jnp.where(recovering, 0, review.runs)),
+        tally=tally,
+        log=carry.log.recorded(clockwork.checks, tally.iterations, tally.logged),
+    )
+
+
+def _read(job: Job, plan: Plan, arrival: Arrival, forces: tuple[Forces, Forces]) -> _Reading:
+    basis, form, state, sigma = plan.basis, arrival.step.form, arrival.state, arrival.step.sigma
+    sizes = scaled_residuals(form, state, basis.scaling, forces)
+    errors = scaled_errors(sizes, basis.unit, (sigma, basis.sigma))
+    quality = job.model.assess(form, state, residuals(form, state, forces))
+    finite = jnp.isfinite(total([*jax.tree.leaves(sizes), state.x.stiffness, state.y.stiffness]))
+    scaled = [*errors] if job.options.scale else []
+    if scaled and form.x.prox.polyhedral and form.y.prox.polyhedral:
+        scaled.append(multiplier_drift(sizes, basis.unit, sigma, job.tol))
+    error = jnp.where(finite, worst_error(quality, *scaled), jnp.inf)
+    chex.assert_rank(error, 0)
+    return _Reading(quality, jnp.maximum(*errors), error, finite)

@@ -1,0 +1,133 @@
+"""What happens when the hot loop pauses: the phases get their turns."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..base.arrays import namespace
+from ..base.batching import any_member
+from ..base.pytrees import Array, Data, pytree, select
+from ..iteration.basis import Basis
+from ..iteration.storage import restored, stored
+from ..phases.phase import Phase, Scene, Standing, SteppedPhase
+from ..problem.form import State
+from ..problem.model import Coordinates
+from ..results.criteria import decide
+from ..results.status import Status
+from .carry import Carry, Tally
+from .plan import Plan
+from .read import Job
+
+SHORTEST_STRETCH = 40
+# A stretch of the hot loop is at least this share of the iterations before it.
+STRETCH_SHARE = 4
+
+
+@pytree
+class Gains:
+    """What the phases have to show, beside their changes to the carry."""
+
+    ray: Coordinates | None
+    finishing_steps: Array
+
+    @classmethod
+    def none(cls, plan: Plan, carry: Carry) -> "Gains":
+        """In NumPy, whose zeros cost nothing until they are used."""
+        zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), carry.state.coordinates)
+        return cls(None if plan.always_solvable else zeros, np.zeros((), np.int32))
+
+
+def next_pause(count: Data) -> Data:
+    return count + namespace(count).maximum(count // STRETCH_SHARE, SHORTEST_STRETCH)
+
+
+def standing_of(job: Job, tally: Tally, gains: Gains, since: Data) -> Standing:
+    def real(number: Data) -> Data:
+        return number.astype(job.tol.dtype)
+
+    return Standing(
+        count=real(tally.iterations),
+        since=real(since),
+        max_iter=real(job.max_iter),
+        tol=job.tol,
+        best_error=tally.best_error,
+        stalled=real(tally.iterations - tally.halved_at),
+        running=tally.running,
+        unsolved=tally.running | (tally.status == int(Status.MAX_ITERATIONS)),
+        finishing_steps=gains.finishing_steps,
+    )
+
+
+@pytree
+class Visit:
+    """One phase's turn at a pause."""
+
+    job: Job
+    basis: Basis
+    phase: Phase
+    state: State
+    tally: Tally
+    wanted: Data
+
+    def scene(self) -> Scene:
+        basis, form = self.basis, self.basis.form(self.job.model)
+        return Scene(
+            form=form,
+            scaling=basis.scaling,
+            unit=basis.unit,
+            state=restored(form, self.state),
+            sigma=self.tally.sigma,
+            error=self.tally.scaled_error,
+            tol=self.job.tol,
+            wanted=self.wanted,
+        )
+
+
+@pytree
+class Outcome:
+    """The run after a visit."""
+
+    state: State
+    tally: Tally
+    gains: Gains
+    moved: Data
+
+    def into(self, carry: Carry) -> Carry:
+        """A new point is judged after one exact step."""
+        runs = carry.clockwork.runs
+        clockwork = dataclasses.replace(
+            carry.clockwork, runs=namespace(runs, self.moved).where(self.moved, 0, runs)
+        )
+        return dataclasses.replace(carry, state=self.state, tally=self.tally, clockwork=clockwork)
+
+
+def begin(visit: Visit) -> Any:
+    return visit.phase.init(visit.scene())
+
+
+def work(visit: Visit, own: Any, steps: Array) -> tuple[Any, Array]:
+    assert isinstance(visit.phase, SteppedPhase)
+    return visit.phase.work(visit.scene(), own, steps)
+
+
+def report(visit: Visit, own: Any, gains: Gains) -> tuple[Outcome, Any]:
+    """Take in what the phase has found."""
+    scene, state, tally = visit.scene(), visit.state, visit.tally
+    finding, own = visit.phase.report(scene, own)
+    better = visit.wanted & finding.better
+    if proof := finding.proof:
+        claims = proof.infeasible, proof.unbounded
+        infeasible, unbounded = claims[::-1] if visit.job.model.solved_through_dual else claims
+        outcomes = {
+            Status.PRIMAL_INFEASIBLE: visit.wanted & infeasible,
+            Status.DUAL_INFEASIBLE: visit.wanted & unbounded,
+        }
+        tally = dataclasses.replace(tally, status=decide(outcomes, tally.status))
+        proved = tally.status != visit.tally.status
+        gains = dataclasses.replace(gains, ray=select(proved, proof.ray, gains.ray))
+        better &= ~proved
+    if finding.state is not None:
+        state = select(better, stored(scene.form, finding.state), state)
+    return Outcome(state, tally, gains, any_member(better)), own

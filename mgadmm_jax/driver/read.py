@@ -1,0 +1,79 @@
+"""Everything that one solve depends on, read and cast to one precision."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..base.arrays import x64_is_on
+from ..base.device import Profile, profile_of
+from ..base.pytrees import Data, pytree
+from ..base.reader import Reader
+from ..iteration.basis import Options
+from ..problem.model import Model
+from .methods import MGADMM, Method
+from .warm_start import WarmStart, read_warm_start
+
+DEFAULT_MAX_ITER = 100_000
+LARGEST_MAX_ITER = 2**30
+
+
+def default_tolerance(dtype: Any) -> float:
+    return 1e-6 if dtype == np.float64 else 1e-4
+
+
+@pytree
+class Job:
+    """The arguments of the compiled programs."""
+
+    model: Model
+    options: Options
+    tol: Data
+    max_iter: Data
+    valid: Data  # False if traced data is at fault
+    profile: Profile
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """A job, and the circumstances of the call."""
+
+    job: Job
+    warm: WarmStart | None
+    dtype: np.dtype
+    transformed: bool
+    x64: bool  # the caller's own setting
+
+    def precision(self) -> Any:
+        """The scope in which arrays of this precision can exist."""
+        return jax.enable_x64(self.x64 or self.dtype == np.float64)
+
+    @property
+    def returns_numpy(self) -> bool:
+        return self.dtype == np.float64 and not self.x64
+
+
+def read_request(problem: Any, method: Any, tol: Data, max_iter: Data, init: Any) -> Request:
+    """Check the arguments of `solve`."""
+    if not isinstance(problem, Model):
+        raise TypeError(f"problem must be a Problem or a model, not a {type(problem).__name__}")
+    method = MGADMM() if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be made by MGADMM(...) or SPADMM(...), not {method!r}")
+    x64, reader = x64_is_on(), Reader(profile_of(problem))
+    with reader.scope(problem):
+        options = method.options(reader)
+        model = problem.checked(reader)
+        if tol is not None:
+            tol = reader.setting("tol", tol)
+            reader.require(tol >= 0, "tol must not be negative")
+        count = reader.setting("max_iter", DEFAULT_MAX_ITER if max_iter is None else max_iter)
+        reader.require((count >= 1) & (count % 1 == 0), "max_iter must be a positive integer")
+        count = count.clip(0, LARGEST_MAX_ITER).astype(np.int32)
+        model = model if options.scale else model.unscaled()
+        job = Job(model, options, tol, count, np.True_, reader.profile)
+        (job, warm), dtype, transformed = reader.finish((job, read_warm_start(init)), x64)
+    tol = np.asarray(default_tolerance(dtype), dtype) if tol is None else job.tol
+    job = dataclasses.replace(job, tol=tol, valid=reader.valid)
+    return Request(job, warm, dtype, transformed, x64)

@@ -1,0 +1,45 @@
+"""What an iteration costs, estimated from shapes alone in the units of a device's profile."""
+
+import math
+
+import jax
+import numpy as np
+
+from ..base.device import Profile
+from ..base.pytrees import Tree
+from ..operators.matrices import Sparse
+from ..problem.form import Form
+from .metrics import FactorisedMetric, IterativeMetric
+from .sparse_direct import SparseMetric
+from .updates import Scheme
+
+# The passes that an iteration makes over each of its vectors.
+PASSES = 4
+
+
+def entries_of(form: Form) -> int:
+    """The numbers in x and z."""
+    return form.c.size + sum(map(math.prod, form.x.shapes))
+
+
+def iteration_cost(form: Form, scheme: Scheme, profile: Profile) -> float:
+    """A callable is taken to read what it captures."""
+    cost = float(PASSES * entries_of(form))
+    for side, metrics in zip(form.sides, scheme.metrics, strict=True):
+        for block, metric in zip(form.blocks(side), metrics, strict=True):
+            cost += _product_cost((block.operator, block.smooth), profile)
+            cost += 2 * metric.basis.size if isinstance(metric, FactorisedMetric) else 0
+            if isinstance(metric, IterativeMetric | SparseMetric):
+                cost *= 3
+            for rows, order in block.prox.decompositions(side.shapes[block.index]):
+                cost += profile.eigh * order**2 * (order + 200)  # LAPACK is slow at small orders.
+                cost += profile.multiplication * 2 * rows * order**2
+    return cost
+
+
+def _product_cost(maps: Tree, profile: Profile) -> float:
+    """That of a product with each map, and one with its adjoint."""
+    parts = jax.tree.leaves(maps, is_leaf=lambda node: isinstance(node, Sparse))
+    return 2 * sum(
+        profile.gather * A.stored if isinstance(A, Sparse) else np.size(A) for A in parts
+    )

@@ -1,0 +1,58 @@
+"""The first sigma, from the sizes of the data."""
+
+import jax.numpy as jnp
+
+from ..base.pytrees import Array, Blocks, Data, epsilon, inner, norm, ratio
+from ..problem.form import Form
+from .metrics import FactorisedMetric, Metric
+from .scaling import Scaling, geometric_mean
+
+FAR = 2.0**64
+
+
+NEGLIGIBLE = 1e-9
+
+
+def dual_unit(form: Form, scaling: Scaling, origin: tuple[Blocks, Blocks]) -> Array:
+    """The size of the smooth terms' gradient at the cold start, in the scaled problem."""
+    squares = jnp.zeros((), form.c.dtype)
+    for side, blocks, metric in zip(form.sides, origin, scaling.columns, strict=True):
+        if blocks:
+            gradients = side.gradients(blocks, jnp.zeros_like(form.c))[0]
+            squares += inner(gradients, gradients, tuple(1 / entries for entries in metric))
+    return jnp.where(jnp.isfinite(squares), jnp.sqrt(squares), 0)
+
+
+def first_sigma(form: Form, scaling: Scaling, dual_size: Array) -> Array:
+    """The size of the cost over that of the constraint, so that no choice of units matters."""
+    if form.sigma is not None:
+        return jnp.asarray(form.sigma, form.c.dtype)
+    guess = ratio(dual_size, _primal_size(form, jnp.sqrt(scaling.rows)))
+    if not any(block.is_curved for side in form.sides for block in form.blocks(side)):
+        return jnp.where(guess > 0, guess, 1)
+    return jnp.where(guess > 0, jnp.sqrt(guess * scaling.balance), scaling.balance)
+
+
+def _primal_size(form: Form, scales: Data) -> Array:
+    """How far the constraint is from holding at zero, or else the typical size of its bounds."""
+    if not (form.y.is_slack and form.y.prox.polyhedral):
+        return norm(scales * form.c)
+
+    def offset(target: float) -> tuple[Array, Array]:
+        y = form.y.prox.kernel(jnp.full_like(form.c, target), jnp.zeros((), form.c.dtype))
+        return abs(scales * (form.c - form.y.operators[0].apply(y))), y != target
+
+    nearest = norm(offset(0.0)[0])
+    bounds = jnp.stack([jnp.multiply(*offset(end)) for end in (-FAR, FAR)])
+    bounds = jnp.where(bounds > NEGLIGIBLE * jnp.max(bounds), bounds, 0)
+    typical = geometric_mean(bounds) * jnp.any(bounds > 0)
+    return jnp.where(nearest > NEGLIGIBLE * typical, nearest, typical)
+
+
+def refined_sigma(metrics: tuple[Metric, ...], balance: Array) -> Array:
+    """A factor on the first sigma, from the spectrum that a factorisation has revealed."""
+    if len(metrics) != 1 or not isinstance(metrics[0], FactorisedMetric):
+        return jnp.ones_like(balance)
+    ratios = ratio(metrics[0].curvature, balance * metrics[0].coupling)
+    telling = abs(jnp.log(ratios)) < -0.4 * jnp.log(epsilon(balance))
+    return geometric_mean(jnp.where(telling, ratios, 0))

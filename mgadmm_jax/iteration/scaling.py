@@ -1,0 +1,128 @@
+"""Equilibration, kept as metrics so that the data is never copied or changed.
+
+Scaling row i by sqrt(W_i) is the same as giving it the penalty sigma W_i, and scaling a column is
+the same as choosing a diagonal proximal metric. Scaling the cost is the same as scaling sigma. The
+result depends on the matrices alone, so a batch that shares them shares all that is built on it.
+"""
+
+import jax
+import jax.numpy as jnp
+
+from ..base.batching import any_member
+from ..base.pytrees import Array, Blocks, Data, max_norm, pytree, ratio
+from ..base.reductions import sums
+from ..iteration.subproblems import Diagonals
+from ..operators.structured import OwnMetric
+from ..problem.form import Block, Form
+
+MOST_PASSES = 6
+SETTLED = 0.3  # a pass that moves no weight by more than this, in logarithm, is the last
+EQUALITY_BOOST = 1e3
+
+
+@pytree
+class Scaling:
+    """The metrics in which the problem is well scaled."""
+
+    rows: Data  # W, with geometric mean 1
+    diagonals: tuple[tuple[Diagonals, ...], tuple[Diagonals, ...]]
+    balance: Array  # the sigma at which curvature and constraint weigh the same
+
+    @property
+    def columns(self) -> tuple[Blocks, Blocks]:
+        x, y = (tuple(block.both for block in side) for side in self.diagonals)
+        return x, y
+
+
+def geometric_mean(values: Array) -> Array:
+    """Over the positive finite entries; 1 if there is none."""
+    counts = (values > 0) & jnp.isfinite(values)
+    logs = jnp.log(jnp.where(counts, values, 1))
+    return jnp.exp(ratio(*sums(logs, counts.astype(values.dtype))))
+
+
+def measure(form: Form, rows: Data, earlier: Scaling | None = None) -> Scaling:
+    """The column metrics that go with these row weights. An `earlier` one knows the curvature."""
+    blocks = form.blocks(form.x) + form.blocks(form.y)
+    if earlier is None:
+        curvatures = [block.curvature_diagonal() for block in blocks]
+    else:
+        curvatures = [block.curvature for side in earlier.diagonals for block in side]
+    couplings = [block.coupling_diagonal(rows) for block in blocks]
+    shares = [
+        (ratio(curvature, coupling) if form.c.size else curvature).ravel()
+        for block, curvature, coupling in zip(blocks, curvatures, couplings, strict=True)
+        if block.is_curved
+    ]
+    balance = geometric_mean(jnp.concatenate(shares)) if shares else jnp.ones((), form.c.dtype)
+    diagonals = []
+    for block, curvature, coupling in zip(blocks, curvatures, couplings, strict=True):
+        own = isinstance(block.operator, OwnMetric)
+        both = coupling if own else coupling + jnp.maximum(curvature, 0) / balance
+        diagonals.append(Diagonals(curvature, coupling, jnp.where(both > 0, both, 1)))
+    count = len(form.x.shapes)
+    return Scaling(rows, (tuple(diagonals[:count]), tuple(diagonals[count:])), balance)
+
+
+def equilibrate(form: Form) -> Scaling:
+    """Ruiz's alternation in the 2-norm, within what the prox terms allow."""
+    one = jnp.ones((), form.c.dtype)
+    if form.c.size == 0 or _supported(form, jnp.ones_like(form.c)).ndim == 0:
+        return measure(form, one)
+    blocks = form.blocks(form.x) + form.blocks(form.y)
+    # A slack's own scale absorbs any row weight, so only the other blocks have a say.
+    deciding = [i for i, block in enumerate(blocks) if block.operator.diagonal is None] or [0]
+
+    def row_weights(columns: list[Array]) -> Array:
+        squares = sum(_row_squares(blocks[i], columns[i]) for i in deciding)
+        weights = _supported(form, ratio(1, squares))
+        weights = weights / geometric_mean(weights)
+        return jnp.where(weights > 0, weights, 1)
+
+    def one_pass(carry: tuple[Scaling, Array, int]) -> tuple[Scaling, Array, int]:
+        scaling, _, count = carry
+        rows = row_weights([*scaling.columns[0], *scaling.columns[1]])
+        moved = max_norm(jnp.log(rows / scaling.rows))
+        return measure(form, rows, scaling), (moved > SETTLED), count + 1
+
+    # Starting from unit columns makes the result independent of how the rows came scaled.
+    units = [Diagonals(block.curvature_diagonal(), *[block.zeros + 1] * 2) for block in blocks]
+    count = len(form.x.shapes)
+    first = Scaling(jnp.ones_like(form.c), (tuple(units[:count]), tuple(units[count:])), one)
+    return jax.lax.while_loop(
+        lambda carry: (carry[1] | (carry[2] < 2)) & (carry[2] < MOST_PASSES),
+        one_pass,
+        (first, jnp.asarray(True), 0),
+    )[0]
+
+
+def boost_equalities(form: Form, rows: Data) -> Data:
+    """A far larger penalty on rows whose slack cannot move. It suits exact x-steps only."""
+    pinned = form.y.prox.pinned() if form.y.is_slack else False
+    if pinned is False or jnp.ndim(rows) == 0:
+        return rows
+    # A row counts only if the whole batch pins it, which keeps the factorisation shared.
+    everywhere = ~any_member(~jnp.broadcast_to(pinned, rows.shape))
+    boost = EQUALITY_BOOST if rows.dtype == jnp.float64 else 10.0
+    return jnp.where(everywhere, boost * rows, rows)
+
+
+def _row_squares(block: Block, columns: Array) -> Array:
+    return block.operator.row_squares(
+        1 / block.prox.supported_metric(columns, jnp.mean) + block.zeros
+    )
+
+
+def _supported(form: Form, weights: Array) -> Array:
+    """The nearest row weights under which a prox that meets the rows directly stays exact."""
+    for side in form.sides:
+        if side.operators and side.operators[0].diagonal is not None:
+            squares = side.operators[0].diagonal ** 2
+            even = side.prox.supported_metric(weights * squares, _harmonic_mean)
+            weights = weights if side.prox.separable else ratio(even, squares, 1)
+    return weights
+
+
+def _harmonic_mean(values: Array) -> Array:
+    """Over the positive entries. Of row weights, it normalises the rows' mean square."""
+    return ratio(jnp.sum(values > 0, dtype=values.dtype), jnp.sum(ratio(1, values)))

@@ -1,0 +1,1 @@
+"""Many related problems: a batch in chunks, and a warm-started path."""

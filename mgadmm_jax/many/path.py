@@ -1,0 +1,57 @@
+"""A path of problems, each started from the one before."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm import tqdm
+
+from ..base.pytrees import Data, Tree
+from ..driver.methods import Method
+from ..driver.read import read_request
+from ..driver.solve import run, warn_unless_solved
+from ..driver.warm_start import uniform_start
+from ..problem.model import Model
+from ..results.result import Result
+from .members import read_members
+
+
+def solve_path(
+    build: Callable[[Any], Model],
+    values: Tree,
+    *,
+    method: Method | None = None,
+    tol: Data = None,
+    max_iter: Data = None,
+    init: Any = None,
+    verbose: bool = False,
+) -> Result:
+    """Solve `build(value)` for each of `values` in turn, starting each from the one before.
+
+    `values` is an array, or a pytree of arrays, with the path along its first axis; every field of
+    the result gets that axis. Order it from the easy end, such as the largest penalty. The other
+    arguments are those of `solve`.
+
+    >>> import mgadmm_jax as mg
+    >>> build = lambda weight: mg.Problem(f=mg.smooth.LeastSquares(1, [3.0]), p=mg.prox.L1(weight))
+    >>> solve_path(build, [4.0, 1.0]).solution.x.round(3).tolist()
+    [[0.0], [2.0]]
+    """
+    values, count = read_members("values", values)
+    results = []
+    for index in tqdm(range(count), desc="mgadmm", unit=" problems", disable=not verbose):
+        problem = build(jax.tree.map(lambda leaf, at=index: leaf[at], values))
+        request = read_request(problem, method, tol, max_iter, init)
+        if init is None and request.transformed:
+            blank = uniform_start(request.job.model, None, request.dtype)
+            request = dataclasses.replace(request, warm=blank)
+        init = run(request, None, False)
+        results.append(init)
+    xp = np if request.returns_numpy else jnp
+    result = jax.tree.map(lambda *fields: xp.stack(fields), *results)
+    if not request.transformed:
+        warn_unless_solved(result, request.job.tol)
+    return result

@@ -1,0 +1,1 @@
+"""Work beside the hot loop, for when it stalls: finishing and certifying."""

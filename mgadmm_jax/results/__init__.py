@@ -1,0 +1,1 @@
+"""What a solve returns: its result, its history and its status."""

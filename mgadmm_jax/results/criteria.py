@@ -1,0 +1,79 @@
+"""The one place that decides how a solve has ended."""
+
+from collections.abc import Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.pytrees import Array, Data, epsilon, largest, ratio
+from ..iteration.residuals import ScaledResiduals
+from ..problem.model import Quality
+from .status import ROUNDING_LEVEL, RUNNING, Status, is_below_rounding
+
+# Where one of the primal and dual solutions is zero, this share of the other gives it a size.
+BORROWED_SIZE = 1e-3
+# A step may move the multiplier by this many tolerances, unless the residual is this much smaller.
+DRIFT_ALLOWED = 3
+MOST_TIGHTENING = 100
+PATIENCE = 300
+PRECEDENCE = (
+    Status.NON_FINITE,
+    Status.SOLVED,
+    Status.PRIMAL_INFEASIBLE,
+    Status.DUAL_INFEASIBLE,
+    Status.MAX_ITERATIONS,
+)
+
+
+def scaled_errors(
+    sizes: ScaledResiduals, unit: Array, sigmas: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """The primal and dual residuals of the scaled problem, relative to their own terms alone.
+
+    No 1 is added to a size, so data in tiny units cannot pass at zero. Of the two `sigmas`, each
+    test takes the stricter.
+    """
+    dual_size = jnp.maximum(sizes.dual_size, unit)
+    primal_floor = BORROWED_SIZE * dual_size / jnp.maximum(*sigmas)
+    dual_floor = BORROWED_SIZE * sizes.primal_size * jnp.minimum(*sigmas)
+    return (
+        ratio(sizes.primal, jnp.maximum(sizes.primal_size, primal_floor)),
+        ratio(sizes.dual, jnp.maximum(dual_size, dual_floor)),
+    )
+
+
+def multiplier_drift(sizes: ScaledResiduals, unit: Array, sigma: Array, tol: Array) -> Array:
+    """The primal residual again, weighed by how far it moves the multiplier in a step.
+
+    With ill-conditioned linear constraints a tiny violation can buy a far lower objective. All
+    residuals then look small long before the multiplier has reached its size.
+    """
+    size = DRIFT_ALLOWED * jnp.maximum(sizes.dual_size, unit) / sigma
+    least = jnp.maximum(1 / MOST_TIGHTENING, ratio(1e4 * epsilon(sigma), tol))
+    return ratio(sizes.primal, jnp.maximum(size, least * sizes.primal_size))
+
+
+def worst_error(quality: Quality, *scaled: Array) -> Array:
+    """The number that must not exceed the tolerance. It is infinite if any part is NaN."""
+    error = largest(*jax.tree.leaves(quality), *scaled)
+    return jnp.where(jnp.isnan(error), jnp.inf, error)
+
+
+def decide(cases: Mapping[Status, Data], otherwise: Data = RUNNING) -> Array:
+    """The first of the outcomes that holds, in the order of precedence."""
+    status = otherwise
+    for outcome in reversed(PRECEDENCE):
+        if outcome in cases:
+            status = jnp.where(cases[outcome], np.int32(outcome), status)
+    return status
+
+
+def is_solved(error: Array, tol: Array) -> Array:
+    return (error <= tol) & (tol > 0)
+
+
+def is_futile(scaled_error: Array, tol: Array, count: Array, halved_at: Array) -> Array:
+    """Whether a run has reached the level of rounding, and has long made no progress there."""
+    at_rounding = (scaled_error < ROUNDING_LEVEL * epsilon(tol)) & (tol > 0)
+    return (is_below_rounding(tol) | at_rounding) & (count > 2 * halved_at + PATIENCE)

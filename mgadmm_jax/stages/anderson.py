@@ -1,0 +1,145 @@
+"""Safeguarded Anderson acceleration of type II."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from ..base.device import Profile
+from ..base.pytrees import Array, Data, Tree, epsilon, pytree, select, total
+from ..base.reductions import products, squares, sums
+from .fixed_point import Accelerator, Evaluation
+
+MEMORY = 10
+# The two histories of a larger problem keep half as many entries.
+LARGE = 150_000
+# An extrapolated point is dropped if its residual is this many times the last one.
+SAFEGUARD = 2.0
+RIDGE_POWER = 0.6  # of the machine precision
+LARGEST_COEFFICIENTS = 1e4
+RHO = 1.1  # Extrapolation already does what over-relaxation would.
+# For each entry of the map's argument, in the units of a device's profile.
+COST = 50
+
+
+@pytree
+class _Memory:
+    """Differences of recent outputs and residuals, in ring buffers, with their inner products."""
+
+    output: Tree
+    residual: Tree
+    squared_norm: Array
+    extrapolated: Array
+    output_steps: Tree
+    residual_steps: Tree
+    gram: Array
+    overlaps: Array  # of the residual steps with the residual
+    step_norms: Array
+    filled: Array
+    slot: Array
+
+
+@pytree
+class Anderson(Accelerator):
+    """The combination of recent outputs whose residuals combine to the least."""
+
+    rho: Data
+
+    @classmethod
+    def of(cls, rho: Data, dtype: Data) -> "Anderson":
+        return cls(jnp.asarray(RHO if rho is None else rho, dtype))
+
+    @staticmethod
+    def pays(entries: int, cost: float, profile: Profile, batched: bool) -> bool:
+        """It saves about half the iterations. Outside the cache, its history may cost more."""
+        cached = not batched and 2 * MEMORY * entries < profile.cache
+        return cached or COST * entries + MEMORY**3 * 10 < cost
+
+    def blank(self, like: Tree) -> _Memory:
+        leaves = jax.tree.leaves(like)
+        memory = MEMORY if sum(leaf.size for leaf in leaves) < LARGE else MEMORY // 2
+        history = jax.tree.map(lambda leaf: jnp.zeros((memory, leaf.size), leaf.dtype), like)
+        vector = jnp.zeros(memory, leaves[0].dtype)
+        return _Memory(
+            output=like,
+            residual=like,
+            squared_norm=vector[0],
+            extrapolated=jnp.asarray(False),
+            output_steps=history,
+            residual_steps=history,
+            gram=jnp.outer(vector, vector),
+            overlaps=vector,
+            step_norms=vector,
+            filled=jnp.zeros(memory, bool),
+            slot=jnp.zeros((), jnp.int32),
+        )
+
+    def propose(self, at: Evaluation, memory: _Memory) -> tuple[Tree, Array, _Memory]:
+        output_step, residual_step = optax.tree.sub(
+            (at.output, at.residual), (memory.output, memory.residual)
+        )
+        weighted = products(at.metric, residual_step)
+        squared_norm, step_norm, overlap = sums(
+            squares(at.residual, at.metric),
+            squares(output_step, at.metric),
+            products(weighted, at.residual),
+        )
+        worse = ~(squared_norm <= SAFEGUARD**2 * memory.squared_norm)
+        # The first proposal has no known input, and the second no earlier residual.
+        rejected = memory.extrapolated & worse & (at.age >= 2)
+        usable = (at.age >= 2) & ~rejected & jnp.isfinite(squared_norm)
+
+        def store(history: Array, step: Array) -> Array:
+            entry = jnp.where(usable, step, 0).ravel()
+            return jax.lax.dynamic_update_index_in_dim(history, entry, memory.slot, 0)
+
+        output_steps = jax.tree.map(store, memory.output_steps, output_step)
+        residual_steps = jax.tree.map(store, memory.residual_steps, residual_step)
+        here = jnp.arange(len(memory.filled)) == memory.slot
+        filled = (memory.filled | here) & usable
+        row = total(
+            jax.tree.leaves(
+                jax.tree.map(lambda past, v: past @ v.ravel(), residual_steps, weighted)
+            )
+        )
+        overlaps = jnp.where(here, overlap, memory.overlaps + row)
+        gram = jnp.where(here[:, None], row, jnp.where(here, row[:, None], memory.gram))
+        step_norms = jnp.where(here, step_norm, memory.step_norms)
+
+        coefficients = _least_squares(gram, overlaps, step_norms, filled)
+        extrapolated = usable & (jnp.sum(abs(coefficients)) < LARGEST_COEFFICIENTS)
+        coefficients = jnp.where(extrapolated, coefficients, 0)
+        output = select(rejected, memory.output, at.output)
+        proposed = jax.tree.map(
+            lambda last, past: last - (coefficients @ past).reshape(last.shape),
+            output,
+            output_steps,
+        )
+        memory = _Memory(
+            output=output,
+            residual=at.residual,
+            squared_norm=squared_norm,
+            extrapolated=extrapolated,
+            output_steps=output_steps,
+            residual_steps=residual_steps,
+            gram=gram,
+            overlaps=overlaps,
+            step_norms=step_norms,
+            filled=filled,
+            slot=jax.lax.rem(memory.slot + 1, np.int32(len(filled))),
+        )
+        # A rejected step returns to the last plain output, whose own input is known.
+        return proposed, jnp.where(rejected, 1, jnp.minimum(at.age + 1, 2)), memory
+
+
+def _least_squares(gram: Array, overlaps: Array, step_norms: Array, filled: Array) -> Array:
+    """The coefficients that minimise the residual, with a ridge.
+
+    The ridge grows with the steps, so a constant residual, as on an infeasible problem, gives plain
+    steps instead of wild ones.
+    """
+    ridge = epsilon(gram) ** RIDGE_POWER * (abs(jnp.diagonal(gram)) + abs(step_norms))
+    used = filled & (ridge > 0)
+    matrix = jnp.where(used[:, None] & used, gram, 0) + jnp.diag(jnp.where(used, ridge, 1))
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return jax.scipy.linalg.cho_solve((factor, True), jnp.where(used, overlaps, 0))

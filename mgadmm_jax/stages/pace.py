@@ -1,0 +1,24 @@
+"""How far apart the checks are: close at first, and wider as a run gets long."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.pytrees import pytree
+from .stage import Check, Review, Stage
+
+# A poor first sigma and a good warm start both show at once, so these steps are each checked.
+SINGLE_STEPS = 3
+ITERATIONS_PER_RUN = 100
+MOST_RUNS = 4
+
+
+@pytree
+class Pace(Stage):
+    """A check comes at most about a tenth of the iterations late."""
+
+    def review(self, check: Check, review: Review, own: None) -> tuple[Review, None]:
+        runs = jnp.minimum(1 + jax.lax.div(check.count, np.int32(ITERATIONS_PER_RUN)), MOST_RUNS)
+        return dataclasses.replace(review, runs=runs * (check.count >= SINGLE_STEPS)), own

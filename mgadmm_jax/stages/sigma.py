@@ -1,0 +1,102 @@
+"""The rule for sigma.
+
+The iteration contracts in a norm that weighs the distance of z by 1 / sigma and the primal distance
+by sigma. The movements since the last review estimate those distances, so sigma heads for their
+ratio. Balancing the residuals can drive sigma away for good, so they have no say.
+"""
+
+import dataclasses
+
+import jax.numpy as jnp
+import optax
+
+from ..base.pytrees import Array, Tree, pytree, select
+from ..base.reductions import squares, sums
+from ..iteration.metrics import DiagonalMetric
+from ..iteration.sparse_direct import SparseMetric
+from ..iteration.updates import Scheme
+from ..operators.structured import OwnMetric
+from ..problem.form import State
+from .stage import Check, Review, Stage, Step
+
+# Changes thin out and then stop, so the convergence theorem applies in the end.
+MOST_CHANGES = 80
+LARGEST_FACTOR = 100.0
+SMALLEST_FACTOR = 1.5
+DAMPING = 0.5
+RANGE = 1e10
+# Without progress sigma strays only this far, and further as time passes. On a problem without a
+# solution it would run off at once, to where rounding hides the certificate.
+FIRST_LEASH = 300.0
+LEASH_ITERATIONS = 100
+
+
+@pytree
+class _Penalty:
+    sigma: Array
+    proven: Array  # sigma when the error last halved
+    changes: Array
+    anchor: Tree  # the position at the last milestone
+
+
+@pytree
+class Sigma(Stage):
+    """Reviews sigma at each milestone."""
+
+    first: Array  # that of a cold start, which bounds the range of all later ones
+
+    def init(self, step: Step, state: State) -> _Penalty:
+        sigma = _on_grid(step.scheme, self._in_range(step.sigma))
+        return _Penalty(sigma, sigma, jnp.zeros((), jnp.int32), _position(step, state)[0])
+
+    def wrap(self, step: Step, own: _Penalty) -> Step:
+        return dataclasses.replace(step, sigma=own.sigma)
+
+    def review(self, check: Check, review: Review, own: _Penalty) -> tuple[Review, _Penalty]:
+        position, weights = _position(check.step, review.state)
+        dual, primal = sums(*squares(optax.tree.sub(position, own.anchor), weights))
+        factor = (jnp.sqrt(dual / primal) / own.sigma) ** DAMPING
+        factor = jnp.clip(
+            jnp.where(jnp.isnan(factor), 1, factor), 1 / LARGEST_FACTOR, LARGEST_FACTOR
+        )
+        proven = jnp.where(check.stalled == 0, own.sigma, own.proven)
+        leash = FIRST_LEASH * (1 + check.stalled.astype(factor.dtype) / LEASH_ITERATIONS) ** 3
+        sigma = jnp.clip(self._in_range(own.sigma * factor), proven / leash, proven * leash)
+        sigma = _on_grid(check.step.scheme, sigma)
+        due = check.at_milestone
+        far = (sigma > SMALLEST_FACTOR * own.sigma) | (SMALLEST_FACTOR * sigma < own.sigma)
+        changed = due & far & (own.changes < MOST_CHANGES)
+        own = _Penalty(
+            sigma=jnp.where(changed, sigma, own.sigma),
+            proven=proven,
+            changes=own.changes + changed.astype(jnp.int32),
+            anchor=select(due, position, own.anchor),
+        )
+        return dataclasses.replace(review, restart=review.restart | changed), own
+
+    def _in_range(self, sigma: Array) -> Array:
+        return jnp.clip(sigma, self.first / RANGE, self.first * RANGE)
+
+
+def _on_grid(scheme: Scheme, sigma: Array) -> Array:
+    """A power of two, if each new sigma costs a factorisation: a batch then shares a few."""
+    if any(isinstance(metric, SparseMetric) for metric in scheme.x_metrics):
+        return jnp.exp2(jnp.round(jnp.log2(sigma)))
+    return sigma
+
+
+def _position(step: Step, state: State) -> tuple[Tree, Tree]:
+    """z and the primal point, and the weights with which the iteration contracts but for sigma."""
+    rows = step.scheme.weights
+    primal = [*state.x.images[1:], *state.y.images[:1]] or [state.x.images[0]]
+    weights = [rows] * len(primal)
+    for side, at, metrics in zip(
+        step.form.sides, state.variables, step.scheme.metrics, strict=True
+    ):
+        for A, x, metric in zip(side.operators, at.blocks, metrics, strict=True):
+            if isinstance(metric, DiagonalMetric) and not (
+                metric.exact or isinstance(A, OwnMetric)
+            ):
+                primal.append(x)
+                weights.append(metric.coupling)
+    return (state.z, primal), (1 / rows, weights)

@@ -1,0 +1,130 @@
+"""The interface of a stage: one helper of the iteration, with its own state and rule.
+
+A stage is a pytree of constants in the plan. What it changes as it goes, its `own`, is in the
+loop's carry. No stage knows another, and the loop knows none.
+"""
+
+import dataclasses
+import math
+from typing import Any, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.pytrees import Array, Data, pytree
+from ..iteration.residuals import Forces
+from ..iteration.scaling import Scaling
+from ..iteration.updates import Midpoint, Scheme, first_half, second_half
+from ..problem.form import Form, State
+
+Own: TypeAlias = Any
+
+# Milestones lie where the iteration count, plus this offset, passes a power of this factor.
+MILESTONE_OFFSET = 20
+MILESTONE_FACTOR = 1.2
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """All that one step of (17) is made with."""
+
+    form: Form
+    scheme: Scheme
+    sigma: Array
+    scaling: Scaling
+    count: Array  # the iterations before it
+
+    def first_half(self, state: State) -> Midpoint:
+        return first_half(self.form, self.scheme, state, self.sigma)
+
+    def second_half(self, midpoint: Midpoint) -> State:
+        return second_half(self.form, self.scheme, midpoint, self.sigma)
+
+
+@dataclasses.dataclass(frozen=True)
+class Check:
+    """What a check has seen. Its step had the exact form, and was not extrapolated."""
+
+    step: Step
+    midpoint: Any  # of that step; a brief plan, which has no accelerator, does not keep it
+    state: State
+    forces: Forces  # on x, with their exact products
+    finite: Array
+    since: Array  # the iteration of the check before
+    stalled: Array  # the iterations since the error last halved
+
+    @property
+    def count(self) -> Array:
+        return self.step.count + 1
+
+    @property
+    def at_milestone(self) -> Array:
+        """True ever more seldom, for changes that the convergence theorem allows only so."""
+
+        def passed(count: Array) -> Array:
+            height = jnp.log(count.astype(np.float32) + MILESTONE_OFFSET)
+            return jnp.floor(height * (1 / math.log(MILESTONE_FACTOR)))
+
+        return passed(self.count) > passed(self.since)
+
+
+@dataclasses.dataclass(frozen=True)
+class Review:
+    """How to go on from a check. Each stage gets it from the one before, and may amend it."""
+
+    state: State  # always finite
+    runs: Data  # the inner runs before the next check; a whole batch has the same
+    restart: Data  # whether the map or the point has changed, so that the past says nothing
+    excused: Data = False  # whether a stage takes the blame for NaN, and has stopped its cause
+
+
+class Stage:
+    """By default each method changes nothing."""
+
+    def init(self, step: Step, state: State) -> Own:
+        """The stage's own state, before the first step."""
+        return None
+
+    def wrap(self, step: Step, own: Own) -> Step:
+        """A better or a cheaper step. The one before a check keeps its exact form regardless."""
+        return step
+
+    def extrapolate(self, step: Step, midpoint: Midpoint, own: Own) -> tuple[Midpoint, Own]:
+        """A longer step, within an inner run."""
+        return midpoint, own
+
+    def review(self, check: Check, review: Review, own: Own) -> tuple[Review, Own]:
+        """The stage's turn at a check."""
+        return review, own
+
+
+@pytree
+class Chain(Stage):
+    """Stages that act in turn. Its own state is the tuple of theirs."""
+
+    stages: tuple[Stage, ...]
+
+    def init(self, step: Step, state: State) -> tuple:
+        return tuple(stage.init(step, state) for stage in self.stages)
+
+    def wrap(self, step: Step, own: tuple) -> Step:
+        for stage, part in zip(self.stages, own, strict=True):
+            step = stage.wrap(step, part)
+        return step
+
+    def extrapolate(self, step: Step, midpoint: Midpoint, own: tuple) -> tuple[Midpoint, tuple]:
+        parts = list(own)
+        for index, stage in enumerate(self.stages):
+            midpoint, parts[index] = stage.extrapolate(step, midpoint, parts[index])
+        return midpoint, tuple(parts)
+
+    def review(self, check: Check, review: Review, own: tuple) -> tuple[Review, tuple]:
+        parts = list(own)
+        for index, stage in enumerate(self.stages):
+            review, parts[index] = stage.review(check, review, parts[index])
+        return review, tuple(parts)
+
+
+def chain(*stages: Stage | None) -> Chain:
+    """Those of the stages that apply."""
+    return Chain(tuple(stage for stage in stages if stage is not None))

@@ -1,1 +1,0 @@
-"""What wraps the iteration: scaling, sigma, acceleration, certificates and polishing."""
