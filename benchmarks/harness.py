@@ -1,10 +1,10 @@
 """Timing ourselves and our peers, and comparing the two."""
 
 import collections
+import contextlib
 import functools
 import multiprocessing
 import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 import mgadmm_jax as mg
+from mgadmm_jax.results.status import quietly
 
 from .peers import call_in_child
 
@@ -32,16 +33,36 @@ def seconds_of(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
     return result, min(times)
 
 
+@contextlib.contextmanager
+def _compile_clock() -> Iterator[list[float]]:
+    """Yields a list that gains the seconds of each lowering and compilation."""
+    spent: list[float] = []
+
+    def listen(event: str, seconds: float, **_: Any) -> None:
+        if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
+            spent.append(seconds)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield spent
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
+
+
 def time_ours(case: str, model: Any, solver: str = OURS, **options: Any) -> tuple[mg.Result, Row]:
-    """One plain call, with reading and set-up. A first call of one iteration compiles it."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", mg.ConvergenceWarning)
-        briefly: dict[str, Any] = options | {"max_iter": 1, "time_limit": None}
-        _, compiling = seconds_of(lambda: mg.solve(model, **briefly))
-        result, seconds = seconds_of(lambda: jax.device_get(mg.solve(model, **options)), 3)
+    """One plain call, with reading and set-up. A call before it compiles whatever it needs."""
+    with quietly():
+        with _compile_clock() as compiling:
+            result, seconds = seconds_of(lambda: jax.device_get(mg.solve(model, **options)))
+        if compiling or seconds < 1:
+            result, seconds = seconds_of(lambda: jax.device_get(mg.solve(model, **options)), 3)
     status = mg.Status(int(result.status)).name
     row = {"case": case, "solver": solver, "status": status, "seconds": seconds}
-    return result, row | {"compile": compiling, "iterations": int(result.iterations)}
+    return result, row | {
+        "compile": sum(compiling),
+        "iterations": int(result.iterations),
+        "finishing steps": int(result.finishing_steps),
+    }
 
 
 @functools.cache

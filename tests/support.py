@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import warnings
 
 import jax
 import numpy as np
@@ -10,6 +9,7 @@ from hypothesis import strategies
 
 import mgadmm_jax as mg
 from mgadmm_jax.__main__ import examples
+from mgadmm_jax.results.status import quietly
 
 MODELS = examples()
 SMALL_QP = MODELS["QP"]
@@ -27,8 +27,7 @@ def solved(model, **options):
 
 
 def solve_quietly(model, **options):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", mg.ConvergenceWarning)
+    with quietly():
         return mg.solve(model, **options)
 
 

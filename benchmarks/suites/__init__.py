@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..harness import Row, Rows, geometric_mean, speedups
-from . import batches, costs, matrices, paper, quadratic, reliability, speed, tuning
+from . import batches, costs, first_call, matrices, paper, quadratic, reliability, speed, tuning
 
 
 def against_peers(rows: list[Row]) -> dict[str, Any]:
@@ -36,7 +36,7 @@ SUITES = {
     "rho": Suite(paper.rho_sweep, measure="iterations"),
     "tuning": Suite(tuning.switches, tuning.relative_iterations, "iterations"),
     "iteration_cost": Suite(costs.iteration_cost),
-    "compilation": Suite(costs.compilation),
+    "first_call": Suite(first_call.first_call, first_call.over_release),
     "growth": Suite(costs.growth),
     "reliability": Suite(reliability.random_problems, reliability.totals, "iterations"),
     "soak": Suite(reliability.soak, measure="megabytes"),

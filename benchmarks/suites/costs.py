@@ -1,92 +1,81 @@
-"""What an iteration and a first call cost over a bare loop, and how costs grow with size."""
+"""What an iteration costs over a bare loop, and how costs grow with size."""
 
+import collections
 import functools
+import itertools
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import mgadmm_jax as mg
-from mgadmm_jax.__main__ import examples
 
-from .. import generators
+from .. import bare_loops, datasets, generators
 from ..harness import OURS, Rows, seconds_of, time_ours
-from ..memory import in_new_process, peak_megabytes
+from ..memory import peak_megabytes
+
+ROUNDS = 4
 
 
-@jax.jit
-def _bare_products(H: Any, F: Any, x: Any, count: int) -> Any:
-    def step(_: int, x: Any) -> Any:
-        following = (H @ x) @ H + (F @ x) @ F
-        return following / jnp.linalg.norm(following)
+def _each(runs: dict[str, Callable[[int], Any]], count: int) -> dict[str, float]:
+    """The time of one iteration, from runs of two lengths. The contenders take turns."""
+    best: dict[tuple[str, int], float] = collections.defaultdict(lambda: np.inf)
+    for _, name, length in itertools.product(range(ROUNDS), runs, (count, 3 * count)):
+        seconds = seconds_of(functools.partial(runs[name], length))[1]
+        best[name, length] = min(best[name, length], seconds)
+    return {name: (best[name, 3 * count] - best[name, count]) / (2 * count) for name in runs}
 
-    return jax.lax.fori_loop(0, count, step, x)
+
+def _iteration_cases(quick: bool) -> Iterator[tuple[str, int, Callable, Callable]]:
+    """A name, a number of iterations, our run and the bare one."""
+
+    def plain(model: Any) -> Callable[[int], Any]:
+        return lambda count: mg.solve(model, tol=0, max_iter=count).iterations
+
+    for m, n, count in [(10, 20, 20)] if quick else [(500, 200, 2000), (4000, 4000, 100)]:
+        model = generators.penalized_qp(m, n, hinge=False)
+        data = jax.device_put((model.H, model.Q.F, model.b, model.c))
+        bare = functools.partial(bare_loops.penalized_qp, *data)
+        yield f"(91) at {m} x {n}", count, plain(model), bare
+    if quick:
+        return
+    rng = np.random.default_rng(0)
+    F, A, q, u = (rng.normal(size=shape) for shape in [(30, 30), (40, 30), (4000, 30), (4000, 40)])
+    P, u = F.T @ F / 30, abs(u) + 0.1
+
+    @jax.jit
+    def batch(P: Any, q: Any, A: Any, l: Any, u: Any, count: int) -> Any:
+        def one(q: Any, l: Any, u: Any) -> mg.Result:
+            return mg.solve(mg.models.QP(P, q, A, l, u), tol=0, max_iter=count)
+
+        result = jax.vmap(one)(q, l, u)
+        return result.iterations.min(), result
+
+    data = jax.device_put((P, q, A, -u, u))
+    bare = functools.partial(bare_loops.shared_qps, *data)
+    yield "4,000 QPs of 30 x 40", 100, lambda count: batch(*data, count)[0], bare
+    M = datasets.escalator()
+    bare = functools.partial(bare_loops.robust_pca, jax.device_put(M))
+    yield "robust PCA of the escalator clip", 13, plain(mg.models.RobustPCA(M)), bare
 
 
 def iteration_cost(quick: bool) -> Rows:
-    """An iteration on (91) at 4000 x 4000 against a bare loop of its products."""
-    size, count = (20, 20) if quick else (4000, 200)
-    model = generators.penalized_qp(10 if quick else size, size, hinge=True)
+    """An iteration of the default method with its checks, against one of a bare loop."""
     with jax.enable_x64(True):
-        data = jax.device_put((model.H, model.Q.F, model.b))
-        _bare_products(*data, 1)
-        bare = seconds_of(lambda: _bare_products(*data, count), 3)[1] / count
-    yield {"case": "iteration", "solver": "bare loop", "seconds": bare, "verified": True}
-    for solver, method in {OURS: None, f"{OURS} plain": mg.MGADMM.plain()}.items():
-        runs = [
-            time_ours("", model, method=method, tol=0, max_iter=n)[1] for n in (count, 2 * count)
-        ]
-        each = (runs[1]["seconds"] - runs[0]["seconds"]) / count
-        row = {"case": "iteration", "solver": solver, "seconds": each, "over bare": each / bare}
-        yield row | {"verified": runs[1]["iterations"] == 2 * count}
-
-
-def _bare_iteration(H: Any, F: Any, b: Any, c: Any) -> Any:
-    """(17) for (91) at gamma = 0, with nothing around it."""
-    sigma, rho, mu, omega = 0.8, 1.9, 1.0, 100.0
-
-    def step(carry: tuple) -> tuple:
-        x, y, z, count, _ = carry
-        v = x - ((F @ x) @ F - b + (z + sigma * (H @ x + y - c)) @ H) / omega
-        x = jnp.sign(v) * jnp.maximum(abs(v) - mu / omega, 0)
-        t = z + sigma * (rho * (H @ x - c) - (1 - rho) * y)
-        y = jnp.maximum(-t / sigma, 0)
-        return x, y, t + sigma * y, count + 1, jnp.linalg.norm(H @ x + y - c)
-
-    return jax.lax.while_loop(
-        lambda s: (s[3] < 100) & (s[4] > 1e-6), step, (0 * b, 0 * c, 0 * c, 0, 1.0)
-    )
-
-
-def _first_call(name: str) -> tuple[float, bool]:
-    """The first call's time less the second's, with the backend started and no cache on disk."""
-    jax.config.update("jax_enable_compilation_cache", False)
-    jax.config.update("jax_enable_x64", True)
-    jax.device_put(0.0).block_until_ready()
-    model: Any = examples().get(name, examples()["PenalizedQP"])
-    call: Any = functools.partial(mg.solve, model)
-    if name == "bare loop":
-        call = functools.partial(jax.jit(_bare_iteration), model.H, model.Q.F, model.b, model.c)
-    (result, first), (_, second) = seconds_of(call), seconds_of(call)
-    return first - second, bool(getattr(result, "converged", True))
-
-
-def compilation(quick: bool) -> Rows:
-    """Compiling each model's first call in a new process, against a bare loop of (17)."""
-    bare = np.median(
-        [in_new_process(_first_call, "bare loop")[0] for _ in range(1 if quick else 3)]
-    )
-    yield {"case": "bare loop", "solver": "bare loop", "seconds": bare, "verified": True}
-    for name in ["NearestCorrelation"] if quick else examples():
-        seconds, solved = in_new_process(_first_call, name)
-        yield {
-            "case": name,
-            "solver": OURS,
-            "seconds": seconds,
-            "over bare": seconds / bare,
-            "verified": solved,
-        }
+        for case, count, ours, bare in _iteration_cases(quick):
+            times = _each({"bare loop": bare, OURS: ours}, count)
+            yield {
+                "case": case,
+                "solver": "bare loop",
+                "seconds": times["bare loop"],
+                "verified": True,
+            }
+            row = {"case": case, "solver": OURS, "seconds": times[OURS]}
+            yield row | {
+                "over bare": times[OURS] / times["bare loop"],
+                "verified": bool(ours(count) == count),
+            }
 
 
 def grown_model(name: str, factor: int) -> Any:

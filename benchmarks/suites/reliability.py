@@ -10,6 +10,7 @@ import numpy as np
 
 import mgadmm_jax as mg
 from mgadmm_jax.__main__ import examples
+from mgadmm_jax.results.status import quietly
 
 from .. import checker
 from ..harness import OURS, Row, Rows
@@ -24,8 +25,7 @@ STRUCTURES = 20
 
 
 def _solve(model: Any) -> mg.Result:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", mg.ConvergenceWarning)
+    with quietly():
         return mg.solve(model)
 
 

@@ -23,6 +23,7 @@ class Profile:
 
     host_factor: bool  # whether the loop can afford to call a sparse factorisation on the host
     dense_up_to_order: int  # below which a dense inverse beats that call
+    launch: float  # the cost of starting a kernel
     multiplication: float  # the cost of one in a product of two matrices
     factorisation: float  # that of a Cholesky factor, over the cube of its order
     eigh: float  # likewise
@@ -35,6 +36,7 @@ class Profile:
 CPU = Profile(
     host_factor=True,
     dense_up_to_order=250,
+    launch=7000,
     multiplication=0.2,
     factorisation=0.06,
     eigh=0.5,
@@ -47,6 +49,7 @@ CPU = Profile(
 ACCELERATOR = Profile(
     host_factor=False,
     dense_up_to_order=250,
+    launch=1e6,
     multiplication=0.03,
     factorisation=0.03,
     eigh=0.5,

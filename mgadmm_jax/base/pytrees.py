@@ -7,6 +7,7 @@ from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 Array: TypeAlias = jax.Array
 Shape: TypeAlias = tuple[int, ...]
@@ -115,3 +116,20 @@ def full_precision(function: Callable[..., T]) -> Callable[..., T]:
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def diagonal_of(matrix: Data) -> Data:
+    """As a strided slice, which takes far less to trace and to compile than jnp.diagonal."""
+    if isinstance(matrix, np.ndarray):
+        return matrix.diagonal()
+    return jax.lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def packed(*scalars: Array) -> Array:
+    """One stored vector. What leads to it is then one kernel, and not one for each use of each."""
+    return jax.lax.optimization_barrier(jnp.stack(scalars))
+
+
+def rough_log2(count: Array, bits: int) -> Array:
+    """About 2^bits log2(count) plus a constant, as an integer: the leading bits of its float."""
+    return jax.lax.bitcast_convert_type(count.astype(np.float32), np.int32) >> (23 - bits)

@@ -49,9 +49,13 @@ def _together(arrays: list[Array]) -> Sequence[Array]:
         return arrays
     if len(arrays) == 1 and first.size > LONGEST_IN_FLOAT32:
         return [jnp.sum(first)]
-    if first.size > LONGEST_IN_FLOAT32 and first.dtype == np.float32:
+    if first.size > LONGEST_IN_FLOAT32 and first.dtype == np.float32 and first.ndim == 1:
         return [jnp.sum(array) for array in arrays]
+    if first.size > LONGEST_IN_FLOAT32 and first.ndim > 1:  # Row by row, threads share the work.
+        return _together(list(_reduce(arrays, range(1, first.ndim))))
+    return _reduce(arrays, range(first.ndim))
+
+
+def _reduce(arrays: list[Array], axes: Sequence[int]) -> Sequence[Array]:
     zeros = [np.zeros((), array.dtype) for array in arrays]
-    return jax.lax.reduce(
-        arrays, zeros, lambda a, b: list(map(jax.lax.add, a, b)), range(first.ndim)
-    )
+    return jax.lax.reduce(arrays, zeros, lambda a, b: list(map(jax.lax.add, a, b)), axes)

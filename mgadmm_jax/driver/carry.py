@@ -5,7 +5,8 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.pytrees import Array, pytree
+from ..base.arrays import namespace
+from ..base.pytrees import Array, Data, pytree
 from ..iteration.storage import restored, stored
 from ..problem.form import Form, State, state_at
 from ..results.history import Log
@@ -20,11 +21,11 @@ from .warm_start import WarmStart, starting_point
 class Tally:
     """The verdict of the last check that found the run going. It has only small arrays."""
 
-    status: Array
-    iterations: Array
-    figures: Array  # the primal and dual residuals, sigma, the gap, and the scaled error
-    best_error: Array  # the error when it last halved
-    halved_at: Array
+    status: Data
+    iterations: Data
+    figures: Data  # the primal and dual residuals, sigma, the gap, and the scaled error
+    best_error: Data  # the error when it last halved
+    halved_at: Data
 
     @property
     def running(self) -> Array:
@@ -51,9 +52,9 @@ class Tally:
 class Clockwork:
     """The counters. Under `vmap` all members share them, so that periodic work stays periodic."""
 
-    count: Array
-    checks: Array
-    runs: Array  # inner runs before the next check
+    count: Data
+    checks: Data
+    runs: Data  # inner runs before the next check
 
 
 @pytree
@@ -70,25 +71,27 @@ def base_step(plan: Plan, form: Form, count: Array) -> Step:
     return Step(form, plan.basis.scheme, plan.basis.sigma, plan.basis.scaling, count)
 
 
-def start(job: Job, plan: Plan, warm: WarmStart | None) -> Carry:
-    """The carry before the first iteration."""
-    basis, zero = plan.basis, jnp.zeros((), jnp.int32)
-    form = basis.form(job.model)
-    point, sigma = starting_point(job.model, form, warm, basis.sigma)
-    state = state_at(form, *point)
-    own = plan.stages.init(dataclasses.replace(base_step(plan, form, zero), sigma=sigma), state)
-    valid = job.valid if basis.admissible is None else job.valid & basis.admissible
-    unknown = jnp.full(5, jnp.inf, form.c.dtype)
+def first_iterate(job: Job, plan: Plan, warm: WarmStart | None) -> tuple[State, tuple]:
+    """The state before the first step, and the stages' own."""
+    form = plan.basis.form(job.model)
+    point, sigma = starting_point(job.model, form, warm, plan.basis.sigma)
+    state, step = state_at(form, *point), base_step(plan, form, jnp.zeros((), jnp.int32))
+    return stored(form, state), plan.stages.init(dataclasses.replace(step, sigma=sigma), state)
+
+
+def first_carry(plan: Plan, state: State, own: tuple, valid: Data) -> Carry:
+    """The rest is made in NumPy, so that a plain call compiles nothing for it."""
+    dtype, zero = state.z.dtype, np.zeros((), np.int32)
     tally = Tally(
-        status=jnp.where(valid, RUNNING, np.int32(Status.INVALID_INPUT)),
+        status=namespace(valid).where(valid, RUNNING, np.int32(Status.INVALID_INPUT)),
         iterations=zero,
-        figures=jnp.where(np.arange(5) == 2, basis.sigma, unknown),
-        best_error=unknown[0],
+        figures=np.array([np.inf, np.inf, 1, np.inf, np.inf], dtype),
+        best_error=np.asarray(np.inf, dtype),
         halved_at=zero,
     )
     # Stages learn from a check, so the first comes at once.
-    clockwork = Clockwork(zero, zero, zero if plan.stages.stages else zero + 1)
-    return Carry(stored(form, state), own, clockwork, tally, Log.empty(form.c.dtype))
+    runs = np.asarray(0 if plan.stages.stages else 1, np.int32)
+    return Carry(state, own, Clockwork(zero, zero, runs), tally, Log.empty(dtype))
 
 
 def reinforce(job: Job, plan: Plan, carry: Carry) -> Carry:

@@ -8,12 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.batching import any_member
-from ..base.pytrees import Array, select, total
+from ..base.pytrees import Array, packed, select, total
 from ..iteration.residuals import Forces, forces_at, residuals, scaled_residuals
 from ..iteration.storage import restored, stored
 from ..iteration.updates import Midpoint
 from ..problem.form import State
-from ..problem.model import Quality
 from ..results.criteria import (
     decide,
     is_futile,
@@ -41,7 +40,7 @@ class Arrival:
 
 @dataclasses.dataclass(frozen=True)
 class _Reading:
-    quality: Quality
+    figures: Array  # those of a tally
     scaled_error: Array
     error: Array  # the number that must not exceed the tolerance
     finite: Array
@@ -76,12 +75,10 @@ def check(job: Job, plan: Plan, carry: Carry, arrival: Arrival) -> Carry:
         Status.SOLVED: is_solved(reading.error, job.tol),
         Status.MAX_ITERATIONS: exhausted,
     }
-    quality = reading.quality
-    figures = quality.primal, quality.dual, arrival.step.sigma, quality.gap, reading.scaled_error
     tally = Tally(
         status=decide(outcomes),
         iterations=count,
-        figures=jnp.where(reading.finite, jnp.array(figures, form.c.dtype), before.figures),
+        figures=jnp.where(reading.finite, reading.figures, before.figures),
         best_error=jnp.where(halved, reading.error, before.best_error),
         halved_at=halved_at,
     )
@@ -103,10 +100,12 @@ def _read(job: Job, plan: Plan, arrival: Arrival, forces: tuple[Forces, Forces])
     sizes = scaled_residuals(form, state, basis.scaling, forces)
     errors = scaled_errors(sizes, basis.unit, (sigma, basis.sigma))
     quality = job.model.assess(form, state, residuals(form, state, forces))
-    finite = jnp.isfinite(total([*jax.tree.leaves(sizes), state.x.stiffness, state.y.stiffness]))
+    size = total([*jax.tree.leaves(sizes), state.x.stiffness, state.y.stiffness])
     scaled = [*errors] if job.options.scale else []
     if scaled and form.x.prox.polyhedral and form.y.prox.polyhedral:
         scaled.append(multiplier_drift(sizes, basis.unit, sigma, job.tol))
-    error = jnp.where(finite, worst_error(quality, *scaled), jnp.inf)
-    chex.assert_rank(error, 0)
-    return _Reading(quality, jnp.maximum(*errors), error, finite)
+    error = jnp.where(jnp.isfinite(size), worst_error(quality, *scaled), jnp.inf)
+    figures = quality.primal, quality.dual, sigma, quality.gap, jnp.maximum(*errors)
+    found = packed(*(jnp.asarray(part, sigma.dtype) for part in (*figures, error, size)))
+    chex.assert_shape(found, (7,))
+    return _Reading(found[:5], found[4], error=found[5], finite=jnp.isfinite(found[6]))

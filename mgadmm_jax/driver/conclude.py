@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
+from ..base.arrays import namespace
 from ..base.pytrees import Array, pytree
 from ..iteration.storage import read_off
 from ..problem.form import State
-from ..problem.model import Model
+from ..problem.model import Certificate, Coordinates, Model
 from ..results.history import Log
 from ..results.result import Result
 from ..results.status import Status
@@ -30,16 +30,25 @@ class Ending:
         return cls(carry.state, carry.tally, carry.log, gains)
 
 
-def conclude(model: Model, ending: Ending) -> Result:
-    return result_of(model, ending, *read_off(model, ending.state))
+def certificate_of(model: Model, ray: Coordinates | None) -> Certificate | None:
+    return None if ray is None else model.certificate(model.form(), ray)
 
 
-def result_of(model: Model, ending: Ending, solution: Any, objective: Array) -> Result:
+def in_users_terms(model: Model, state: State, ray: Coordinates | None) -> tuple:
+    """The solution, the objective and the certificate."""
+    return *read_off(model, state), certificate_of(model, ray)
+
+
+def result_of(
+    ending: Ending, solution: Any, objective: Array, certificate: Certificate | None
+) -> Result:
     """A run that is still going has been stopped by the clock."""
-    tally, ray = ending.tally, ending.gains.ray
+    tally = ending.tally
     return Result(
         solution=solution,
-        status=jnp.where(tally.running, np.int32(Status.TIME_LIMIT), tally.status),
+        status=namespace(tally.status).where(
+            tally.running, np.int32(Status.TIME_LIMIT), tally.status
+        ),
         objective=objective,
         iterations=tally.iterations,
         primal_residual=tally.figures[0],
@@ -47,6 +56,6 @@ def result_of(model: Model, ending: Ending, solution: Any, objective: Array) -> 
         gap=tally.gap,
         sigma=tally.sigma,
         history=ending.log.history(tally.iterations, tally.logged),
-        certificate=None if ray is None else model.certificate(model.form(), ray),
+        certificate=certificate,
         finishing_steps=ending.gains.finishing_steps,
     )

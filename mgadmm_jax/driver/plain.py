@@ -4,8 +4,9 @@ Between slices Python decides what is due, so a phase is compiled when it is fir
 work is sliced has no effect on the result.
 """
 
+import contextlib
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,11 +14,12 @@ import numpy as np
 
 from ..base.pytrees import Data, Tree
 from ..phases.phase import Standing, SteppedPhase
+from ..problem.form import State
 from ..results.result import Result
-from .carry import Carry, reinforce, start
+from .carry import first_carry, first_iterate, reinforce
 from .clock import Clock, Slicer
-from .compiler import compiled_for
-from .conclude import Ending, conclude
+from .compiler import compiled_for, in_background, is_new
+from .conclude import Ending, in_users_terms, result_of
 from .iterate import advance
 from .pause import Gains, Visit, begin, next_pause, report, standing_of, work
 from .plan import BRIEF_RUN, Call, Plan, make_plan
@@ -32,7 +34,7 @@ RESERVE_FROM = 150
 
 
 def solve_in_slices(job: Job, warm: WarmStart | None, clock: Clock, verbose: bool) -> Result:
-    """Solve a job whose data is concrete."""
+    """Solve a job whose data is concrete. The result has arrays of NumPy and of JAX."""
     run, display = _Run(job, warm, clock), Display()
     since = np.zeros((), np.int32)
     try:
@@ -48,12 +50,13 @@ def solve_in_slices(job: Job, warm: WarmStart | None, clock: Clock, verbose: boo
                 display.show(True, run.tally.iterations, *run.tally.logged)
     finally:
         display.close()
-    return run.call(conclude, run.job.model, Ending.of(run.carry, run.gains))
+    found = run.call(in_users_terms, run.job.model, run.carry.state, run.gains.ray)
+    return result_of(Ending(run.carry.state, run.tally, _fetched(run.carry.log), run.gains), *found)
 
 
-def _set_up(job: Job, warm: WarmStart) -> tuple[Plan, Carry]:
+def _set_up(job: Job, warm: WarmStart) -> tuple[Plan, State, tuple]:
     plan = make_plan(job, Call.PLAIN)
-    return plan, start(job, plan, warm)
+    return plan, *first_iterate(job, plan, warm)
 
 
 class _Run:
@@ -65,7 +68,9 @@ class _Run:
             job, tol=np.asarray(job.tol), max_iter=np.asarray(job.max_iter)
         )
         warm = uniform_start(job.model, warm, job.tol.dtype)
-        self.plan, self.carry = self.call(_set_up, self.job, warm)
+        with self._compiling_ahead(warm):
+            self.plan, *start = self.call(_set_up, self.job, warm)
+        self.carry = first_carry(self.plan, *start, np.True_)
         _require_admissible(self.plan.basis.admissible)
         self.gains, self.tally = Gains.none(self.plan, self.carry), _fetched(self.carry.tally)
         self._slicer = Slicer(clock, FIRST_SLICE / self.plan.cost)
@@ -73,6 +78,23 @@ class _Run:
 
     def call(self, program: Callable[..., Any], *arguments: Any, carried: str | None = None) -> Any:
         return compiled_for(self.job.model, program, carried)(*arguments)
+
+    @contextlib.contextmanager
+    def _compiling_ahead(self, warm: WarmStart) -> Iterator[None]:
+        """The loop takes longest to compile, so that begins as soon as its shapes are known."""
+        model = self.job.model
+        if not is_new((self.job, warm)):
+            yield
+            return
+        plan, *start = compiled_for(model, _set_up).eval_shape(self.job, warm)
+        carry = first_carry(plan, *start, np.True_)
+        with in_background(
+            compiled_for(model, advance, "carry").lower(self.job, plan, carry, np.int32(0))
+        ):
+            yield
+            compiled_for(model, in_users_terms).lower(
+                model, carry.state, Gains.none(plan, carry).ray
+            ).compile()
 
     def iterate(self, pause_at: int) -> None:
         """One slice of the hot loop."""

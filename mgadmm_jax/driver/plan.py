@@ -25,9 +25,9 @@ from ..stages.surrogate import Surrogate
 from .read import Job
 
 # Below this cost of an iteration, a plain call waits on the compiler and not on the loop.
-CHEAP_ITERATION = 20_000
+CHEAP_ITERATION = 150_000
 # It then compiles no helper unless the run looks set to need more iterations than this.
-BRIEF_RUN = 1000
+BRIEF_RUN = 2000
 BRIEF_PATIENCE = 150
 
 
@@ -66,20 +66,29 @@ def make_plan(job: Job, call: Call) -> Plan:
     cost = iteration_cost(form, basis.scheme, job.profile)
     brief = call is Call.PLAIN and cost < CHEAP_ITERATION and job.profile.quick_compiler
     brief &= options.accelerator in (None, "auto")
-    accelerator = _accelerator(job, form, cost, call)
+    phases = _phases(options, form, brief)
+    accelerator, reserve = _accelerator(job, form), None
+    entries = entries_of(form)
+    if options.accelerator == "auto" and not Anderson.pays(entries, cost, job.profile):
+        # It may still rescue a slow run. A traced call cannot add it then, so it has it throughout,
+        # unless there is a finisher for that.
+        rescue = accelerator if Anderson.fits(entries, job.profile) else None
+        finished = any(isinstance(phase, Finish) for phase in phases)
+        accelerator = rescue if call is Call.TRACED and not finished else None
+        reserve = rescue if call is Call.PLAIN else None
     stages = chain(
         Pace() if options.adapt or options.accelerator else None,
         Relaxation.of(form) if options.adapt else None,
         Sigma(basis.sigma) if options.adapt and form.c.size else None,
         float32,
-        Surrogate.of(form) if accelerator else None,
-        None if brief else accelerator,
+        Surrogate.of(form) if options.accelerator and form.extrapolates else None,
+        accelerator,
     )
     return Plan(
         basis=basis,
         stages=stages,
-        reserve=chain(accelerator if brief else None),
-        phases=_phases(options, form, brief),
+        reserve=chain(reserve),
+        phases=phases,
         stride=min(form.check_every or np.inf, job.profile.check_every) - 1,
         cost=cost,
         brief=brief,
@@ -88,16 +97,12 @@ def make_plan(job: Job, call: Call) -> Plan:
     )
 
 
-def _accelerator(job: Job, form: Form, cost: float, call: Call) -> Stage | None:
+def _accelerator(job: Job, form: Form) -> Stage | None:
     chosen, rho = job.options.accelerator, job.options.rho
     if chosen is None or not form.extrapolates:
         return None
     if chosen == "halpern":
         return Halpern.of(form)
-    if chosen == "auto" and not Anderson.pays(
-        entries_of(form), cost, job.profile, call is Call.BATCH
-    ):
-        return None
     return Anderson.of(rho, form.c.dtype)
 
 

@@ -73,8 +73,8 @@ def run(request: Request, time_limit: float | None, verbose: bool) -> Result:
         if parts is None:
             result = solve_in_slices(job, warm, clock, verbose)
         else:
-            result = jax.device_put(solve_parts(job, parts, warm, clock, verbose))
-        return jax.tree.map(_to_numpy, result) if request.returns_numpy else result
+            result = solve_parts(job, parts, warm, clock, verbose)
+        return jax.tree.map(_to_numpy, result) if request.returns_numpy else _to_jax(result)
 
 
 def warn_unless_solved(result: Result, tol: Data) -> None:
@@ -101,8 +101,18 @@ def warn_unless_solved(result: Result, tol: Data) -> None:
     warnings.warn(f"{text} {remedy}", ConvergenceWarning, stacklevel=3)
 
 
-def _to_numpy(array: jax.Array) -> Any:
+def _to_jax(result: Result) -> Result:
+    leaves, structure = jax.tree.flatten(result)
+    moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
+    return structure.unflatten(
+        leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves
+    )
+
+
+def _to_numpy(array: Data) -> Any:
     """A writable copy. JAX would truncate float64 arrays once x64 is off again."""
-    if not array.is_fully_addressable and not array.is_fully_replicated:
+    if isinstance(array, jax.Array) and not (
+        array.is_fully_addressable or array.is_fully_replicated
+    ):
         return array
     return np.array(array)[()]

@@ -16,8 +16,8 @@ from ..derivatives.implicit import Converged, answer
 from ..phases.phase import Phase, SteppedPhase
 from ..results.result import Result
 from ..results.status import Status
-from .carry import Carry, Tally, start
-from .conclude import Ending, result_of
+from .carry import Carry, Tally, first_carry, first_iterate
+from .conclude import Ending, certificate_of, result_of
 from .iterate import advance
 from .pause import Gains, Visit, begin, next_pause, report, standing_of, work
 from .plan import Call, make_plan
@@ -39,7 +39,7 @@ def solve_at_once(job: Job, warm: WarmStart | None, verbose: bool) -> Result:
         tally.status == int(Status.INVALID_INPUT), jnp.nan, jnp.zeros_like(tally.sigma)
     )
     solution, objective = jax.tree.map(lambda part: part + void, answer(job.model, at))
-    return result_of(frozen.model, ending, solution, objective)
+    return result_of(ending, solution, objective, certificate_of(frozen.model, ending.gains.ray))
 
 
 @functools.cache
@@ -64,7 +64,9 @@ def _aware_of_batches(verbose: bool) -> Callable[[Job, WarmStart | None], Ending
 
 def _run(job: Job, warm: WarmStart | None, call: Call, verbose: bool) -> Ending:
     plan = make_plan(job, call)
-    carry = start(job, plan, warm)
+    admissible = plan.basis.admissible
+    valid = job.valid if admissible is None else job.valid & admissible
+    carry = first_carry(plan, *first_iterate(job, plan, warm), valid)
     gains, watch = Gains.none(plan, carry), _show if verbose else None
     if not plan.phases:
         return Ending.of(advance(job, plan, carry, np.int32(LARGEST_MAX_ITER), watch), gains)

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import as_array, fit
-from ..base.pytrees import Array, Data, Tree, pytree, select
+from ..base.pytrees import Array, Data, Tree, full_precision, pytree, select
 from ..base.reductions import sums
+from ..iteration.storage import read_off, stored
 from ..problem.form import Form, state_at
 from ..problem.model import Coordinates, Model
 from ..results.result import Result
@@ -47,6 +48,7 @@ def read_warm_start(init: Any) -> WarmStart | None:
     return WarmStart(solution, np.asarray(np.nan), np.asarray(Status.SOLVED, np.int32))
 
 
+@full_precision
 def solution_shapes(model: Model) -> Any:
     """The model's solution, with shapes in place of arrays."""
     return _at_cold_start.eval_shape(model)
@@ -55,7 +57,7 @@ def solution_shapes(model: Model) -> Any:
 @jax.jit
 def _at_cold_start(model: Model) -> Any:
     form = model.form()
-    return model.solution(form, state_at(form, *model.cold_start(form)))
+    return read_off(model, stored(form, state_at(form, *model.cold_start(form))))[0]
 
 
 def uniform_start(model: Model, warm: WarmStart | None, dtype: np.dtype) -> WarmStart:

@@ -13,8 +13,8 @@ from .metrics import FactorisedMetric, IterativeMetric
 from .sparse_direct import SparseMetric
 from .updates import Scheme
 
-# The passes that an iteration makes over each of its vectors.
-PASSES = 4
+# The elementwise work of an iteration, for each entry of its vectors.
+PER_ENTRY = 30
 
 
 def entries_of(form: Form) -> int:
@@ -24,15 +24,15 @@ def entries_of(form: Form) -> int:
 
 def iteration_cost(form: Form, scheme: Scheme, profile: Profile) -> float:
     """A callable is taken to read what it captures."""
-    cost = float(PASSES * entries_of(form))
+    cost = float(PER_ENTRY * entries_of(form))
     for side, metrics in zip(form.sides, scheme.metrics, strict=True):
         for block, metric in zip(form.blocks(side), metrics, strict=True):
             cost += _product_cost((block.operator, block.smooth), profile)
             cost += 2 * metric.basis.size if isinstance(metric, FactorisedMetric) else 0
             if isinstance(metric, IterativeMetric | SparseMetric):
-                cost *= 3
+                cost = 3 * cost + 20 * profile.launch
             for rows, order in block.prox.decompositions(side.shapes[block.index]):
-                cost += profile.eigh * order**2 * (order + 200)  # LAPACK is slow at small orders.
+                cost += profile.eigh * order**2 * (order + 1500)  # LAPACK is slow at small orders.
                 cost += profile.multiplication * 2 * rows * order**2
     return cost
 

@@ -3,7 +3,9 @@
 import dataclasses
 from typing import Any
 
-from ..base.pytrees import Array
+import jax
+
+from ..base.pytrees import Array, full_precision
 from ..problem.form import Form, Side, State, Variable
 from ..problem.model import Model
 from .metrics import SlackMetric
@@ -41,6 +43,8 @@ def restored(form: Form, state: State) -> State:
     return State(whole(form.x, state.x), whole(form.y, state.y), state.z)
 
 
+@full_precision
+@jax.jit
 def read_off(model: Model, state: State) -> tuple[Any, Array]:
     """The solution and the objective at a stored state."""
     form = model.form()

@@ -4,7 +4,7 @@ import jax
 
 from ..base.pytrees import Array, Data, pytree
 from ..problem.form import Form, State, Variable
-from .metrics import Metric
+from .metrics import Metric, SlackMetric
 from .sweep import minimise
 
 
@@ -47,7 +47,10 @@ def y_update(form: Form, scheme: Scheme, y: Variable, t: Array, sigma: Array) ->
 @jax.jit
 def z_update(form: Form, scheme: Scheme, x: Variable, y: Variable, t: Array, sigma: Array) -> Array:
     """The third line of (17), or that of (3) for the baseline."""
-    z = t + sigma * scheme.weights * y.image
+    if scheme.y_metrics and isinstance(scheme.y_metrics[0], SlackMetric):
+        z = y.subgradient * (-1 / form.y.operators[0].diagonal)  # the same, and t need not be kept
+    else:
+        z = t + sigma * scheme.weights * y.image
     if scheme.tau is None:
         return z
     return z + (scheme.tau - 1) * sigma * scheme.weights * (x.image + y.image - form.c)

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.pytrees import Data, inner, pytree, static
+from ..base.pytrees import Data, pytree, static
 from ..base.reader import Reader
 from ..operators.matrices import forgive_rounding
 from ..problem.form import Form, Side, State, slack
@@ -116,4 +116,4 @@ class _ReadConic(Model):
 
     def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
         x, s, dual = vars(self.solution(form, state)).values()
-        return self.program.quality(x, dual, (state.x.image, s, -self.b), inner(self.b, dual))
+        return self.program.quality(x, dual, (state.x.image, s, -self.b), self.b * dual)

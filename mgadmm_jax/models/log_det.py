@@ -13,8 +13,9 @@ import jax.numpy as jnp
 
 from ..base.arrays import namespace
 from ..base.batching import when
-from ..base.pytrees import Array, Data, epsilon, inner, norm, pytree, static
+from ..base.pytrees import Array, Data, diagonal_of, epsilon, inner, pytree, static
 from ..base.reader import Reader
+from ..iteration.residuals import relative
 from ..operators.equations import Combination
 from ..operators.structured import Diagonal
 from ..problem.form import Form, State, side, slack
@@ -47,8 +48,8 @@ class InverseCovarianceSolution:
 def diagonal_weights(penalty: Any) -> Data:
     """The weight of each diagonal entry's group."""
     if isinstance(penalty, L1):
-        return penalty.weight.diagonal()
-    labels, xp = penalty.labels.diagonal(), namespace(penalty.labels, penalty.weights)
+        return diagonal_of(penalty.weight)
+    labels, xp = diagonal_of(penalty.labels), namespace(penalty.labels, penalty.weights)
     return xp.where(labels < 0, 0, xp.asarray(penalty.weights)[labels])
 
 
@@ -133,7 +134,7 @@ class LogDetDual(Model):
     def start(self, form: Form, solution: InverseCovarianceSolution) -> Coordinates:
         factor, X = self._factor(), symmetric_part(solution.precision)
         Z = symmetric_part(solution.covariance)
-        missing = (jnp.trace(Z) == 0) & (jnp.trace(X) != 0)
+        missing = (Z[0, 0] == 0) & (X[0, 0] != 0)
         Z = when(missing, lambda: definite_inverse(X), Z)
         x = (self.S - Z,)
         if self.H is not None:
@@ -150,16 +151,16 @@ class LogDetDual(Model):
 
     def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
         X, factor = -state.x.subgradient, self._factor()
-        log_scale = jnp.sum(jnp.log(jnp.diagonal(factor * jnp.ones_like(X))))
+        log_scale = jnp.sum(jnp.log(diagonal_of(factor))) if self.scaled else 0.0
         dual_objective = len(X) + log_determinant(state.y.blocks[0]) - log_scale
         primal: Data = 0.0
         if self.H is not None:
-            primal = norm(self.H.adjoint(X) - self.b) / (1 + norm(self.b))
+            primal = relative(self.H.adjoint(X) - self.b, self.b)
             dual_objective += inner(self.b, state.x.blocks[1])
-        dual = norm((state.x.image + state.y.image - form.c) / factor) / (1 + norm(self.S))
+        dual = relative((state.x.image + state.y.image - form.c) / factor, self.S)
         # While the sparse iterate is not positive definite, its objective is infinite.
-        gap = jnp.nan_to_num(relative_gap(self._cost(X), dual_objective)[0], nan=1)
-        return Quality(primal, dual, gap)
+        gap = relative_gap(self._cost(X), dual_objective)[0]
+        return Quality(primal, dual, jnp.fmin(gap, 1))
 
     def certificate(self, form: Form, ray: Coordinates) -> Certificate:
         u = ray[0][1] if self.H is not None else jnp.zeros(0, self.S.dtype)
@@ -173,7 +174,7 @@ class LogDetDual(Model):
     def _factor(self) -> Array:
         if not self.scaled:
             return jnp.ones((), self.S.dtype)
-        variances = jax.lax.stop_gradient(jnp.diagonal(self.S) + diagonal_weights(self.penalty))
+        variances = jax.lax.stop_gradient(diagonal_of(self.S) + diagonal_weights(self.penalty))
         scales = jax.lax.rsqrt(jnp.where(variances > 0, variances, 1))
         return jnp.outer(scales, scales)
 
@@ -184,6 +185,6 @@ class LogDetDual(Model):
         """The iterate that has the zeros. Far from the solution, its diagonal is raised."""
         factor, sparse = self._factor(), 0 - symmetric_part(state.x.subgradient)
         scaled = jax.lax.stop_gradient(sparse / factor)
-        dominance = jnp.sum(abs(scaled), axis=1) - jnp.diagonal(scaled) + 1
+        dominance = jnp.sum(abs(scaled), axis=1) - diagonal_of(scaled) + 1
         lift = jnp.where(jnp.isfinite(log_determinant(scaled)), 0, dominance)
         return sparse + factor * jnp.diag(lift)

@@ -1,10 +1,13 @@
 """The nearest correlation matrix."""
 
+import dataclasses
+
 import jax.numpy as jnp
 
 from ..base.arrays import as_array, namespace
-from ..base.pytrees import Array, Data, epsilon, inner, norm, pytree, ratio, safe_sqrt
+from ..base.pytrees import Array, Data, diagonal_of, epsilon, inner, pytree, ratio, safe_sqrt
 from ..base.reader import Reader
+from ..base.reductions import norms
 from ..operators.structured import Diagonal, Identity
 from ..problem.form import Form, State, side, slack
 from ..problem.model import Coordinates, Model, Quality
@@ -91,8 +94,10 @@ class NearestCorrelation(Model):
     def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
         # The distance is often far smaller than the matrix, and users want its digits too.
         (x,), (y,) = state.x.blocks, state.y.blocks
-        distance = norm(x - self.G) + epsilon(x) ** 0.125 * norm(x)
-        return Quality(of_form.primal, of_form.dual, 0.0, norm(x - y) / distance)
+        distance, size, apart = norms(x - self.G, x, x - y)
+        return dataclasses.replace(
+            of_form, unreported=apart / (distance + epsilon(x) ** 0.125 * size)
+        )
 
     def certificate(self, form: Form, ray: Coordinates) -> Data:
         return super().certificate(form, (ray[0], ray[1], -ray[2]))
@@ -106,6 +111,6 @@ class NearestCorrelation(Model):
             return symmetric_part(state.x.blocks[0])
         # A congruence makes the diagonal 1 and keeps the floor.
         y, floor = state.y.blocks[0], self.min_eigenvalue
-        scales = safe_sqrt(ratio(1 - floor, jnp.diagonal(y) - floor))
+        scales = safe_sqrt(ratio(1 - floor, diagonal_of(y) - floor))
         scaled = jnp.clip(symmetric_part(y * jnp.outer(scales, scales)), -1, 1)
         return jnp.where(jnp.eye(len(y), dtype=bool), 1, scaled)

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, Data, inner, pytree, static
+from ..base.pytrees import Array, Data, pytree, static
 from ..base.reader import Reader
 from ..operators.matrices import forgive_rounding
 from ..operators.structured import Adjoint
@@ -94,7 +94,7 @@ class _PrimalQP(Model):
         # A row with a multiplier must sit at that bound, which tests complementarity as well.
         inactive = jnp.where(at.dual < 0, self.box.lower, self.box.project(image))
         y = jnp.where(at.dual > 0, self.box.upper, inactive)
-        return self.program.quality(at.x, at.dual, (image, -y), inner(at.dual, y))
+        return self.program.quality(at.x, at.dual, (image, -y), at.dual * y)
 
 
 @pytree

@@ -6,9 +6,10 @@ import scipy.sparse
 
 from ..base.arrays import is_traced
 from ..base.device import Profile
-from ..base.pytrees import Array, Data, inner, max_norm, pytree, static
+from ..base.pytrees import Array, Data, inner, max_norm, pytree, static, total
 from ..base.reader import Reader
-from ..iteration.residuals import relative
+from ..base.reductions import squares, sums
+from ..iteration.residuals import relative_of
 from ..iteration.subproblems import ALWAYS_FACTORISED
 from ..operators.factorability import affordable
 from ..operators.matrices import Matrix, Sparse
@@ -55,15 +56,20 @@ class QuadraticProgram:
         return inner(x, self.P.apply(x)) / 2 + inner(self.q, x)
 
     def quality(self, x: Array, dual: Array, terms: tuple[Array, ...], support: Array) -> Quality:
-        """`terms` add up to the constraints' violation; `support` is the dual's linear cost."""
-        Px, pull, violation = self.P.apply(x), self.A.adjoint(dual), sum(terms[1:], terms[0])
-        stationarity, objective = Px + self.q + pull, inner(x, Px) / 2 + inner(self.q, x)
-        errors = inner(x, stationarity), inner(dual, violation)
-        gap, cancelled = relative_gap(objective, -inner(x, Px) / 2 - support, *errors)
+        """`terms` add up to the constraints' violation, and `support` to the dual's linear cost."""
+        Px, pull, violation = self.P.apply(x), self.A.adjoint(dual), total(terms)
+        stationarity = Px + self.q + pull
+        bend, slope, support, *found = sums(
+            *(x * Px, x * self.q, support, x * stationarity, dual * violation),
+            *squares([stationarity, Px, self.q, pull, violation, *terms]),
+        )
+        errors, duals, primals = found[:2], found[2:6], found[6:]
+        gap, cancelled = relative_gap(bend / 2 + slope, -bend / 2 - support, *errors)
         # With many rows, a small Euclidean norm can hide one that is far off.
         worst_row = max_norm(violation) / (1 + max_norm(terms[0]))
-        primal, dual = relative(violation, *terms), relative(stationarity, Px, self.q, pull)
-        return Quality(primal, dual, gap, jnp.maximum(cancelled, worst_row))
+        return Quality(
+            relative_of(primals), relative_of(duals), gap, jnp.maximum(cancelled, worst_row)
+        )
 
 
 def _factorisation(P: Operator, A: Operator, size: int, profile: Profile) -> str:

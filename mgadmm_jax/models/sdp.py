@@ -6,7 +6,8 @@ import jax.numpy as jnp
 
 from ..base.pytrees import Array, Data, Tree, inner, pytree, static
 from ..base.reader import Reader
-from ..iteration.residuals import relative
+from ..base.reductions import squares, sums
+from ..iteration.residuals import relative_of
 from ..operators.equations import (
     BlockDiagonal,
     Combination,
@@ -133,10 +134,13 @@ class _DualSDP(Model):
         (X, S, N), y = self._matrices(state), state.x.blocks[-1]
         image, QX, combination = self.A.adjoint(X), self._bent(X), state.x.images[-1]
         violation, stationarity = image - self.b, self.C + QX - combination - S - N
-        objectives = inner(X, QX / 2 + self.C), inner(self.b, y) - inner(X, QX) / 2
-        gaps = relative_gap(*objectives, inner(y, violation), inner(X, stationarity))
-        dual = relative(stationarity, self.C, QX, combination, S, N)
-        return Quality(relative(violation, image, self.b), dual, *gaps)
+        bend, slope, support, *found = sums(
+            *(X * QX, X * self.C, self.b * y, y * violation, X * stationarity),
+            *squares([violation, image, self.b, stationarity, self.C, QX, combination, S, N]),
+        )
+        errors, primals, duals = found[:2], found[2:5], found[5:]
+        gaps = relative_gap(bend / 2 + slope, support - bend / 2, *errors)
+        return Quality(relative_of(primals), relative_of(duals), *gaps)
 
     def certificate(self, form: Form, ray: Coordinates) -> Certificate:
         y = ray[0][-1]

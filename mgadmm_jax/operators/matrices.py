@@ -9,7 +9,7 @@ import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 
 from ..base.arrays import is_sparse, is_traced, namespace
-from ..base.pytrees import Array, Data, Shape, epsilon, pytree, static
+from ..base.pytrees import Array, Data, Shape, diagonal_of, epsilon, pytree, static
 from ..base.reader import Reader
 from .operator import Operator, Triplets
 
@@ -81,7 +81,7 @@ class Dense(Matrix):
         return jnp.sum(_trailing(self.matrix**2, weights.ndim - 1) * weights[:, None], axis=0)
 
     def main_diagonal(self, like: Array) -> Array:
-        return jnp.broadcast_to(_trailing(jnp.diagonal(self.matrix), like.ndim - 1), like.shape)
+        return jnp.broadcast_to(_trailing(diagonal_of(self.matrix), like.ndim - 1), like.shape)
 
     def gram_matrix(self, weights: Array, like: Array) -> Array:
         if like.ndim > 1:

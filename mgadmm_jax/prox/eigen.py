@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, epsilon, max_norm
+from ..base.pytrees import Array, diagonal_of, epsilon, max_norm
 
 ScalarMap = Callable[[Array, Array], Array]
 
@@ -61,7 +61,7 @@ def _daleckii_krein(
 
 def log_determinant(matrix: Array) -> Array:
     """log det of a symmetric matrix, or NaN if it is not positive definite."""
-    return 2 * jnp.sum(jnp.log(jnp.diagonal(jnp.linalg.cholesky(matrix))))
+    return 2 * jnp.sum(jnp.log(diagonal_of(jax.lax.linalg.cholesky(matrix))))
 
 
 def definite_inverse(matrix: Array) -> Array:

@@ -4,13 +4,15 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ..base.pytrees import Array, Data, pytree
+from ..base.arrays import namespace
+from ..base.pytrees import Array, Data, pytree, rough_log2
 
 SLOTS = 128
-# The first checks get a slot each. Later ones share slots, this many for each doubling.
-DENSE_SLOTS = 56
-SLOTS_PER_DOUBLING = 8
+# The first checks get a slot each. Later ones share slots, eight for each doubling.
+DENSE_SLOTS = 64
+_FIRST_SHARED = int(np.float32(DENSE_SLOTS).view(np.int32)) >> 20
 
 
 @pytree
@@ -30,26 +32,30 @@ class History:
 class Log:
     """A history while it is being written: a row of `values` holds the other three fields."""
 
-    iterations: Array
-    values: Array
+    iterations: Data
+    values: Data
 
     @classmethod
     def empty(cls, dtype: Data) -> "Log":
-        return cls(jnp.zeros(SLOTS, jnp.int32), jnp.zeros((SLOTS, 3), dtype))
+        return cls(np.zeros(SLOTS, np.int32), np.zeros((SLOTS, 3), dtype))
 
     def recorded(self, check: Array, iteration: Array, values: Array) -> "Log":
         """With the record of the check of this number, counted from zero."""
-        write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=_slot(check), axis=0)
+        write = functools.partial(
+            jax.lax.dynamic_update_index_in_dim,
+            index=_slot(check),
+            axis=0,
+            allow_negative_indices=False,
+        )
         return Log(write(self.iterations, iteration), write(self.values, values))
 
     def history(self, last_iteration: Array, last_values: Array) -> History:
         """With the last record in all unused slots."""
-        used = self.iterations > 0
-        columns = (jnp.where(used, self.values[:, k], last_values[k]) for k in range(3))
-        return History(jnp.where(used, self.iterations, last_iteration), *columns)
+        used, xp = self.iterations > 0, namespace(self.iterations)
+        columns = (xp.where(used, self.values[:, k], last_values[k]) for k in range(3))
+        return History(xp.where(used, self.iterations, last_iteration), *columns)
 
 
 def _slot(check: Array) -> Array:
-    doublings = jnp.log2(jnp.maximum(check.astype(jnp.float32) / DENSE_SLOTS, 1))
-    late = (SLOTS_PER_DOUBLING * doublings).astype(jnp.int32)
-    return jnp.minimum(jnp.minimum(check, DENSE_SLOTS) + late, SLOTS - 1)
+    late = DENSE_SLOTS + rough_log2(check, 3) - _FIRST_SHARED
+    return jnp.where(check < DENSE_SLOTS, check, jnp.minimum(late, SLOTS - 1))

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 
 from ..base.device import Profile
-from ..base.pytrees import Array, Data, Tree, epsilon, pytree, select, total
+from ..base.pytrees import Array, Data, Tree, diagonal_of, epsilon, pytree, select, total
 from ..base.reductions import products, squares, sums
 from .fixed_point import Accelerator, Evaluation
 
@@ -18,8 +18,11 @@ SAFEGUARD = 2.0
 RIDGE_POWER = 0.6  # of the machine precision
 LARGEST_COEFFICIENTS = 1e4
 RHO = 1.1  # Extrapolation already does what over-relaxation would.
-# For each entry of the map's argument, in the units of a device's profile.
-COST = 50
+# A step has about this many kernels, and this cost for each entry of x and z.
+KERNELS = 20
+PER_ENTRY = 80
+# It saves about 0.4 of the iterations, so it pays if it adds less than this share to each.
+BREAK_EVEN = 0.6
 
 
 @pytree
@@ -50,10 +53,14 @@ class Anderson(Accelerator):
         return cls(jnp.asarray(RHO if rho is None else rho, dtype))
 
     @staticmethod
-    def pays(entries: int, cost: float, profile: Profile, batched: bool) -> bool:
-        """It saves about half the iterations. Outside the cache, its history may cost more."""
-        cached = not batched and 2 * MEMORY * entries < profile.cache
-        return cached or COST * entries + MEMORY**3 * 10 < cost
+    def pays(entries: int, cost: float, profile: Profile) -> bool:
+        """Whether it saves time on an ordinary run, whose iterations have this cost."""
+        return PER_ENTRY * entries + KERNELS * profile.launch < BREAK_EVEN * cost
+
+    @staticmethod
+    def fits(entries: int, profile: Profile) -> bool:
+        """Whether its history stays in the cache. It is then worth having on a slow run."""
+        return 2 * MEMORY * entries < profile.cache
 
     def blank(self, like: Tree) -> _Memory:
         leaves = jax.tree.leaves(like)
@@ -138,7 +145,7 @@ def _least_squares(gram: Array, overlaps: Array, step_norms: Array, filled: Arra
     The ridge grows with the steps, so a constant residual, as on an infeasible problem, gives plain
     steps instead of wild ones.
     """
-    ridge = epsilon(gram) ** RIDGE_POWER * (abs(jnp.diagonal(gram)) + abs(step_norms))
+    ridge = epsilon(gram) ** RIDGE_POWER * (abs(diagonal_of(gram)) + abs(step_norms))
     used = filled & (ridge > 0)
     matrix = jnp.where(used[:, None] & used, gram, 0) + jnp.diag(jnp.where(used, ridge, 1))
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)

@@ -5,13 +5,9 @@ loop's carry. No stage knows another, and the loop knows none.
 """
 
 import dataclasses
-import math
 from typing import Any, TypeAlias
 
-import jax.numpy as jnp
-import numpy as np
-
-from ..base.pytrees import Array, Data, pytree
+from ..base.pytrees import Array, Data, pytree, rough_log2
 from ..iteration.residuals import Forces
 from ..iteration.scaling import Scaling
 from ..iteration.updates import Midpoint, Scheme, first_half, second_half
@@ -19,9 +15,8 @@ from ..problem.form import Form, State
 
 Own: TypeAlias = Any
 
-# Milestones lie where the iteration count, plus this offset, passes a power of this factor.
-MILESTONE_OFFSET = 20
-MILESTONE_FACTOR = 1.2
+# Milestones lie four to a doubling of the iteration count plus this, so the first is at 3.
+MILESTONE_OFFSET = 21
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,12 +55,10 @@ class Check:
     @property
     def at_milestone(self) -> Array:
         """True ever more seldom, for changes that the convergence theorem allows only so."""
-
-        def passed(count: Array) -> Array:
-            height = jnp.log(count.astype(np.float32) + MILESTONE_OFFSET)
-            return jnp.floor(height * (1 / math.log(MILESTONE_FACTOR)))
-
-        return passed(self.count) > passed(self.since)
+        now, before = (
+            rough_log2(count + MILESTONE_OFFSET, 2) for count in (self.count, self.since)
+        )
+        return now > before
 
 
 @dataclasses.dataclass(frozen=True)
