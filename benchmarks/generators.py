@@ -4,10 +4,8 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from mgadmm_jax.models import QP, SDP, InverseCovariance, PenalizedQP
+from mgadmm_jax.models import QP, SDP, Conic, InverseCovariance, PenalizedQP
 from mgadmm_jax.operators import Diagonal, Gram
-
-from . import datasets
 
 
 def _sparse_normal(rng: np.random.Generator, shape: tuple[int, int], density: float) -> np.ndarray:
@@ -98,13 +96,46 @@ def smoothing_qp(n: int, seed: int = 0) -> QP:
 
 
 def control_batch(count: int, seed: int = 0) -> QP:
-    """Mixtures of two WHLIPBAL problems each. `q` and `u` have the batch along their first axis."""
+    """Six masses on springs, with three saturating actuators and a horizon of 15 steps.
+
+    The members differ in their first state, so `q` and `u` have the batch along their first axis.
+    """
+    masses, actuators, horizon = 6, 3, 15
+    springs = scipy.linalg.toeplitz([-2.0, 1, 0, 0, 0, 0])
+    pushes = np.kron(np.eye(actuators), [[1.0], [-1.0]])
+    rates = np.zeros((2 * masses + actuators,) * 2)
+    rates[:masses, masses : 2 * masses] = np.eye(masses)
+    rates[masses : 2 * masses] = np.hstack([springs, 0 * springs, pushes])
+    step = scipy.linalg.expm(rates / 2)[: 2 * masses]
+    # Each state as a linear function of the first one and of all inputs.
+    inputs = np.eye(2 * masses + horizon * actuators)
+    states = [inputs[: 2 * masses]]
+    for control in np.split(inputs[2 * masses :], horizon):
+        states.append(step @ np.vstack([states[-1], control]))
+    free, forced = np.hsplit(np.vstack(states[1:]), [2 * masses])
+    unforced = np.random.default_rng(seed).uniform(-1, 1, (count, 2 * masses)) @ free.T
+    positions, n = np.arange(len(forced)) // masses % 2 == 0, horizon * actuators
+    G = np.vstack([np.eye(n), -np.eye(n), forced[positions], -forced[positions]])
+    room = [np.full((count, 2 * n), 0.5), 3 - unforced[:, positions], 3 + unforced[:, positions]]
+    return QP(forced.T @ forced + np.eye(n) / 10, unforced @ forced, G, -np.inf, np.hstack(room))
+
+
+def layer_batch(count: int, n: int = 40, m: int = 60, seed: int = 0) -> QP:
+    """QPs as a learned layer has them: all data has the batch along its first axis."""
     rng = np.random.default_rng(seed)
-    members = [datasets.control_qp(f"WHLIPBAL{index}") for index in range(30)]
-    first, second = rng.integers(30, size=(2, count))
-    share = rng.random((count, 1))
-    q, u = (
-        share * stack[first] + (1 - share) * stack[second]
-        for stack in (np.stack([qp.q for qp in members]), np.stack([qp.u for qp in members]))
+    roots, G = rng.standard_normal((count, n, n)), rng.standard_normal((count, m, n))
+    u = (G @ rng.standard_normal((count, n, 1)))[..., 0] + rng.random((count, m))
+    return QP(
+        roots @ roots.mT / n + np.eye(n) / 100, rng.standard_normal((count, n)), G, -np.inf, u
     )
-    return QP(members[0].P, q, members[0].A, members[0].l, u)
+
+
+def cone_batch(count: int, n: int = 20, cones: int = 8, size: int = 5, seed: int = 0) -> Conic:
+    """Second-order cone programs that share P and A. `q` and `b` have the batch's axis."""
+    rng = np.random.default_rng(seed)
+    root, A = rng.standard_normal((n, n)), rng.standard_normal((cones * size, n))
+    inside = rng.standard_normal((count, cones, size))
+    inside[..., 0] = np.linalg.norm(inside[..., 1:], axis=-1) + rng.random((count, cones))
+    b = rng.standard_normal((count, n)) @ A.T + inside.reshape(count, -1)
+    P = root @ root.T / n + np.eye(n) / 100
+    return Conic(P, 3 * rng.standard_normal((count, n)), A, b, {"q": [size] * cones})

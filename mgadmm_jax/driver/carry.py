@@ -79,8 +79,9 @@ def first_iterate(job: Job, plan: Plan, warm: WarmStart | None) -> tuple[State, 
     return stored(form, state), plan.stages.init(dataclasses.replace(step, sigma=sigma), state)
 
 
-def first_carry(plan: Plan, state: State, own: tuple, valid: Data) -> Carry:
+def first_carry(plan: Plan, start: tuple[State, tuple], valid: Data) -> Carry:
     """The rest is made in NumPy, so that a plain call compiles nothing for it."""
+    state, own = start
     dtype, zero = state.z.dtype, np.zeros((), np.int32)
     tally = Tally(
         status=namespace(valid).where(valid, RUNNING, np.int32(Status.INVALID_INPUT)),

@@ -56,9 +56,7 @@ def size_of(data: Tree) -> int:
     return sum(np.size(leaf) for leaf in jax.tree.leaves(data))
 
 
-def compiled_for(
-    data: Tree, program: Callable[..., Any], carried: str | None = None
-) -> Callable[..., Any]:
+def compiled_for(data: Tree, program: Callable[..., Any], carried: str | None = None) -> Any:
     """`program` under `jit`, with the options that suit a problem of this much data.
 
     A program that iterates names its `carried` argument, whose memory it may reuse.

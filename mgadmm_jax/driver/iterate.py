@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.batching import any_member, batch_min
-from ..base.pytrees import Array
+from ..base.pytrees import Array, Data
 from ..iteration.storage import needed, restored, stored
 from ..problem.form import Form, State
 from .carry import Carry, Tally, base_step
@@ -21,7 +21,7 @@ def advance(
     job: Job,
     plan: Plan,
     carry: Carry,
-    pause_at: Array,
+    pause_at: Data,
     watch: Callable[[Tally], None] | None = None,
 ) -> Carry:
     """Run until every member has a status, or to the first check from iteration `pause_at` on."""

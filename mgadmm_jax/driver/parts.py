@@ -42,7 +42,7 @@ def solve_parts(
         tighter = np.asarray(job.tol**2 / (2 * whole.gap))
         whole = _joined(parts, [solved(i, tighter, result) for i, result in enumerate(results)])
     if whole.converged and whole.gap > job.tol:
-        whole = dataclasses.replace(whole, status=np.int32(Status.MAX_ITERATIONS))
+        whole = dataclasses.replace(whole, status=jax.numpy.int32(Status.MAX_ITERATIONS))
     return whole
 
 

@@ -21,8 +21,8 @@ from .plan import Plan
 from .read import Job
 
 SHORTEST_STRETCH = 40
-# A stretch of the hot loop is at least this share of the iterations before it.
-STRETCH_SHARE = 4
+# A stretch of the hot loop is at least one part in this many of the iterations before it.
+STRETCH_SHARE = 8
 
 
 @pytree
@@ -30,7 +30,7 @@ class Gains:
     """What the phases have to show, beside their changes to the carry."""
 
     ray: Coordinates | None
-    finishing_steps: Array
+    finishing_steps: Data
 
     @classmethod
     def none(cls, plan: Plan, carry: Carry) -> "Gains":

@@ -54,9 +54,9 @@ def solve_in_slices(job: Job, warm: WarmStart | None, clock: Clock, verbose: boo
     return result_of(Ending(run.carry.state, run.tally, _fetched(run.carry.log), run.gains), *found)
 
 
-def _set_up(job: Job, warm: WarmStart) -> tuple[Plan, State, tuple]:
+def _set_up(job: Job, warm: WarmStart) -> tuple[Plan, tuple[State, tuple]]:
     plan = make_plan(job, Call.PLAIN)
-    return plan, *first_iterate(job, plan, warm)
+    return plan, first_iterate(job, plan, warm)
 
 
 class _Run:
@@ -69,8 +69,8 @@ class _Run:
         )
         warm = uniform_start(job.model, warm, job.tol.dtype)
         with self._compiling_ahead(warm):
-            self.plan, *start = self.call(_set_up, self.job, warm)
-        self.carry = first_carry(self.plan, *start, np.True_)
+            self.plan, start = self.call(_set_up, self.job, warm)
+        self.carry = first_carry(self.plan, start, np.True_)
         _require_admissible(self.plan.basis.admissible)
         self.gains, self.tally = Gains.none(self.plan, self.carry), _fetched(self.carry.tally)
         self._slicer = Slicer(clock, FIRST_SLICE / self.plan.cost)
@@ -86,8 +86,8 @@ class _Run:
         if not is_new((self.job, warm)):
             yield
             return
-        plan, *start = compiled_for(model, _set_up).eval_shape(self.job, warm)
-        carry = first_carry(plan, *start, np.True_)
+        plan, start = compiled_for(model, _set_up).eval_shape(self.job, warm)
+        carry = first_carry(plan, start, np.True_)
         with in_background(
             compiled_for(model, advance, "carry").lower(self.job, plan, carry, np.int32(0))
         ):
@@ -110,10 +110,7 @@ class _Run:
             quota = int(phase.quota(self._standing(since)))
             if quota and self.clock.left() > 0:
                 self._visit(index, quota)
-        standing = self._standing(since)
-        slow = standing.count >= BRIEF_RUN or standing.needs_more_than(BRIEF_RUN)
-        late = standing.count >= min(RESERVE_FROM, standing.max_iter / 4)
-        if self.plan.reserve.stages and standing.running and standing.tol > 0 and slow and late:
+        if self.plan.reserve.stages and _needs_reserve(self._standing(since)):
             self.carry = self.call(reinforce, self.job, self.plan, self.carry)
             self.plan = self.plan.reinforced()
 
@@ -138,6 +135,14 @@ class _Run:
         carry = dataclasses.replace(self.carry, clockwork=_fetched(self.carry.clockwork))
         self.carry = dataclasses.replace(outcome, moved=_fetched(outcome.moved)).into(carry)
         self.gains, self.tally = Gains(outcome.gains.ray, steps), _fetched(outcome.tally)
+
+
+def _needs_reserve(standing: Standing) -> bool:
+    """A run that has stalled outright may have no solution, which plain steps show best."""
+    late = standing.count >= min(RESERVE_FROM, standing.max_iter / 4)
+    slow = standing.needs_more_than(BRIEF_RUN) and standing.stalled < standing.count / 2
+    overdue = standing.count >= min(BRIEF_RUN, standing.max_iter / 2)
+    return bool(standing.running and standing.tol > 0 and ((late and slow) or overdue))
 
 
 def _fetched(tree: Tree) -> Tree:

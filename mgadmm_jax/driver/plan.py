@@ -4,7 +4,6 @@ import dataclasses
 import enum
 
 import jax
-import numpy as np
 
 from ..base.pytrees import pytree, static
 from ..iteration.basis import Basis, Options, make_basis, step_kinds
@@ -62,7 +61,7 @@ def make_plan(job: Job, call: Call) -> Plan:
     options, form = job.options, job.model.form()
     linearized = isinstance(kind := step_kinds(form, options)[0][0], str) and kind == "linearized"
     float32 = Float32.of(form) if options.accelerator and linearized else None
-    basis = make_basis(job.model, options, float32 and float32.linear)
+    basis = make_basis(job.model, options, float32.linear if float32 else None)
     cost = iteration_cost(form, basis.scheme, job.profile)
     brief = call is Call.PLAIN and cost < CHEAP_ITERATION and job.profile.quick_compiler
     brief &= options.accelerator in (None, "auto")
@@ -89,7 +88,7 @@ def make_plan(job: Job, call: Call) -> Plan:
         stages=stages,
         reserve=chain(reserve),
         phases=phases,
-        stride=min(form.check_every or np.inf, job.profile.check_every) - 1,
+        stride=min(form.check_every or job.profile.check_every, job.profile.check_every) - 1,
         cost=cost,
         brief=brief,
         batched=call is Call.BATCH,
@@ -110,7 +109,7 @@ def _phases(options: Options, form: Form, brief: bool) -> tuple[Phase, ...]:
     detect = options.detect and not form.always_solvable
     system = NewtonSystem.of(form) if options.polish else None
     phases = (
-        system and Finish(system, BRIEF_RUN if brief else 0, detect),
+        Finish(system, BRIEF_RUN if brief else 0, detect) if system else None,
         Certify(BRIEF_PATIENCE if brief else LEAST_PATIENCE) if detect else None,
     )
     return tuple(phase for phase in phases if phase is not None)

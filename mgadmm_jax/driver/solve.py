@@ -104,8 +104,8 @@ def warn_unless_solved(result: Result, tol: Data) -> None:
 def _to_jax(result: Result) -> Result:
     leaves, structure = jax.tree.flatten(result)
     moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
-    return structure.unflatten(
-        leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves
+    return jax.tree.unflatten(
+        structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves]
     )
 
 

@@ -66,7 +66,7 @@ def _run(job: Job, warm: WarmStart | None, call: Call, verbose: bool) -> Ending:
     plan = make_plan(job, call)
     admissible = plan.basis.admissible
     valid = job.valid if admissible is None else job.valid & admissible
-    carry = first_carry(plan, *first_iterate(job, plan, warm), valid)
+    carry = first_carry(plan, first_iterate(job, plan, warm), valid)
     gains, watch = Gains.none(plan, carry), _show if verbose else None
     if not plan.phases:
         return Ending.of(advance(job, plan, carry, np.int32(LARGEST_MAX_ITER), watch), gains)

@@ -99,7 +99,7 @@ def linearized_at(block: Block, sigma: Array) -> Metric:
 
 
 def with_proximal_term(
-    block: Block, S: Operator, sigma: Array, rho: Array, diagonals: Diagonals, is_x: bool
+    block: Block, S: Operator, sigma: Array, rho: Data, diagonals: Diagonals, is_x: bool
 ) -> tuple[Metric, Array]:
     """The metric for the user's own S or T, and whether Theorem 4.1 and the prox allow it."""
     known = 0.5 if block.side.traits.quadratic else 0.0  # half of the lower bound (5)

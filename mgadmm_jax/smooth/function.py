@@ -89,7 +89,7 @@ class Function(SmoothTerm):
         return jnp.asarray(self.fn(x, *self.args))
 
 
-@as_smooth_term.register(Callable)  # type: ignore[arg-type]
+@as_smooth_term.register(Callable)  # type: ignore[call-overload]
 def _from_callable(term: Any, name: str) -> SmoothTerm:
     if hasattr(term, "prox"):
         raise TypeError(f"{name} must be smooth, but is a prox term; pass that as p or q")

@@ -12,12 +12,14 @@ from typing import Any
 import jax.numpy as jnp
 import optax
 
-from ..base.pytrees import Array, Data, Tree, pytree
+from ..base.pytrees import Array, Data, Tree, pytree, rough_log2
 from ..iteration.metrics import DiagonalMetric
 from ..iteration.updates import Midpoint
 from ..operators.structured import OwnMetric
 from ..problem.form import State
 from .stage import Check, Review, Stage, Step
+
+LEAST_STALL = 100
 
 
 @pytree
@@ -25,7 +27,8 @@ class _Run:
     """An accelerator's own state."""
 
     age: Array  # proposals since the restart; at zero, the next is the plain output
-    enabled: Array
+    enabled: Array  # until the first NaN
+    resting: Array
     proposed: Tree  # the input of the map
     memory: Any
 
@@ -56,14 +59,16 @@ class Accelerator(Stage, abc.ABC):
 
     def init(self, step: Step, state: State) -> _Run:
         like = optax.tree.zeros_like(_argument(step, Midpoint(state.x, state.y, state.z)))
-        return _Run(jnp.zeros((), jnp.int32), jnp.asarray(True), like, self.blank(like))
+        return _Run(
+            jnp.zeros((), jnp.int32), jnp.asarray(True), jnp.asarray(False), like, self.blank(like)
+        )
 
     def wrap(self, step: Step, own: _Run) -> Step:
         return dataclasses.replace(step, scheme=dataclasses.replace(step.scheme, rho=self.rho))
 
     def extrapolate(self, step: Step, midpoint: Midpoint, own: _Run) -> tuple[Midpoint, _Run]:
         output = _argument(step, midpoint)
-        age = jnp.where(own.enabled, own.age, 0)
+        age = jnp.where(own.resting, 0, own.age)
         at = Evaluation(
             output, optax.tree.sub(output, own.proposed), _metric(step, midpoint), age, step.count
         )
@@ -74,7 +79,11 @@ class Accelerator(Stage, abc.ABC):
     def review(self, check: Check, review: Review, own: _Run) -> tuple[Review, _Run]:
         """The first NaN is blamed on extrapolation, which then stops."""
         age, enabled = jnp.where(review.restart, 0, own.age), own.enabled & check.finite
-        following = _Run(age, enabled, _argument(check.step, check.midpoint), own.memory)
+        # A run that has stalled outright may have no solution, and only plain steps drift steadily
+        # enough to prove that. So it gets them in every other doubling of the count.
+        stuck = check.stalled > jnp.maximum(check.count // 2, LEAST_STALL)
+        resting = ~enabled | (stuck & (rough_log2(check.count, 0) % 2 == 1))
+        following = _Run(age, enabled, resting, _argument(check.step, check.midpoint), own.memory)
         return dataclasses.replace(review, excused=review.excused | own.enabled), following
 
 
