@@ -3,9 +3,12 @@
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from mgadmm_jax.models import QP, SDP, InverseCovariance, PenalizedQP, RobustPCA
+
+from .peers.batched import Batch
 
 norm = np.linalg.norm
 
@@ -139,3 +142,53 @@ def qp_unboundedness_defect(qp: QP, x: np.ndarray) -> float:
     blocked = np.where(np.isfinite(np.where(image > 0, qp.u, qp.l)), image, 0)
     shares = (norm(part) / (norm(M) * norm(x) + 1e-300) for part, M in ((blocked, A), (P @ x, P)))
     return float(max(shares)) if qp.q @ x < 0 else np.inf
+
+
+def _times(M: np.ndarray, x: np.ndarray) -> np.ndarray:
+    return (M @ x[..., None])[..., 0]
+
+
+def batch_error(batch: Batch, x: np.ndarray, exact: np.ndarray) -> float:
+    """The worst member's relative error in the objective, or its violation of a constraint."""
+    value, optimum = (np.sum(v * (_times(batch.P, v) / 2 + batch.q), axis=1) for v in (x, exact))
+    image = _times(batch.A, x)
+    slack = batch.b - image
+    if batch.cones:
+        cones = np.split(slack, np.cumsum(batch.cones)[:-1], axis=1)
+        slack = np.stack([cone[:, 0] - norm(cone[:, 1:], axis=1) for cone in cones], axis=1)
+    violation = -slack.min(axis=1) / (1 + abs(image).max(axis=1))
+    return float(np.max([abs(value - optimum) / (1 + abs(optimum)), violation]))
+
+
+def batch_gradient_error(batch: Batch, gradient: np.ndarray, exact: np.ndarray) -> float:
+    """Against the derivative of |x|^2 in q along the constraints that are active at `exact`.
+
+    A member whose constraint is only just active, or only just not, has a kink and is skipped.
+    """
+    errors = []
+    for (P, q, A, b), x, given in zip(batch.members(), exact, gradient, strict=True):
+        slack, normals, bends = b - A @ x, A, []
+        if batch.cones:
+            slack, normals, bends = _linearised_cones(A, slack, batch.cones)
+        active = slack < 1e-7
+        multipliers = np.linalg.lstsq(normals[active].T, -P @ x - q)[0]
+        if np.any(slack[~active] < 1e-4) or np.any(multipliers < 1e-4):
+            continue
+        if batch.cones:
+            P = P + np.tensordot(multipliers, np.array(bends)[active], 1)
+        free = scipy.linalg.null_space(normals[active]) if active.any() else np.eye(len(x))
+        wanted = -2 * free @ np.linalg.solve(free.T @ P @ free, x @ free)
+        errors.append(norm(given - wanted) / (1 + norm(wanted)))
+    return float(np.max(errors))
+
+
+def _linearised_cones(A: np.ndarray, slack: np.ndarray, sizes: tuple[int, ...]) -> tuple:
+    """Each cone as |u| - t <= 0: its slack, its gradient and its Hessian in x."""
+    found, edges = [], np.cumsum(sizes)[:-1]
+    for rows, s in zip(np.split(A, edges), np.split(slack, edges), strict=True):
+        length = norm(s[1:])
+        along = s[1:] @ rows[1:] / length
+        bend = (rows[1:].T @ rows[1:] - np.outer(along, along)) / length
+        # The tip of a cone is a kink too.
+        found.append((s[0] - length if length > 1e-4 else 1e-5, rows[0] - along, bend))
+    return tuple(map(np.array, zip(*found, strict=True)))

@@ -113,35 +113,3 @@ def piqp_penalized(
         return solver.result.x[:n] - solver.result.x[n : 2 * n], solved
 
     return solve
-
-
-def osqp_loop(batch: Program, tol: float) -> Timed:
-    """One set-up, then updates of q and u, which have the batch along their first axis."""
-    from osqp import OSQP
-
-    P, A = sp.csc_matrix(np.triu(batch.P)), sp.csc_matrix(batch.A)
-
-    def solve() -> tuple[Any, bool]:
-        solver, answers, solved = OSQP(), [], True
-        solver.setup(P, batch.q[0], A, batch.l, batch.u[0], verbose=False, eps_abs=tol, eps_rel=tol)
-        for q, u in zip(batch.q, batch.u, strict=True):
-            solver.update(q=q, u=u)
-            result = solver.solve(raise_error=False)
-            answers.append(result.x)
-            solved &= result.info.status == "solved"
-        return np.array(answers), solved
-
-    return solve
-
-
-def daqp_loop(batch: Program, tol: float) -> Timed:
-    import daqp
-
-    P, A, lower = np.array(batch.P), np.array(batch.A), np.maximum(batch.l, -1e30)
-
-    def solve() -> tuple[Any, bool]:
-        pairs = zip(batch.q, batch.u, strict=True)
-        results = [daqp.solve(P, q, A, u, lower, primal_tol=tol) for q, u in pairs]
-        return np.array([result[0] for result in results]), all(r[2] == 1 for r in results)
-
-    return solve

@@ -30,7 +30,7 @@ SUITES = {
     "penalized_qp": Suite(speed.penalized_qp, against_peers),
     "graphical_lasso": Suite(speed.graphical_lasso, against_peers),
     "components": Suite(speed.components, against_peers),
-    "batch": Suite(batches.control_batch),
+    "batch": Suite(batches.batches, batches.over_each_peer),
     "tables_1_2": Suite(paper.tables_1_and_2, paper.savings, "iterations"),
     "table_3": Suite(paper.table_3, measure="iterations"),
     "rho": Suite(paper.rho_sweep, measure="iterations"),

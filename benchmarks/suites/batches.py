@@ -1,6 +1,5 @@
-"""A batch of control QPs that share their matrices."""
+"""Batches of small programs under `vmap`, forward and with a gradient."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,64 +9,106 @@ import numpy as np
 import mgadmm_jax as mg
 
 from .. import checker, generators
-from ..harness import OURS, Row, Rows, seconds_of, time_peer
-from ..peers import quadratic as peers
+from ..harness import OURS, Row, Rows, by_case, seconds_of, time_peer
+from ..peers import batched
+from ..peers.batched import Batch
 
-TOLERANCE = 1e-6
+# Every member's objective and constraints must hold to this, and every gradient to the second.
+ACCURACY = 1e-6
+GRADIENT_ACCURACY = 1e-4
 
 
-def _ours(batch: mg.models.QP) -> Callable[..., Any]:
-    def member(q: Any, u: Any) -> Any:
-        result = mg.solve(dataclasses.replace(batch, q=q, u=u))
+def _ours(batch: Batch) -> Callable[..., Any]:
+    def member(P: Any, q: Any, A: Any, b: Any) -> Any:
+        model = (
+            mg.models.Conic(P, q, A, b, {"q": batch.cones})
+            if batch.cones
+            else mg.models.QP(P, q, A, None, b)
+        )
+        result = mg.solve(model)
         return result.solution.x, result.converged
 
     return member
 
 
-def _qpax(batch: mg.models.QP) -> Callable[..., Any]:
+def _qpax(batch: Batch) -> Callable[..., Any]:
     import qpax
 
-    def member(q: Any, u: Any) -> Any:
-        found = qpax.solve_qp(
-            batch.P, q, np.zeros((0, len(q))), np.zeros(0), batch.A, u, solver_tol=TOLERANCE
-        )
-        return found[0], found[4] == 1
+    def member(P: Any, q: Any, A: Any, b: Any) -> Any:
+        none = np.zeros((0, len(q))), np.zeros(0)
+        return qpax.solve_qp_primal(P, q, *none, A, b, solver_tol=1e-8, target_kappa=1e-8), True
 
     return member
 
 
 def _under_vmap(
-    case: str, solver: str, make: Callable[..., Any], batch: mg.models.QP
+    case: str, solver: str, make: Callable[..., Any], batch: Batch, gradient: bool
 ) -> tuple[Any, Row]:
     row: Row = {"case": case, "solver": solver}
+    axis = 0 if batch.P.ndim == 3 else None
+    try:
+        forward = jax.vmap(make(batch), (axis, 0, axis, 0))
+    except ImportError:
+        return None, row | {"status": "missing", "seconds": None}
+
+    def loss(*data: Any) -> Any:
+        x, solved = forward(*data)
+        return (x**2).sum(), solved
+
     with jax.enable_x64(True):
-        try:
-            solve = jax.jit(jax.vmap(make(batch)))
-        except ImportError:
-            return None, row | {"status": "missing", "seconds": None}
-        program, row["compile"] = seconds_of(lambda: solve.lower(batch.q, batch.u).compile())
-        (x, solved), row["seconds"] = seconds_of(
-            lambda: jax.device_get(program(batch.q, batch.u)), 3
-        )
-    row["working megabytes"] = program.memory_analysis().temp_size_in_bytes / 1e6
-    return x, row | {"status": "SOLVED" if solved.all() else "unsolved"}
+        solve, data = jax.jit(jax.grad(loss, 1, has_aux=True) if gradient else forward), batch[:4]
+        program, row["compile"] = seconds_of(lambda: solve.lower(*data).compile())
+        (answer, solved), row["seconds"] = seconds_of(lambda: jax.device_get(program(*data)), 5)
+    row["memory over data"] = program.memory_analysis().temp_size_in_bytes / sum(
+        a.nbytes for a in data
+    )
+    return answer, row | {"status": "SOLVED" if solved.all() else "unsolved"}
 
 
-def control_batch(quick: bool) -> Rows:
-    """2,000 control QPs under vmap against qpax, OSQP and DAQP, and then 20,000."""
-    for count in [8] if quick else [2000, 20_000]:
-        batch, case = generators.control_batch(count), f"{count} QPs"
-        program = peers.Program(batch.P, batch.q, batch.A, batch.l, batch.u)
-        exact = time_peer(case, "osqp", peers.osqp_loop, program, 1e-9, limit=300)[0]
-        answers = [_under_vmap(case, OURS, _ours, batch)]
-        if count == 2000:
-            answers.append(_under_vmap(case, "qpax", _qpax, batch))
-        for peer in (peers.osqp_loop, peers.daqp_loop):
-            answers.append(time_peer(case, peer.__name__, peer, program, TOLERANCE, limit=300))
-        for x, row in answers:
-            error = np.inf
-            if x is not None and exact is not None:
-                optima = checker.qp_objective(batch, exact)
-                errors = abs(checker.qp_objective(batch, x) - optima) / (1 + abs(optima))
-                error = float(max(errors.max(), checker.qp_violation(batch, x).max()))
-            yield row | {"error": error, "verified": error <= 1e-5}
+def _race(name: str, batch: Batch, peers: bool) -> Rows:
+    loop = batched.clarabel_loop if batch.cones else batched.daqp_loop
+    exact = time_peer(name, "", loop, batch, 1e-10, limit=300)[0]
+    for gradient in (False, True):
+        case = name + " with a gradient" * gradient
+        answers = [_under_vmap(case, OURS, _ours, batch, gradient)]
+        if peers:
+            answers.append(
+                time_peer(case, "moreau", batched.moreau, batch, 1e-8, gradient, limit=300)
+            )
+        if peers and not gradient:
+            answers.append(time_peer(case, loop.__name__, loop, batch, ACCURACY / 10, limit=300))
+        if peers and not batch.cones:
+            answers.append(_under_vmap(case, "qpax", _qpax, batch, gradient))
+        for answer, row in answers:
+            judge = checker.batch_gradient_error if gradient else checker.batch_error
+            error = np.inf if answer is None else judge(batch, answer, exact)
+            right = error <= (GRADIENT_ACCURACY if gradient else ACCURACY)
+            yield row | {"error": error, "verified": right and row["status"] == "SOLVED"}
+
+
+def _of_qp(qp: mg.models.QP) -> Batch:
+    return Batch(qp.P, qp.q, qp.A, qp.u)
+
+
+def _of_conic(model: mg.models.Conic) -> Batch:
+    return Batch(model.P, model.q, model.A, model.b, dict(model.cones)["q"])
+
+
+def batches(quick: bool) -> Rows:
+    """QPs with shared and with own matrices, and cone programs, against Moreau, qpax and DAQP."""
+    if quick:
+        yield from _race("6 QPs", _of_qp(generators.layer_batch(6, 4, 6)), peers=False)
+        return
+    yield from _race("2,000 control QPs", _of_qp(generators.control_batch(2000)), peers=True)
+    yield from _race("500 layer QPs", _of_qp(generators.layer_batch(500)), peers=True)
+    yield from _race("2,000 cone programs", _of_conic(generators.cone_batch(2000)), peers=True)
+    yield from _race("20,000 control QPs", _of_qp(generators.control_batch(20_000)), peers=False)
+
+
+def over_each_peer(rows: list[Row]) -> dict[str, Any]:
+    return {
+        f"speed-up over {solver}, {case}": row["seconds"] / own[OURS]["seconds"]
+        for case, own in by_case(rows).items()
+        for solver, row in own.items()
+        if solver != OURS and row["seconds"]
+    }

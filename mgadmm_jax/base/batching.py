@@ -32,6 +32,17 @@ def batch_min(values: Array) -> Array:
     return -batch_max(-values)
 
 
+@custom_vmap
+def batch_mean(values: Array) -> Array:
+    """`values` itself; under `vmap`, their mean over the batch."""
+    return values
+
+
+@batch_mean.def_vmap
+def _average_over_batch(_size: int, _batched: Any, values: Array) -> tuple[Array, bool]:
+    return batch_mean(jnp.mean(values, axis=0)), False
+
+
 def any_member(flags: Array) -> Array:
     """`flags` itself; under `vmap`, true wherever it is true for some member of the batch."""
     return batch_max(flags)

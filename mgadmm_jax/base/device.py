@@ -29,6 +29,7 @@ class Profile:
     eigh: float  # likewise
     gather: float  # that of one entry in a sparse product
     cache: int  # the numbers that stay near the processor
+    chunk: int  # the most members of a batch to work on at once
     check_every: int  # iterations
     quick_compiler: bool  # whether XLA can trade the speed of a program for a shorter wait
 
@@ -42,6 +43,7 @@ CPU = Profile(
     eigh=0.5,
     gather=8.0,
     cache=2_000_000,
+    chunk=32,
     check_every=10,
     quick_compiler=True,
 )
@@ -55,6 +57,7 @@ ACCELERATOR = Profile(
     eigh=0.5,
     gather=3.0,
     cache=5_000_000,
+    chunk=4096,
     check_every=10,
     quick_compiler=False,
 )
@@ -98,3 +101,14 @@ def host_or_else(host: Callable[[], T], otherwise: Callable[[], T]) -> T:
 def _default_platform() -> str:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
+def chunk_size(profile: Profile, members: int) -> int:
+    """Chunks are of one size. A batch that may be sharded is kept whole."""
+    chunks = 1 if may_be_sharded() else -(-members // profile.chunk)
+    return -(-members // max(chunks, 1))
+
+
+def may_be_sharded() -> bool:
+    """A traced array does not show its sharding, so any may be, if there are several devices."""
+    return jax.device_count() > 1

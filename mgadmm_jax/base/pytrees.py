@@ -133,3 +133,9 @@ def packed(*scalars: Array) -> Array:
 def rough_log2(count: Array, bits: int) -> Array:
     """About 2^bits log2(count) plus a constant, as an integer: the leading bits of its float."""
     return jax.lax.bitcast_convert_type(count.astype(np.float32), np.int32) >> (23 - bits)
+
+
+def plus_diagonal(matrix: Array, entries: Data) -> Array:
+    """The sum with a diagonal matrix, in one pass."""
+    rows, columns = (jax.lax.broadcasted_iota(np.int32, matrix.shape, axis) for axis in (0, 1))
+    return jnp.where(rows == columns, matrix + entries, matrix)

@@ -16,6 +16,8 @@ from .plan import Plan
 from .read import Job
 from .warm_start import WarmStart, starting_point
 
+SIGMA = 2  # its place among a tally's figures
+
 
 @pytree
 class Tally:
@@ -23,6 +25,7 @@ class Tally:
 
     status: Data
     iterations: Data
+    checks: Data
     figures: Data  # the primal and dual residuals, sigma, the gap, and the scaled error
     best_error: Data  # the error when it last halved
     halved_at: Data
@@ -37,7 +40,7 @@ class Tally:
 
     @property
     def sigma(self) -> Array:
-        return self.figures[..., 2]
+        return self.figures[..., SIGMA]
 
     @property
     def gap(self) -> Array:
@@ -53,7 +56,6 @@ class Clockwork:
     """The counters. Under `vmap` all members share them, so that periodic work stays periodic."""
 
     count: Data
-    checks: Data
     runs: Data  # inner runs before the next check
 
 
@@ -71,28 +73,37 @@ def base_step(plan: Plan, form: Form, count: Array) -> Step:
     return Step(form, plan.basis.scheme, plan.basis.sigma, plan.basis.scaling, count)
 
 
-def first_iterate(job: Job, plan: Plan, warm: WarmStart | None) -> tuple[State, tuple]:
-    """The state before the first step, and the stages' own."""
-    form = plan.basis.form(job.model)
-    point, sigma = starting_point(job.model, form, warm, plan.basis.sigma)
-    state, step = state_at(form, *point), base_step(plan, form, jnp.zeros((), jnp.int32))
-    return stored(form, state), plan.stages.init(dataclasses.replace(step, sigma=sigma), state)
+def first_point(job: Job, warm: WarmStart | None) -> tuple[State, Array]:
+    """The state before the first step, and the warm start's sigma or NaN."""
+    form = job.model.form()
+    point, sigma = starting_point(job.model, form, warm)
+    return stored(form, state_at(form, *point)), sigma
 
 
-def first_carry(plan: Plan, start: tuple[State, tuple], valid: Data) -> Carry:
-    """The rest is made in NumPy, so that a plain call compiles nothing for it."""
-    state, own = start
-    dtype, zero = state.z.dtype, np.zeros((), np.int32)
-    tally = Tally(
+def own_states(job: Job, plan: Plan, state: State, sigma: Array) -> tuple:
+    """Those of the stages, for a start from this stored state."""
+    form, cold = plan.basis.form(job.model), plan.basis.sigma
+    sigma = jnp.where(sigma > 0, sigma, cold) if job.options.adapt else cold
+    step = dataclasses.replace(base_step(plan, form, jnp.zeros((), jnp.int32)), sigma=sigma)
+    return plan.stages.init(step, restored(form, state))
+
+
+def first_tally(dtype: np.dtype, valid: Data = np.True_, sigma: Data = np.nan) -> Tally:
+    """In NumPy as far as may be, so that a plain call compiles nothing for it."""
+    zero, unknown = np.zeros((), np.int32), np.full(5, np.inf, dtype)
+    return Tally(
         status=namespace(valid).where(valid, RUNNING, np.int32(Status.INVALID_INPUT)),
         iterations=zero,
-        figures=np.array([np.inf, np.inf, 1, np.inf, np.inf], dtype),
-        best_error=np.asarray(np.inf, dtype),
+        checks=zero,
+        figures=namespace(sigma).where(np.arange(5) == SIGMA, sigma, unknown),
+        best_error=unknown[0, ...],
         halved_at=zero,
     )
-    # Stages learn from a check, so the first comes at once.
-    runs = np.asarray(0 if plan.stages.stages else 1, np.int32)
-    return Carry(state, own, Clockwork(zero, zero, runs), tally, Log.empty(dtype))
+
+
+def first_carry(plan: Plan, state: State, own: tuple) -> Carry:
+    dtype, clockwork = state.z.dtype, Clockwork(np.zeros((), np.int32), plan.first_runs)
+    return Carry(state, own, clockwork, first_tally(dtype), Log.empty(dtype))
 
 
 def reinforce(job: Job, plan: Plan, carry: Carry) -> Carry:

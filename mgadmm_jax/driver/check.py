@@ -23,7 +23,7 @@ from ..results.criteria import (
 )
 from ..results.status import Status
 from ..stages.stage import Check, Review, Step
-from .carry import Carry, Clockwork, Tally
+from .carry import SIGMA, Carry, Clockwork, Tally
 from .plan import Plan
 from .read import Job
 
@@ -52,7 +52,8 @@ def check(job: Job, plan: Plan, carry: Carry, arrival: Arrival) -> Carry:
     count, forces = arrival.step.count + 1, forces_at(form, arrival.state)
     reading = _read(job, plan, arrival, forces)
     halved = reading.error < before.best_error / 2
-    halved_at = jnp.where(halved, count, before.halved_at)
+    iterations = before.iterations + (count - clockwork.count) if plan.batched else count
+    halved_at = jnp.where(halved, iterations, before.halved_at)
     accepted = reading.finite & before.running if plan.batched else reading.finite
     state = restored(form, select(accepted, stored(form, arrival.state), carry.state))
 
@@ -63,13 +64,15 @@ def check(job: Job, plan: Plan, carry: Carry, arrival: Arrival) -> Carry:
         forces=forces[0],
         finite=reading.finite,
         since=clockwork.count,
-        stalled=count - halved_at,
+        stalled=iterations - halved_at,
     )
     # After a lone step, a phase may have moved the point.
-    review = Review(state, np.int32(1), restart=count == clockwork.count + 1)
+    review = Review(state, arrival.step.sigma, np.int32(1), restart=count == clockwork.count + 1)
     review, own = plan.stages.review(seen, review, arrival.own)
 
-    exhausted = (count >= job.max_iter) | is_futile(reading.scaled_error, job.tol, count, halved_at)
+    exhausted = (iterations >= job.max_iter) | is_futile(
+        reading.scaled_error, job.tol, iterations, halved_at
+    )
     outcomes = {
         Status.NON_FINITE: ~reading.finite & (exhausted | jnp.logical_not(review.excused)),
         Status.SOLVED: is_solved(reading.error, job.tol),
@@ -77,8 +80,13 @@ def check(job: Job, plan: Plan, carry: Carry, arrival: Arrival) -> Carry:
     }
     tally = Tally(
         status=decide(outcomes),
-        iterations=count,
-        figures=jnp.where(reading.finite, reading.figures, before.figures),
+        iterations=iterations,
+        checks=before.checks + 1,
+        figures=jnp.where(
+            np.arange(5) == SIGMA,
+            review.sigma,
+            jnp.where(reading.finite, reading.figures, before.figures),
+        ),
         best_error=jnp.where(halved, reading.error, before.best_error),
         halved_at=halved_at,
     )
@@ -89,9 +97,9 @@ def check(job: Job, plan: Plan, carry: Carry, arrival: Arrival) -> Carry:
     return Carry(
         state=stored(form, review.state),
         own=own,
-        clockwork=Clockwork(count, clockwork.checks + 1, jnp.where(recovering, 0, review.runs)),
+        clockwork=Clockwork(count, jnp.where(recovering, 0, review.runs)),
         tally=tally,
-        log=carry.log.recorded(clockwork.checks, tally.iterations, tally.logged),
+        log=carry.log.recorded(before.checks, tally.iterations, tally.logged),
     )
 
 

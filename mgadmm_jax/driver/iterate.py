@@ -28,14 +28,12 @@ def advance(
     form = plan.basis.form(job.model)
 
     def trip(carry: Carry) -> Carry:
-        count = carry.clockwork.count
         # Near the limit, the steps are taken one at a time.
-        room = jax.lax.div(job.max_iter - count - 1, np.int32(max(plan.stride, 1)))
+        left = job.max_iter - carry.tally.iterations
+        if plan.batched:
+            left = batch_min(jnp.where(carry.tally.running, left, LARGEST_MAX_ITER))
         runs = jnp.minimum(
-            carry.clockwork.runs,
-            batch_min(jnp.where(carry.tally.running, room, LARGEST_MAX_ITER))
-            if plan.batched
-            else room,
+            carry.clockwork.runs, jax.lax.div(left - 1, np.int32(max(plan.stride, 1)))
         )
         steps = _brief_steps if plan.brief else _steps
         carry = check(job, plan, carry, steps(plan, form, carry, runs))

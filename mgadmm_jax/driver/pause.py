@@ -17,12 +17,11 @@ from ..problem.model import Coordinates
 from ..results.criteria import decide
 from ..results.status import Status
 from .carry import Carry, Tally
-from .plan import Plan
 from .read import Job
 
 SHORTEST_STRETCH = 40
 # A stretch of the hot loop is at least one part in this many of the iterations before it.
-STRETCH_SHARE = 8
+STRETCH_SHARE = 16
 
 
 @pytree
@@ -33,17 +32,17 @@ class Gains:
     finishing_steps: Data
 
     @classmethod
-    def none(cls, plan: Plan, carry: Carry) -> "Gains":
+    def none(cls, always_solvable: bool, state: State) -> "Gains":
         """In NumPy, whose zeros cost nothing until they are used."""
-        zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), carry.state.coordinates)
-        return cls(None if plan.always_solvable else zeros, np.zeros((), np.int32))
+        zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), state.coordinates)
+        return cls(None if always_solvable else zeros, np.zeros((), np.int32))
 
 
 def next_pause(count: Data) -> Data:
     return count + namespace(count).maximum(count // STRETCH_SHARE, SHORTEST_STRETCH)
 
 
-def standing_of(job: Job, tally: Tally, gains: Gains, since: Data) -> Standing:
+def standing_of(job: Job, tally: Tally, since: Data) -> Standing:
     def real(number: Data) -> Data:
         return number.astype(job.tol.dtype)
 
@@ -56,7 +55,6 @@ def standing_of(job: Job, tally: Tally, gains: Gains, since: Data) -> Standing:
         stalled=real(tally.iterations - tally.halved_at),
         running=tally.running,
         unsolved=tally.running | (tally.status == int(Status.MAX_ITERATIONS)),
-        finishing_steps=gains.finishing_steps,
     )
 
 
@@ -128,6 +126,7 @@ def report(visit: Visit, own: Any, gains: Gains) -> tuple[Outcome, Any]:
         proved = tally.status != visit.tally.status
         gains = dataclasses.replace(gains, ray=select(proved, proof.ray, gains.ray))
         better &= ~proved
+    gains = dataclasses.replace(gains, finishing_steps=gains.finishing_steps + finding.steps)
     if finding.state is not None:
         state = select(better, stored(scene.form, finding.state), state)
     return Outcome(state, tally, gains, any_member(better)), own

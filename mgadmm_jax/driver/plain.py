@@ -16,7 +16,7 @@ from ..base.pytrees import Data, Tree
 from ..phases.phase import Standing, SteppedPhase
 from ..problem.form import State
 from ..results.result import Result
-from .carry import first_carry, first_iterate, reinforce
+from .carry import first_carry, first_point, own_states, reinforce
 from .clock import Clock, Slicer
 from .compiler import compiled_for, in_background, is_new
 from .conclude import Ending, in_users_terms, result_of
@@ -54,9 +54,10 @@ def solve_in_slices(job: Job, warm: WarmStart | None, clock: Clock, verbose: boo
     return result_of(Ending(run.carry.state, run.tally, _fetched(run.carry.log), run.gains), *found)
 
 
-def _set_up(job: Job, warm: WarmStart) -> tuple[Plan, tuple[State, tuple]]:
+def _set_up(job: Job, warm: WarmStart) -> tuple[Plan, State, tuple]:
     plan = make_plan(job, Call.PLAIN)
-    return plan, first_iterate(job, plan, warm)
+    state, sigma = first_point(job, warm)
+    return plan, state, own_states(job, plan, state, sigma)
 
 
 class _Run:
@@ -69,10 +70,13 @@ class _Run:
         )
         warm = uniform_start(job.model, warm, job.tol.dtype)
         with self._compiling_ahead(warm):
-            self.plan, start = self.call(_set_up, self.job, warm)
-        self.carry = first_carry(self.plan, start, np.True_)
+            self.plan, *start = self.call(_set_up, self.job, warm)
+        self.carry = first_carry(self.plan, *start)
         _require_admissible(self.plan.basis.admissible)
-        self.gains, self.tally = Gains.none(self.plan, self.carry), _fetched(self.carry.tally)
+        self.gains, self.tally = (
+            Gains.none(self.plan.always_solvable, self.carry.state),
+            _fetched(self.carry.tally),
+        )
         self._slicer = Slicer(clock, FIRST_SLICE / self.plan.cost)
         self._visited: dict[int, tuple[Any, Slicer]] = {}
 
@@ -86,14 +90,14 @@ class _Run:
         if not is_new((self.job, warm)):
             yield
             return
-        plan, start = compiled_for(model, _set_up).eval_shape(self.job, warm)
-        carry = first_carry(plan, start, np.True_)
+        plan, *start = compiled_for(model, _set_up).eval_shape(self.job, warm)
+        carry = first_carry(plan, *start)
         with in_background(
             compiled_for(model, advance, "carry").lower(self.job, plan, carry, np.int32(0))
         ):
             yield
             compiled_for(model, in_users_terms).lower(
-                model, carry.state, Gains.none(plan, carry).ray
+                model, carry.state, Gains.none(plan.always_solvable, carry.state).ray
             ).compile()
 
     def iterate(self, pause_at: int) -> None:
@@ -115,7 +119,7 @@ class _Run:
             self.plan = self.plan.reinforced()
 
     def _standing(self, since: np.ndarray) -> Standing:
-        return standing_of(self._limits, self.tally, self.gains, since)
+        return standing_of(self._limits, self.tally, since)
 
     def _visit(self, index: int, quota: int) -> None:
         phase = self.plan.phases[index]
@@ -130,11 +134,14 @@ class _Run:
             own, taken = self.call(work, visit, own, np.int32(asked), carried="own")
             steps, quota = steps + _fetched(taken), quota - asked if _fetched(taken) == asked else 0
             slicer.end(asked)
-        outcome, own = self.call(report, visit, own, self.gains)
+        outcome, own = self.call(report, visit, own, Gains(self.gains.ray, np.asarray(steps)))
         self._visited[index] = own, slicer
         carry = dataclasses.replace(self.carry, clockwork=_fetched(self.carry.clockwork))
         self.carry = dataclasses.replace(outcome, moved=_fetched(outcome.moved)).into(carry)
-        self.gains, self.tally = Gains(outcome.gains.ray, steps), _fetched(outcome.tally)
+        self.gains, self.tally = (
+            Gains(outcome.gains.ray, _fetched(outcome.gains.finishing_steps)),
+            _fetched(outcome.tally),
+        )
 
 
 def _needs_reserve(standing: Standing) -> bool:

@@ -4,19 +4,24 @@ import dataclasses
 import enum
 
 import jax
+import numpy as np
 
 from ..base.pytrees import pytree, static
 from ..iteration.basis import Basis, Options, make_basis, step_kinds
 from ..iteration.cost import entries_of, iteration_cost
+from ..iteration.metrics import DeferredMetric
+from ..phases.active_set import ActiveSet
 from ..phases.certify import LEAST_PATIENCE, Certify
 from ..phases.finish import Finish
+from ..phases.head_start import can_head_start
 from ..phases.newton_system import NewtonSystem
 from ..phases.phase import Phase
 from ..problem.form import Form
 from ..stages.anderson import Anderson
 from ..stages.float32 import Float32
 from ..stages.halpern import Halpern
-from ..stages.pace import Pace
+from ..stages.inverse import Inverse
+from ..stages.pace import SINGLE_STEPS, Pace
 from ..stages.relaxation import Relaxation
 from ..stages.sigma import Sigma
 from ..stages.stage import Chain, Stage, chain
@@ -28,6 +33,8 @@ CHEAP_ITERATION = 150_000
 # It then compiles no helper unless the run looks set to need more iterations than this.
 BRIEF_RUN = 2000
 BRIEF_PATIENCE = 150
+# Where guesses at the active set are cheap, they get three chances before Newton's method starts.
+NEWTON_FROM = 200
 
 
 @jax.tree_util.register_static
@@ -36,7 +43,12 @@ class Call(enum.Enum):
 
     PLAIN = enum.auto()
     TRACED = enum.auto()
-    BATCH = enum.auto()
+    BATCH = enum.auto()  # whose members share their matrices
+    OWN_MATRICES = enum.auto()
+
+    @property
+    def batched(self) -> bool:
+        return self in (Call.BATCH, Call.OWN_MATRICES)
 
 
 @pytree
@@ -49,7 +61,13 @@ class Plan:
     cost: float = static()  # of an iteration
     brief: bool = static()  # whether a short program matters more than a fast one
     batched: bool = static()
+    head_start: bool = static()
     always_solvable: bool = static()
+
+    @property
+    def first_runs(self) -> np.ndarray:
+        """The inner runs before the first check."""
+        return np.asarray(not any(stage.needs_a_check for stage in self.stages.stages), np.int32)
 
     def reinforced(self) -> "Plan":
         """With the reserve in use."""
@@ -61,11 +79,13 @@ def make_plan(job: Job, call: Call) -> Plan:
     options, form = job.options, job.model.form()
     linearized = isinstance(kind := step_kinds(form, options)[0][0], str) and kind == "linearized"
     float32 = Float32.of(form) if options.accelerator and linearized else None
-    basis = make_basis(job.model, options, float32.linear if float32 else None)
+    rough, deferred = float32.linear if float32 else None, call is Call.OWN_MATRICES
+    basis = make_basis(job.model, options, rough, deferred)
     cost = iteration_cost(form, basis.scheme, job.profile)
     brief = call is Call.PLAIN and cost < CHEAP_ITERATION and job.profile.quick_compiler
     brief &= options.accelerator in (None, "auto")
     phases = _phases(options, form, brief)
+    guesses = any(isinstance(phase, ActiveSet) for phase in phases)
     accelerator, reserve = _accelerator(job, form), None
     entries = entries_of(form)
     if options.accelerator == "auto" and not Anderson.pays(entries, cost, job.profile):
@@ -76,9 +96,10 @@ def make_plan(job: Job, call: Call) -> Plan:
         accelerator = rescue if call is Call.TRACED and not finished else None
         reserve = rescue if call is Call.PLAIN else None
     stages = chain(
-        Pace() if options.adapt or options.accelerator else None,
+        Pace(1 if call.batched else SINGLE_STEPS) if options.adapt or options.accelerator else None,
         Relaxation.of(form) if options.adapt else None,
         Sigma(basis.sigma) if options.adapt and form.c.size else None,
+        Inverse() if isinstance(basis.scheme.x_metrics[0], DeferredMetric) else None,
         float32,
         Surrogate.of(form) if options.accelerator and form.extrapolates else None,
         accelerator,
@@ -91,7 +112,11 @@ def make_plan(job: Job, call: Call) -> Plan:
         stride=min(form.check_every or job.profile.check_every, job.profile.check_every) - 1,
         cost=cost,
         brief=brief,
-        batched=call is Call.BATCH,
+        batched=call.batched,
+        head_start=call.batched
+        and guesses
+        and bool(options.accelerator)
+        and can_head_start(form, basis.scheme),
         always_solvable=form.always_solvable,
     )
 
@@ -108,8 +133,10 @@ def _accelerator(job: Job, form: Form) -> Stage | None:
 def _phases(options: Options, form: Form, brief: bool) -> tuple[Phase, ...]:
     detect = options.detect and not form.always_solvable
     system = NewtonSystem.of(form) if options.polish else None
+    worthwhile = BRIEF_RUN if brief else 0
     phases = (
-        Finish(system, BRIEF_RUN if brief else 0, detect) if system else None,
+        ActiveSet(system, worthwhile) if system and not system.sparse else None,
+        Finish(system, NEWTON_FROM * (not system.sparse), worthwhile, detect) if system else None,
         Certify(BRIEF_PATIENCE if brief else LEAST_PATIENCE) if detect else None,
     )
     return tuple(phase for phase in phases if phase is not None)

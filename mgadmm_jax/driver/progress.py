@@ -6,7 +6,7 @@ import jax
 from tqdm import tqdm
 
 from ..base.batching import batch_max
-from ..base.pytrees import Array, Data
+from ..base.pytrees import Data
 
 
 class Display:
@@ -14,18 +14,14 @@ class Display:
 
     def __init__(self) -> None:
         self._line: Any = None
-        self._last = -1  # the iteration at which the line before was closed
 
     def show(self, running: Data, iteration: Data, primal: Data, dual: Data, sigma: Data) -> None:
         if self._line is None:
-            if not running and iteration == self._last:
-                return
             self._line = tqdm(desc="mgadmm", unit=" iterations")
         text = f"primal {float(primal):.1e}, dual {float(dual):.1e}, sigma {float(sigma):.2g}"
         self._line.set_postfix_str(text, refresh=False)
         self._line.update(int(iteration) - self._line.n)
         if not running:
-            self._last = int(iteration)
             self.close()
 
     def close(self) -> None:
@@ -38,6 +34,6 @@ class Display:
 _from_compiled_code = Display()
 
 
-def show_from_loop(*values: Array) -> None:
+def show_from_loop(*values: Data) -> None:
     """Call `Display.show` from compiled code. A batch shows its largest values."""
     jax.debug.callback(_from_compiled_code.show, *map(batch_max, values))

@@ -72,17 +72,18 @@ def uniform_start(model: Model, warm: WarmStart | None, dtype: np.dtype) -> Warm
     return WarmStart(completed(warm.solution, shapes), sigma, status)
 
 
-def starting_point(
-    model: Model, form: Form, warm: WarmStart | None, sigma: Array
-) -> tuple[Coordinates, Array]:
-    """The warm start and its sigma where they are usable, and otherwise the cold ones."""
+def starting_point(model: Model, form: Form, warm: WarmStart | None) -> tuple[Coordinates, Array]:
+    """The warm start and its sigma where they are usable, and otherwise the cold start and NaN.
+
+    A usable start without a sigma has zero.
+    """
     cold = model.cold_start(form)
     if warm is None:
-        return cold, sigma
+        return cold, jnp.full((), jnp.nan, form.c.dtype)
     point = model.start(form, completed(warm.solution, solution_shapes(model)))
     nonsense = sums(jax.tree.map(lambda part: 0 * part, point))[0]
     usable = (warm.status < int(FIRST_USELESS)) & jnp.isfinite(nonsense)
-    return select(usable, point, cold), jnp.where(usable & (warm.sigma > 0), warm.sigma, sigma)
+    return select(usable, point, cold), jnp.where(usable, jnp.nan_to_num(warm.sigma), jnp.nan)
 
 
 def completed(given: Any, wanted: Any) -> Any:

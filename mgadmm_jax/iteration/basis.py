@@ -12,7 +12,7 @@ from ..problem.form import Block, Form
 from ..problem.model import Model
 from .curvature import guess_majorizer
 from .first_sigma import dual_unit, first_sigma, refined_sigma
-from .metrics import Metric
+from .metrics import DeferredMetric, Metric
 from .scaling import Scaling, boost_equalities, equilibrate, measure
 from .subproblems import build_metric, choose_step, linearized_at, with_proximal_term
 from .updates import Scheme
@@ -53,9 +53,15 @@ class Basis:
 
 
 def make_basis(
-    model: Model, options: Options, rough: Callable[[Form], Form] | None = None
+    model: Model,
+    options: Options,
+    rough: Callable[[Form], Form] | None = None,
+    deferred: bool = False,
 ) -> Basis:
-    """`rough` gives a cheaper form, from which eigenvalues may be estimated."""
+    """`rough` gives a cheaper form, from which eigenvalues may be estimated.
+
+    If `deferred`, the dense factorisation of a lone block of x is left to a stage.
+    """
     form = model.form()
     origin = model.cold_start(form)[:2]
     guesses = guess_majorizer(form, form.x, origin[0]), guess_majorizer(form, form.y, origin[1])
@@ -78,6 +84,8 @@ def make_basis(
             own, allowed = with_proximal_term(block, kind, sigma, rho, diagonals, is_x=s == 0)
             conditions.append(allowed)
             return own
+        if deferred and s == 0 and kinds[0] == ["dense"] and block.side.traits.trusted:
+            return DeferredMetric()
         fixed = not (options.scale or options.adapt) and options.sigma is not None
         if kind == "linearized" and fixed and block.side.traits.trusted:
             return linearized_at(block, sigma)

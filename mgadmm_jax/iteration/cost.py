@@ -9,7 +9,7 @@ from ..base.device import Profile
 from ..base.pytrees import Tree
 from ..operators.matrices import Sparse
 from ..problem.form import Form
-from .metrics import FactorisedMetric, IterativeMetric
+from .metrics import DeferredMetric, FactorisedMetric, IterativeMetric
 from .sparse_direct import SparseMetric
 from .updates import Scheme
 
@@ -28,7 +28,8 @@ def iteration_cost(form: Form, scheme: Scheme, profile: Profile) -> float:
     for side, metrics in zip(form.sides, scheme.metrics, strict=True):
         for block, metric in zip(form.blocks(side), metrics, strict=True):
             cost += _product_cost((block.operator, block.smooth), profile)
-            cost += 2 * metric.basis.size if isinstance(metric, FactorisedMetric) else 0
+            if isinstance(metric, FactorisedMetric | DeferredMetric):
+                cost += 2 * math.prod(side.shapes[block.index]) ** 2
             if isinstance(metric, IterativeMetric | SparseMetric):
                 cost = 3 * cost + 20 * profile.launch
             for rows, order in block.prox.decompositions(side.shapes[block.index]):

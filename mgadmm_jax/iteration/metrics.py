@@ -93,6 +93,7 @@ class FactorisedMetric(Metric):
     curvature: Array
     coupling: Array
     proximal: bool = static()
+    any_sigma: bool = static(default=True)  # or else the basis diagonalises one sum of the two
 
     @property
     def exact(self) -> bool:
@@ -110,7 +111,7 @@ class FactorisedMetric(Metric):
         coupling = block.operator.gram_matrix(rows, zeros) * scaled
         both = coupling
         if S is not None or not block.is_flat or block.side.of_image.terms:
-            curvature = dense_matrix(lambda d: block.curvature(d) + _apply(S, d), zeros)
+            curvature = curvature_matrix(block, S)
             both = coupling + curvature * scaled / balance
         identity = jnp.eye(zeros.size, dtype=zeros.dtype)
         # A singular P gets a ridge. The probe is shifted down, since tiny pivots can hide.
@@ -133,6 +134,11 @@ class FactorisedMetric(Metric):
     def solve(self, block: Block, gradient: Array, stiffness: Array, sigma: Array) -> Array:
         spectrum = stiffness * self.curvature + sigma * self.coupling
         return (self.basis @ (gradient.ravel() @ self.basis / spectrum)).reshape(gradient.shape)
+
+
+@pytree
+class DeferredMetric(Metric):
+    """An exact step whose factorisation a stage supplies."""
 
 
 @pytree
@@ -169,6 +175,12 @@ class IterativeMetric(Metric):
             maxiter=min(2 * gradient.size + 10, 2000),
         )[0]
         return scales * scaled
+
+
+def curvature_matrix(block: Block, S: Operator | None) -> Array:
+    if S is None and not block.side.of_image.terms:
+        return block.own_curvature_matrix()
+    return dense_matrix(lambda d: block.curvature(d) + _apply(S, d), block.zeros)
 
 
 def _prox_step(block: Block, target: Array, entries: Array) -> tuple[Array, Array]:

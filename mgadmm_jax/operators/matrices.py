@@ -9,6 +9,7 @@ import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 
 from ..base.arrays import is_sparse, is_traced, namespace
+from ..base.device import may_be_sharded
 from ..base.pytrees import Array, Data, Shape, diagonal_of, epsilon, pytree, static
 from ..base.reader import Reader
 from .operator import Operator, Triplets
@@ -51,7 +52,7 @@ class Dense(Matrix):
         if matrix.ndim != 2:
             raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}")
         if is_traced(matrix):
-            return Dense(matrix, jax.device_count() > 1)
+            return Dense(matrix, may_be_sharded())
         return Dense(matrix, isinstance(matrix, jax.Array) and not matrix.is_fully_replicated)
 
     def apply(self, x: Array) -> Array:

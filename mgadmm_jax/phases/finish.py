@@ -38,14 +38,16 @@ class Finish(SteppedPhase):
     """Newton's method beside (17), for prox terms that are piecewise linear."""
 
     system: NewtonSystem
+    first: int = static()  # the iteration before which it leaves the run to others
     worthwhile: int = static()  # the fewest iterations whose saving pays for starting
     detect: bool = static()  # its steps are far longer than those of (17), and show a ray sooner
 
     def quota(self, standing: Standing) -> Data:
         delay = HEAD_START * self.system.cost
-        slow = (standing.count >= delay) & standing.needs_more_than(max(delay, self.worthwhile))
+        wanted = (standing.count >= max(delay, self.first)) & standing.needs_more_than(
+            max(delay, self.worthwhile)
+        )
         earned = TIME_SHARE * (standing.count - standing.since) // self.system.cost + 1
-        wanted = slow | ((standing.finishing_steps > 0) & standing.running)
         return namespace(wanted).where(wanted, earned, 0)
 
     def init(self, scene: Scene) -> _Attempts:
@@ -56,7 +58,9 @@ class Finish(SteppedPhase):
         system = self.system.prepared(scene.form)
 
         def wanted(own: _Attempts) -> Array:
-            goal = jnp.minimum(SURELY_SOLVED * scene.tol, own.handed_error / 100)
+            goal = SURELY_SOLVED * jnp.minimum(
+                jnp.minimum(scene.tol, scene.error), own.handed_error
+            )
             return scene.wanted & ~(own.run.error < goal)
 
         def step(carry: tuple[_Attempts, Array]) -> tuple[_Attempts, Array]:

@@ -144,7 +144,8 @@ def newton_step(scene: Scene, system: NewtonSystem, at: Polish, needed: Array) -
     force, slopes = jax.jvp(lagrangian.entry_force, (at.x,), (jnp.ones_like(at.x),))
     gradient = smooth + A.adjoint(row_force) + force
     matrix = NewtonMatrix(form, at.x, jnp.maximum(row_slopes, 0), slopes + jnp.zeros_like(at.x))
-    direction = -system.solve(matrix, gradient, needed)
+    # NaN spares the host a factorisation.
+    direction = -system.inverse(matrix)(jnp.where(needed, gradient, jnp.nan))
     direction = jnp.where(jnp.isfinite(direction).all(), direction, 0)
     length = _line_search(lagrangian, image, smooth, direction)
     return dataclasses.replace(at, x=at.x + length * direction, steps=at.steps + 1)

@@ -2,22 +2,27 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
+import numpy as np
 
+from ..base.batching import any_member
 from ..base.device import host_or_else
-from ..base.pytrees import Array, pytree, static
+from ..base.pytrees import Array, plus_diagonal, pytree, static
 from ..iteration.sparse_direct import SparseSystem
-from ..operators.spectrum import dense_matrix
+from ..operators.matrices import Dense
+from ..operators.operator import Operator
+from ..operators.spectrum import LinearMap, dense_matrix
 from ..problem.form import Form
 
 # Beyond these sizes a dense Newton matrix would more than double the memory of a solve.
 LARGEST_DENSE_ORDER = 2000
 LARGEST_DENSE_DATA = 8_000_000
 SPARSE_COST = 10
+SPARE_SLOTS = 3
 
 
 @pytree
@@ -58,39 +63,51 @@ class NewtonSystem:
 
     def prepared(self, form: Form) -> "NewtonSystem":
         """With what all steps have in common."""
-        if self.sparse or not form.x.smooth.traits.quadratic:
+        if self.hessian is not None or self.sparse or not form.x.smooth.traits.quadratic:
             return self
         block = form.blocks(form.x)[0]
-        return dataclasses.replace(self, hessian=dense_matrix(block.own_curvature, block.zeros))
+        return dataclasses.replace(self, hessian=block.own_curvature_matrix())
 
-    def solve(self, matrix: NewtonMatrix, gradient: Array, needed: Array) -> Array:
-        chex.assert_equal_shape([matrix.x, matrix.entries, gradient])
-        return _solve_member(self, matrix, gradient, needed)
+    def inverse(self, matrix: NewtonMatrix) -> LinearMap:
+        """Factorise once, for any number of solves. They give NaN if that has failed."""
+        chex.assert_equal_shape([matrix.x, matrix.entries])
+        return _sparse_inverse(matrix) if self.sparse else self._dense_inverse(matrix)
 
-
-# One member at a time, and only those that need it: a batch never holds many factorisations.
-@sequential_vmap
-def _solve_member(
-    system: NewtonSystem, matrix: NewtonMatrix, gradient: Array, needed: Array
-) -> Array:
-    form, x = matrix.form, matrix.x
-
-    def dense() -> Array:
-        hessian = system.hessian
+    def _dense_inverse(self, matrix: NewtonMatrix) -> LinearMap:
+        form, x, hessian = matrix.form, matrix.x, self.prepared(matrix.form).hessian
         if hessian is None:
             linear = jax.linearize(jax.grad(form.x.smooth.value), (x,))[1]
             hessian = dense_matrix(lambda d: linear((d,))[0], x)
-        whole = hessian + form.x.operators[0].gram_matrix(matrix.rows, x)
-        factor = jax.lax.linalg.cholesky(
-            whole + jnp.diag(matrix.entries.ravel()), symmetrize_input=False
+        whole = hessian + _gram(form.x.operators[0], matrix.rows, x)
+        whole = plus_diagonal(whole, matrix.entries.ravel())
+        # LAPACK wants columns first, and the transpose of a symmetric matrix gives that for free.
+        lower = jax.lax.linalg.cholesky(whole.T, symmetrize_input=False)
+        return lambda v: jax.scipy.linalg.cho_solve((lower, True), v.ravel()).reshape(x.shape)
+
+
+def _gram(A: Operator, rows: Array, x: Array) -> Array:
+    """A' diag(rows) A. Of many rows few are active, as a rule, and only those are multiplied."""
+    slots = x.size + SPARE_SLOTS
+    if not (isinstance(A, Dense) and x.ndim == 1 and len(rows) > 2 * slots):
+        return A.gram_matrix(rows, x)
+    counts = jnp.cumsum(rows != 0, dtype=np.int32)
+
+    def of_active() -> Array:
+        chosen = jnp.searchsorted(
+            counts, np.arange(1, slots + 1, dtype=np.int32), method="scan_unrolled"
         )
-        return jax.scipy.linalg.cho_solve((factor, True), gradient.ravel()).reshape(x.shape)
+        weights = rows.at[chosen].get(mode="fill", fill_value=0)
+        return Dense(jnp.take(A.matrix, chosen, axis=0, mode="clip")).gram_matrix(weights, x)
 
-    def sparse() -> Array:
-        def factorised() -> Array:
-            entries = SparseSystem.of(form.blocks(form.x)[0], matrix.rows, matrix.entries)
-            return entries.solve(gradient, jnp.ones((), x.dtype), refinements=2)
+    return jax.lax.cond(any_member(counts[-1] > slots), lambda: A.gram_matrix(rows, x), of_active)
 
-        return host_or_else(factorised, lambda: jnp.zeros_like(x))
 
-    return jax.lax.cond(needed, sparse if system.sparse else dense, lambda: jnp.zeros_like(x))
+def _sparse_inverse(matrix: NewtonMatrix) -> LinearMap:
+    block, one = matrix.form.blocks(matrix.form.x)[0], jnp.ones((), matrix.x.dtype)
+    system = SparseSystem.of(block, matrix.rows, matrix.entries)
+
+    def solve(_: Any, v: Array) -> Array:
+        return host_or_else(lambda: system.solve(v, one, refinements=2), lambda: v * jnp.nan)
+
+    # Stating that this is a symmetric solve lets JAX transpose the callback.
+    return lambda v: jax.lax.custom_linear_solve(lambda d: d, v, solve, symmetric=True)

@@ -29,7 +29,6 @@ class Standing:
     stalled: Data  # the iterations since then
     running: Data
     unsolved: Data  # running, or out of iterations
-    finishing_steps: Data
 
     def needs_more_than(self, iterations: Data) -> Data:
         """Whether, at its rate so far, the run needs more than these or than it has left."""
@@ -61,6 +60,7 @@ class Finding:
     better: Data = False
     state: State | None = None  # to go on from, if `better`
     proof: Proof | None = None
+    steps: Data = 0  # the factorisations made for this report
 
 
 class Phase(abc.ABC):

@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 
 from ..base.pytrees import Array, Blocks, Data, Shape, pytree, static
+from ..operators.matrices import Dense
 from ..operators.operator import Operator
+from ..operators.spectrum import dense_matrix
 from ..operators.structured import Diagonal, Identity, OwnMetric
 from ..prox.term import ProxTerm, Zero
 from ..smooth.placement import PerBlock
@@ -174,6 +176,13 @@ class Block:
     def coupling(self, direction: Array, weights: Data) -> Array:
         """A' W A, which is the paper's A A* with a penalty for each row."""
         return self.operator.adjoint(weights * self.operator.apply(direction))
+
+    def own_curvature_matrix(self) -> Array:
+        """`own_curvature` as a dense matrix. One that is stored is not multiplied out again."""
+        term, size = self.smooth, self.zeros.size
+        if isinstance(term, Quadratic) and isinstance(term.Q, Dense) and term.Q.shape[0] == size:
+            return term.Q.matrix
+        return dense_matrix(self.own_curvature, self.zeros)
 
     def own_curvature_diagonal(self) -> Array:
         known = self.side.smooth.majorizer_diagonal(self.form.zeros(self.side))[self.index]

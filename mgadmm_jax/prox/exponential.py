@@ -58,9 +58,11 @@ def _onto_surface(v: Array) -> Array:
         return bracket.at[(_mismatch(middle, frozen) > 0).astype(jnp.int32)].set(middle)
 
     u = jax.lax.fori_loop(0, BISECTIONS, bisect, jnp.clip(ends, -LARGEST_ROOT, LARGEST_ROOT))[0]
-    # The implicit function theorem, as a correction whose value is zero.
-    shift = ratio(_mismatch(u, v), jax.grad(_mismatch)(u, frozen))
-    u = u - (shift - jax.lax.stop_gradient(shift))
+    # The implicit function theorem, as corrections whose value is zero: one for each derivative.
+    slope = jax.grad(_mismatch)(u, frozen)
+    for _ in range(2):
+        shift = ratio(_mismatch(u, v), slope)
+        u = u - (shift - jax.lax.stop_gradient(shift))
     ray = jnp.stack([u, jnp.ones_like(u), jnp.exp(jnp.minimum(u, 0))])
     ray = ray.at[:2].multiply(jnp.exp(-jnp.maximum(u, 0)))
     return ray * jnp.maximum(inner(v, ray), 0) / inner(ray, ray)

@@ -14,7 +14,7 @@ MOST_NEWTON_STEPS = 100
 def rising_limit(improve: Callable[[Array], Array], start: Array) -> Array:
     """The limit of a Newton iteration that rises monotonically from `start`.
 
-    One more step from the limit gives the right derivative, so the loop needs none.
+    Two more steps from the limit give the first and second derivatives, so the loop needs none.
     """
     frozen = jax.lax.stop_gradient
 
@@ -26,7 +26,7 @@ def rising_limit(improve: Callable[[Array], Array], start: Array) -> Array:
 
     first = (frozen(start), jnp.asarray(True), 0)
     limit = jax.lax.while_loop(lambda c: c[1] & (c[2] < MOST_NEWTON_STEPS), advance, first)[0]
-    return improve(limit)
+    return improve(improve(limit))
 
 
 def water_level(values: Array, amount: Data) -> Array:

@@ -36,6 +36,7 @@ class Float32(Stage):
 
     entries: Dense
     scale: Array
+    needs_a_check = True
 
     @classmethod
     def of(cls, form: Form) -> "Float32 | None":

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.pytrees import pytree
+from ..base.pytrees import pytree, static
 from .stage import Check, Review, Stage
 
 # A poor first sigma and a good warm start both show at once, so these steps are each checked.
@@ -19,6 +19,12 @@ MOST_RUNS = 4
 class Pace(Stage):
     """A check comes at most about a tenth of the iterations late."""
 
+    single_steps: int = static()
+
+    @property
+    def needs_a_check(self) -> bool:
+        return self.single_steps > 0
+
     def review(self, check: Check, review: Review, own: None) -> tuple[Review, None]:
         runs = jnp.minimum(1 + jax.lax.div(check.count, np.int32(ITERATIONS_PER_RUN)), MOST_RUNS)
-        return dataclasses.replace(review, runs=runs * (check.count >= SINGLE_STEPS)), own
+        return dataclasses.replace(review, runs=runs * (check.count >= self.single_steps)), own

@@ -72,7 +72,7 @@ class Sigma(Stage):
             changes=own.changes + changed.astype(jnp.int32),
             anchor=select(due, position, own.anchor),
         )
-        return dataclasses.replace(review, restart=review.restart | changed), own
+        return dataclasses.replace(review, sigma=own.sigma, restart=review.restart | changed), own
 
     def _in_range(self, sigma: Array) -> Array:
         return jnp.clip(sigma, self.first / RANGE, self.first * RANGE)

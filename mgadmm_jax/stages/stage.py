@@ -66,6 +66,7 @@ class Review:
     """How to go on from a check. Each stage gets it from the one before, and may amend it."""
 
     state: State  # always finite
+    sigma: Array  # the best that is known, which a warm start takes over
     runs: Data  # the inner runs before the next check; a whole batch has the same
     restart: Data  # whether the map or the point has changed, so that the past says nothing
     excused: Data = False  # whether a stage takes the blame for NaN, and has stopped its cause
@@ -73,6 +74,11 @@ class Review:
 
 class Stage:
     """By default each method changes nothing."""
+
+    @property
+    def needs_a_check(self) -> bool:
+        """Whether the first check must come before any inner run."""
+        return False
 
     def init(self, step: Step, state: State) -> Own:
         """The stage's own state, before the first step."""

@@ -35,6 +35,8 @@ class _Trust:
 class Surrogate(Stage):
     """Stands in for a term that has an `expansion` method."""
 
+    needs_a_check = True
+
     @classmethod
     def of(cls, form: Form) -> "Surrogate | None":
         """None if q has no expansion, or would gain nothing from one."""

@@ -56,6 +56,9 @@ def batch_over_the_mesh(model):
     )
     objectives = batch(spread(weights))
     assert objectives.addressable_data(0).shape == (2,)
+    in_chunks = mg.solve_batch(lambda mu: dataclasses.replace(model, mu=mu), spread(weights))
+    assert in_chunks.solution.x.addressable_data(0).shape == (2, COLUMNS)
+    np.testing.assert_allclose(in_chunks.objective, objectives, rtol=1e-5)
     return objectives, weights
 
 

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -14,7 +15,7 @@ def test_a_batch_in_chunks_gives_each_member_its_own_answer(capsys):
     def build(data):
         return changed("QP", q=data["q"], l=data["l"])
 
-    with pytest.warns(mg.ConvergenceWarning, match="2 of 11 problems are unsolved. Number 3"):
+    with jax.checking_leaks(), pytest.warns(mg.ConvergenceWarning, match="2 of 11 .* Number 3"):
         batch = mg.solve_batch(build, {"q": costs, "l": lower}, chunk_size=4, verbose=True)
     assert batch.status[[3, 7]].tolist() == [mg.Status.PRIMAL_INFEASIBLE, mg.Status.INVALID_INPUT]
     assert "11/11" in capsys.readouterr().err

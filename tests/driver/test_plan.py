@@ -1,0 +1,100 @@
+"""What takes part in a solve, and when it is compiled."""
+
+import dataclasses
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import mgadmm_jax as mg
+from benchmarks import generators
+from mgadmm_jax.base import device
+from mgadmm_jax.driver.plan import Call, make_plan
+from mgadmm_jax.driver.read import read_request
+
+from ..support import (
+    MODELS,
+    SMALL_QP,
+    changed,
+    close,
+    compilations,
+    equations,
+    solve_quietly,
+    solved,
+)
+
+
+def planned(model, call=Call.PLAIN, method=None):
+    with jax.enable_x64(True):
+        job = read_request(model, method, None, None, None).job
+        plan = jax.eval_shape(lambda job: make_plan(job, call), job)
+    return {type(part).__name__ for part in (*plan.stages.stages, *plan.phases)}
+
+
+def test_the_plain_method_has_no_helper():
+    assert not planned(SMALL_QP, method=mg.MGADMM.plain())
+
+
+def test_anderson_is_there_only_where_it_saves_time():
+    assert "Anderson" in planned(mg.models.NearestCorrelation(generators.invalid_correlation(80)))
+    assert "Anderson" not in planned(SMALL_QP, Call.BATCH)
+    assert "Anderson" not in planned(mg.models.RobustPCA(np.ones((20_000, 50))))
+    assert "Anderson" in planned(SMALL_QP, Call.BATCH, mg.MGADMM(accelerate="anderson"))
+
+
+def test_a_phase_is_compiled_when_it_is_first_needed():
+    fresh = changed("QP", A=SMALL_QP.A[:19], l=SMALL_QP.l[:19], u=SMALL_QP.u[:19])
+    solved(fresh)
+    with compilations() as seen:
+        infeasible = solve_quietly(dataclasses.replace(fresh, l=fresh.u))
+    assert infeasible.status == mg.Status.PRIMAL_INFEASIBLE
+    assert seen
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_warm_start_compiles_nothing(name):
+    first = solved(MODELS[name])
+    with compilations() as seen:
+        for init in (first, first.solution, jax.device_get(first)):
+            solved(MODELS[name], init=init)
+    assert not seen
+
+
+def test_the_inner_run_has_a_static_length():
+    found = equations(jax.make_jaxpr(mg.solve)(MODELS["SDP"]).jaxpr)
+    runs = [eqn.params for eqn in found if eqn.primitive.name == "scan"]
+    steps = [
+        run for run in runs if any(e.params.get("name") == "x_update" for e in run["jaxpr"].eqns)
+    ]
+    assert [run["length"] for run in steps] == [device.CPU.check_every - 1]
+
+
+def test_an_accelerators_profile_gives_the_same_answer_without_the_host():
+    model = generators.smoothing_qp(1500)
+    expected = solved(model).objective
+    assert "callback" in str(jax.make_jaxpr(lambda: mg.solve(model))())
+    with device.assuming(device.ACCELERATOR):
+        assert "callback" not in str(jax.make_jaxpr(lambda: mg.solve(model))())
+        close(solved(model).objective, expected)
+
+
+def test_slicing_has_no_effect_on_the_result(monkeypatch):
+    model = generators.penalized_qp(60, 20, hinge=False)
+    whole = solved(model, tol=1e-9)
+    monkeypatch.setattr("mgadmm_jax.driver.clock.SLICE_SECONDS", 0.0)
+    monkeypatch.setattr("mgadmm_jax.driver.plain.FIRST_SLICE", 0.0)
+    jax.tree.map(np.testing.assert_array_equal, solved(model, tol=1e-9), whole)
+
+
+def test_only_the_profile_asks_for_the_platform():
+    root = Path(mg.__file__).parent
+    asking = {
+        path.name
+        for path in root.rglob("*.py")
+        if re.search(
+            r"default_backend|\.platform\b|platform_dependent|device_count", path.read_text()
+        )
+    }
+    assert asking == {"device.py"}
