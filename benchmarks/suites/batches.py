@@ -13,9 +13,10 @@ from ..harness import OURS, Row, Rows, by_case, seconds_of, time_peer
 from ..peers import batched
 from ..peers.batched import Batch
 
-# Every member's objective and constraints must hold to this, and every gradient to the second.
+# Every member's objective and constraints must hold to this.
 ACCURACY = 1e-6
-GRADIENT_ACCURACY = 1e-4
+# For QPs and for cone programs, where the reference x has only half the digits of its objective.
+GRADIENT_ACCURACY = 1e-4, 1e-3
 
 
 def _ours(batch: Batch) -> Callable[..., Any]:
@@ -25,7 +26,7 @@ def _ours(batch: Batch) -> Callable[..., Any]:
             if batch.cones
             else mg.models.QP(P, q, A, None, b)
         )
-        result = mg.solve(model)
+        result = mg.solve(model, tol=ACCURACY / 10 if batch.cones else None)
         return result.solution.x, result.converged
 
     return member
@@ -82,7 +83,7 @@ def _race(name: str, batch: Batch, peers: bool) -> Rows:
         for answer, row in answers:
             judge = checker.batch_gradient_error if gradient else checker.batch_error
             error = np.inf if answer is None else judge(batch, answer, exact)
-            right = error <= (GRADIENT_ACCURACY if gradient else ACCURACY)
+            right = error <= (GRADIENT_ACCURACY[bool(batch.cones)] if gradient else ACCURACY)
             yield row | {"error": error, "verified": right and row["status"] == "SOLVED"}
 
 

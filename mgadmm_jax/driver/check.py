@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.batching import any_member
-from ..base.pytrees import Array, packed, select, total
+from ..base.pytrees import Array, epsilon, packed, select, total
 from ..iteration.residuals import Forces, forces_at, residuals, scaled_residuals
 from ..iteration.storage import restored, stored
 from ..iteration.updates import Midpoint
@@ -21,7 +21,7 @@ from ..results.criteria import (
     scaled_errors,
     worst_error,
 )
-from ..results.status import Status
+from ..results.status import ROUNDING_LEVEL, Status
 from ..stages.stage import Check, Review, Step
 from .carry import SIGMA, Carry, Clockwork, Tally
 from .plan import Plan
@@ -44,6 +44,7 @@ class _Reading:
     scaled_error: Array
     error: Array  # the number that must not exceed the tolerance
     finite: Array
+    feasible: Array
 
 
 def check(job: Job, plan: Plan, carry: Carry, arrival: Arrival) -> Carry:
@@ -62,7 +63,9 @@ def check(job: Job, plan: Plan, carry: Carry, arrival: Arrival) -> Carry:
         midpoint=arrival.midpoint,
         state=arrival.state,
         forces=forces[0],
+        error=reading.error,
         finite=reading.finite,
+        feasible=reading.feasible,
         since=clockwork.count,
         stalled=iterations - halved_at,
     )
@@ -75,7 +78,8 @@ def check(job: Job, plan: Plan, carry: Carry, arrival: Arrival) -> Carry:
     )
     outcomes = {
         Status.NON_FINITE: ~reading.finite & (exhausted | jnp.logical_not(review.excused)),
-        Status.SOLVED: is_solved(reading.error, job.tol),
+        Status.SOLVED: is_solved(reading.error, job.tol)
+        & (exhausted | jnp.logical_not(review.waiting)),
         Status.MAX_ITERATIONS: exhausted,
     }
     tally = Tally(
@@ -114,6 +118,12 @@ def _read(job: Job, plan: Plan, arrival: Arrival, forces: tuple[Forces, Forces])
         scaled.append(multiplier_drift(sizes, basis.unit, sigma, job.tol))
     error = jnp.where(jnp.isfinite(size), worst_error(quality, *scaled), jnp.inf)
     figures = quality.primal, quality.dual, sigma, quality.gap, jnp.maximum(*errors)
-    found = packed(*(jnp.asarray(part, sigma.dtype) for part in (*figures, error, size)))
-    chex.assert_shape(found, (7,))
-    return _Reading(found[:5], found[4], error=found[5], finite=jnp.isfinite(found[6]))
+    found = packed(*(jnp.asarray(part, sigma.dtype) for part in (*figures, error, size, errors[0])))
+    chex.assert_shape(found, (8,))
+    return _Reading(
+        found[:5],
+        found[4],
+        error=found[5],
+        finite=jnp.isfinite(found[6]),
+        feasible=found[7] < ROUNDING_LEVEL * epsilon(sigma),
+    )

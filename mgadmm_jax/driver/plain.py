@@ -147,7 +147,7 @@ class _Run:
 def _needs_reserve(standing: Standing) -> bool:
     """A run that has stalled outright may have no solution, which plain steps show best."""
     late = standing.count >= min(RESERVE_FROM, standing.max_iter / 4)
-    slow = standing.needs_more_than(BRIEF_RUN) and standing.stalled < standing.count / 2
+    slow = standing.will_pass(BRIEF_RUN) and standing.stalled < standing.count / 2
     overdue = standing.count >= min(BRIEF_RUN, standing.max_iter / 2)
     return bool(standing.running and standing.tol > 0 and ((late and slow) or overdue))
 

@@ -10,7 +10,7 @@ from ..base.pytrees import pytree, static
 from ..iteration.basis import Basis, Options, make_basis, step_kinds
 from ..iteration.cost import entries_of, iteration_cost
 from ..iteration.metrics import DeferredMetric
-from ..phases.active_set import ActiveSet
+from ..phases.active_set import FIRST_ITERATION, ActiveSet
 from ..phases.certify import LEAST_PATIENCE, Certify
 from ..phases.finish import Finish
 from ..phases.head_start import can_head_start
@@ -26,6 +26,7 @@ from ..stages.relaxation import Relaxation
 from ..stages.sigma import Sigma
 from ..stages.stage import Chain, Stage, chain
 from ..stages.surrogate import Surrogate
+from ..stages.waiting import Waiting
 from .read import Job
 
 # Below this cost of an iteration, a plain call waits on the compiler and not on the loop.
@@ -100,6 +101,7 @@ def make_plan(job: Job, call: Call) -> Plan:
         Relaxation.of(form) if options.adapt else None,
         Sigma(basis.sigma) if options.adapt and form.c.size else None,
         Inverse() if isinstance(basis.scheme.x_metrics[0], DeferredMetric) else None,
+        Waiting(job.tol, FIRST_ITERATION) if call.batched and guesses else None,
         float32,
         Surrogate.of(form) if options.accelerator and form.extrapolates else None,
         accelerator,

@@ -20,7 +20,6 @@ from .outcomes import require_usable
 
 # Rows are solved in batches of one size, so that a new number of rows needs no compilation.
 ROWS_AT_ONCE = 64
-ROW_TOLERANCE = 1e-9
 ROW_METHOD = MGADMM(detect=False)  # Every row has a solution.
 
 
@@ -84,7 +83,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         data = np.nan_to_num(rows), self.lam_ * ~np.isnan(rows)
         with quietly():
             result = solve_batch(
-                problem, data, method=ROW_METHOD, tol=ROW_TOLERANCE, chunk_size=ROWS_AT_ONCE
+                problem, data, method=ROW_METHOD, tol=self.tol / 10, chunk_size=ROWS_AT_ONCE
             )
         require_usable(result, "RobustPCA")
         return np.asarray(result.solution.x)[: len(X)] * roots

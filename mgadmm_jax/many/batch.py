@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 from tqdm import tqdm
@@ -58,27 +57,26 @@ def solve_batch(
         return read_request(build(member), method, tol, max_iter, None)
 
     x64, sharding, chunks = x64_is_on(), _sharding_of_members(data), []
+    shards = count // sharding.shard_shape((count,))[0] if sharding else 1
+    data = jax.device_get(data) if sharding else data
     with jax.enable_x64(x64 or _is_double(build, data)):
         size = min(count, chunk_size or _affordable_chunk(request, data))
+        size += -size % shards
         with tqdm(total=count, desc="mgadmm", unit=" problems", disable=not verbose) as bar:
             for first in range(0, count, size):
                 # The last chunk is filled up with repeats, so there is one compilation.
                 members = np.minimum(np.arange(first, first + size), count - 1)
                 part = jax.tree.map(operator.itemgetter(members), data)
+                part = jax.device_put(part, sharding) if sharding else part
                 chunk = jax.vmap(lambda member: run(request(member), None, False))(part)
-                chunks.append(jax.block_until_ready(chunk) if sharding else jax.device_get(chunk))
+                chunks.append(jax.device_get(chunk))
                 bar.update(min(size, count - first))
-        xp = jnp if sharding else np
-        result = jax.tree.map(lambda *parts: xp.concatenate(parts)[:count], *chunks)
+        result = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
         dtype = result.sigma.dtype
         warn_unless_solved(
             result, np.asarray(default_tolerance(dtype) if tol is None else tol, dtype)
         )
-    return (
-        jax.device_get(result)
-        if dtype == np.float64 and not x64
-        else jax.device_put(result, sharding)
-    )
+    return result if dtype == np.float64 and not x64 else jax.device_put(result, sharding)
 
 
 def _sharding_of_members(data: Tree) -> NamedSharding | None:

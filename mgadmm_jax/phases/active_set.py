@@ -35,14 +35,14 @@ class ActiveSet(Phase):
     """Tries once for each doubling of the iterations."""
 
     system: NewtonSystem
-    worthwhile: int = static()  # the fewest iterations whose saving pays for trying
+    worthwhile: int = static()  # the length of a run from which it pays to try
 
     def quota(self, standing: Standing) -> Data:
         first, xp = max(FIRST_ITERATION, HEAD_START * self.system.cost), namespace(standing.count)
         now, before = (
             xp.floor(xp.log2(xp.maximum(n / first, 0.5))) for n in (standing.count, standing.since)
         )
-        return (now > before) & standing.needs_more_than(self.worthwhile)
+        return (now > before) & standing.will_pass(self.worthwhile)
 
     def init(self, scene: Scene) -> None:
         return None

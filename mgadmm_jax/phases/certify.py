@@ -18,7 +18,9 @@ class Certify(Phase):
 
     def quota(self, standing: Standing) -> Data:
         last_chance = ~standing.running & (standing.stalled >= LEAST_PATIENCE)
-        stalled = (standing.stalled >= self.patience) | last_chance
+        # Without a solution, a run stalls from its start as a rule.
+        outright = (standing.stalled >= self.patience) & (standing.stalled > 0.75 * standing.count)
+        stalled = outright | (standing.stalled >= 4 * self.patience) | last_chance
         return standing.unsolved & (standing.tol > 0) & stalled
 
     def init(self, scene: Scene) -> Coordinates:

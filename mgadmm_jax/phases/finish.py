@@ -39,14 +39,13 @@ class Finish(SteppedPhase):
 
     system: NewtonSystem
     first: int = static()  # the iteration before which it leaves the run to others
-    worthwhile: int = static()  # the fewest iterations whose saving pays for starting
+    worthwhile: int = static()  # the length of a run from which it pays to start
     detect: bool = static()  # its steps are far longer than those of (17), and show a ray sooner
 
     def quota(self, standing: Standing) -> Data:
         delay = HEAD_START * self.system.cost
-        wanted = (standing.count >= max(delay, self.first)) & standing.needs_more_than(
-            max(delay, self.worthwhile)
-        )
+        end = namespace(standing.count).maximum(standing.count + delay, self.worthwhile)
+        wanted = (standing.count >= max(delay, self.first)) & standing.will_pass(end)
         earned = TIME_SHARE * (standing.count - standing.since) // self.system.cost + 1
         return namespace(wanted).where(wanted, earned, 0)
 

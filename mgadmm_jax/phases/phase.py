@@ -30,13 +30,13 @@ class Standing:
     running: Data
     unsolved: Data  # running, or out of iterations
 
-    def needs_more_than(self, iterations: Data) -> Data:
-        """Whether, at its rate so far, the run needs more than these or than it has left."""
+    def will_pass(self, iteration: Data) -> Data:
+        """Whether, at its rate so far, the run will go on beyond this iteration or its limit."""
         xp = namespace(self.count, self.best_error, self.tol)
         gained = -xp.log(xp.clip(self.best_error, 1e-30, 0.5))
         wanted = xp.log(xp.maximum(self.best_error, 1e-30)) - xp.log(xp.maximum(self.tol, 1e-30))
-        allowed = xp.minimum(iterations, self.max_iter - self.count)
-        return self.running & (self.tol > 0) & (self.count * wanted > allowed * gained)
+        left = xp.minimum(iteration, self.max_iter) - self.count
+        return self.running & (self.tol > 0) & (self.count * xp.maximum(wanted, 1) > left * gained)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -114,7 +114,7 @@ class Pieces:
         """The change in the split."""
         penalties, rows = self.conditions, self.row_slopes * step.rows
         z = penalties.row_penalty * (step.rows - rows)
-        if step.copy is None:
+        if step.copy is None or self.copy_slopes is None:
             return Split(rows, z, step.x, jnp.zeros_like(step.x))
         copy = self.copy_slopes * step.copy
         return Split(rows, z, copy, penalties.copy_penalty * (step.copy - copy))

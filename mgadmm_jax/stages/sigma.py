@@ -24,6 +24,7 @@ MOST_CHANGES = 80
 LARGEST_FACTOR = 100.0
 SMALLEST_FACTOR = 1.5
 DAMPING = 0.5
+RETREAT = 0.1
 RANGE = 1e10
 # Without progress sigma strays only this far, and further as time passes. On a problem without a
 # solution it would run off at once, to where rounding hides the certificate.
@@ -59,6 +60,8 @@ class Sigma(Stage):
         factor = jnp.clip(
             jnp.where(jnp.isnan(factor), 1, factor), 1 / LARGEST_FACTOR, LARGEST_FACTOR
         )
+        # Once the constraint holds to rounding, z moves by rounding, and ever more with sigma.
+        factor = jnp.where(check.feasible, jnp.minimum(factor, RETREAT), factor)
         proven = jnp.where(check.stalled == 0, own.sigma, own.proven)
         leash = FIRST_LEASH * (1 + check.stalled.astype(factor.dtype) / LEASH_ITERATIONS) ** 3
         sigma = jnp.clip(self._in_range(own.sigma * factor), proven / leash, proven * leash)

@@ -44,7 +44,9 @@ class Check:
     midpoint: Any  # of that step; a brief plan, which has no accelerator, does not keep it
     state: State
     forces: Forces  # on x, with their exact products
+    error: Array  # what must not exceed the tolerance
     finite: Array
+    feasible: Array  # whether the constraint holds to rounding
     since: Array  # the iteration of the check before
     stalled: Array  # the iterations since the error last halved
 
@@ -70,6 +72,7 @@ class Review:
     runs: Data  # the inner runs before the next check; a whole batch has the same
     restart: Data  # whether the map or the point has changed, so that the past says nothing
     excused: Data = False  # whether a stage takes the blame for NaN, and has stopped its cause
+    waiting: Data = False  # whether to go on although the tolerance is met
 
 
 class Stage:

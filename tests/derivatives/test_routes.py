@@ -49,7 +49,7 @@ def test_a_batch_of_gradients_is_that_of_the_active_constraints(dtype, tol):
     data = Batch(qp.P, qp.q, qp.A, qp.u)
 
     def one(P, q, A, u):
-        return mg.solve(mg.models.QP(P, q, A, None, u)).solution.x
+        return mg.solve(mg.models.QP(P, q, A, None, u), tol=1e-5).solution.x
 
     gradient = jax.jit(jax.grad(lambda *data: (jax.vmap(one)(*data) ** 2).sum(), 1))
     exact = np.array([daqp.solve(*member, primal_tol=1e-10)[0] for member in data.members()])

@@ -54,7 +54,7 @@ def batch_over_the_mesh(model):
     batch = jax.jit(
         jax.vmap(lambda mu: mg.solve(dataclasses.replace(model, mu=mu), tol=1e-6).objective)
     )
-    objectives = batch(spread(weights))
+    objectives = batch(spread(weights)).block_until_ready()
     assert objectives.addressable_data(0).shape == (2,)
     in_chunks = mg.solve_batch(lambda mu: dataclasses.replace(model, mu=mu), spread(weights))
     assert in_chunks.solution.x.addressable_data(0).shape == (2, COLUMNS)

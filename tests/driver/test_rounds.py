@@ -25,7 +25,7 @@ def solve_all(P, q, A, l, u, axis, tol=1e-8, max_iter=100_000):
 
 
 def awkward_batch(rank, axis):
-    """Rows 0 and 1 are one equation twice. Eight more meet at a point, and the rest are two-sided."""
+    """Rows 0 and 1 are one equation twice. Eight more meet at a point. All are two-sided."""
     rng, lead = np.random.default_rng(rank), () if axis is None else (COUNT,)
     F, A = rng.normal(size=(*lead, rank, N)), rng.normal(size=(*lead, M, N))
     A[..., 1, :] = 2 * A[..., 0, :]

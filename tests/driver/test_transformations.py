@@ -110,7 +110,7 @@ def test_a_batch_shares_its_factorisation_and_keeps_periodic_work_periodic():
     found = list(equations(jax.make_jaxpr(batched)(np.ones((7, 12)), np.ones((7, 20))).jaxpr))
     shapes = {variable.aval.shape for eqn in found for variable in eqn.outvars}
     assert (7, 12) in shapes
-    assert not shapes & {(7, 12, 12), (7, 20, 12), (12, 7, 12), (12, 12, 7)}
+    assert [eqn.invars[0].aval.shape for eqn in found if eqn.primitive.name == "eigh"] == [(12, 12)]
     loops = [
         eqn.params["cond_jaxpr"].out_avals[0] for eqn in found if eqn.primitive.name == "while"
     ]

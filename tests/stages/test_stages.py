@@ -25,8 +25,8 @@ def test_a_new_stage_needs_no_change_to_the_loop(monkeypatch):
     monkeypatch.setattr("mgadmm_jax.driver.plan.chain", lambda *stages: chain(*stages, Fixed()))
     with jax.enable_x64(True):
         result = jax.jit(lambda: mg.solve(SMALL_QP, method=method))()
-    assert result.sigma == 0.7
-    close(result.solution.x, expected.solution.x, 1e-5)
+    assert float(result.sigma) == 0.7
+    close(np.asarray(result.solution.x), expected.solution.x, 1e-5)
 
 
 @pytest.mark.usefixtures("x64")
