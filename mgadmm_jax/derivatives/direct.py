@@ -58,7 +58,7 @@ def by_factorisation(frozen: Model, at: Converged) -> Callable[[Model], State] |
     scaling = equilibrate(curved)
     # The run's last sigma may be extreme, if no row or every row is active.
     sigma = first_sigma(curved, scaling, dual_unit(curved, scaling, frozen.cold_start(form)[:2]))
-    conditions = Conditions(form, sigma * scaling.rows, sigma * scaling.columns[0][0])
+    conditions = Conditions.of(form, scaling, sigma)
     about = _Linearisation(
         system, conditions, conditions.unknowns(restored(form, at.state)), at.profile
     )

@@ -9,10 +9,11 @@ import numpy as np
 
 from ..base.batching import any_member
 from ..base.pytrees import Array, epsilon, packed, select, total
+from ..iteration.basis import Basis
 from ..iteration.residuals import Forces, forces_at, residuals, scaled_residuals
 from ..iteration.storage import restored, stored
 from ..iteration.updates import Midpoint
-from ..problem.form import State
+from ..problem.form import Form, State
 from ..results.criteria import (
     decide,
     is_futile,
@@ -39,19 +40,20 @@ class Arrival:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Reading:
+class Reading:
     figures: Array  # those of a tally
     scaled_error: Array
     error: Array  # the number that must not exceed the tolerance
     finite: Array
     feasible: Array
+    forces: Forces  # on x
 
 
 def check(job: Job, plan: Plan, carry: Carry, arrival: Arrival) -> Carry:
     """The carry after a trip. A member that had finished before keeps its point and its tally."""
     form, before, clockwork = arrival.step.form, carry.tally, carry.clockwork
-    count, forces = arrival.step.count + 1, forces_at(form, arrival.state)
-    reading = _read(job, plan, arrival, forces)
+    count = arrival.step.count + 1
+    reading = read(job, plan.basis, form, arrival.state, arrival.step.sigma)
     halved = reading.error < before.best_error / 2
     iterations = before.iterations + (count - clockwork.count) if plan.batched else count
     halved_at = jnp.where(halved, iterations, before.halved_at)
@@ -62,7 +64,7 @@ def check(job: Job, plan: Plan, carry: Carry, arrival: Arrival) -> Carry:
         step=arrival.step,
         midpoint=arrival.midpoint,
         state=arrival.state,
-        forces=forces[0],
+        forces=reading.forces,
         error=reading.error,
         finite=reading.finite,
         feasible=reading.feasible,
@@ -107,8 +109,9 @@ def check(job: Job, plan: Plan, carry: Carry, arrival: Arrival) -> Carry:
     )
 
 
-def _read(job: Job, plan: Plan, arrival: Arrival, forces: tuple[Forces, Forces]) -> _Reading:
-    basis, form, state, sigma = plan.basis, arrival.step.form, arrival.state, arrival.step.sigma
+def read(job: Job, basis: Basis, form: Form, state: State, sigma: Array) -> Reading:
+    """How far a point is from a solution, from exact products."""
+    forces = forces_at(form, state)
     sizes = scaled_residuals(form, state, basis.scaling, forces)
     errors = scaled_errors(sizes, basis.unit, (sigma, basis.sigma))
     quality = job.model.assess(form, state, residuals(form, state, forces))
@@ -120,10 +123,11 @@ def _read(job: Job, plan: Plan, arrival: Arrival, forces: tuple[Forces, Forces])
     figures = quality.primal, quality.dual, sigma, quality.gap, jnp.maximum(*errors)
     found = packed(*(jnp.asarray(part, sigma.dtype) for part in (*figures, error, size, errors[0])))
     chex.assert_shape(found, (8,))
-    return _Reading(
+    return Reading(
         found[:5],
         found[4],
         error=found[5],
         finite=jnp.isfinite(found[6]),
         feasible=found[7] < ROUNDING_LEVEL * epsilon(sigma),
+        forces=forces[0],
     )

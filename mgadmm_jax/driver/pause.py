@@ -17,6 +17,7 @@ from ..problem.model import Coordinates
 from ..results.criteria import decide
 from ..results.status import Status
 from .carry import Carry, Tally
+from .check import read
 from .read import Job
 
 SHORTEST_STRETCH = 40
@@ -79,6 +80,7 @@ class Visit:
             sigma=self.tally.sigma,
             error=self.tally.scaled_error,
             tol=self.job.tol,
+            error_at=lambda state: read(self.job, basis, form, state, self.tally.sigma).error,
             wanted=self.wanted,
         )
 

@@ -113,7 +113,9 @@ class _Run:
         for index, phase in enumerate(self.plan.phases):
             quota = int(phase.quota(self._standing(since)))
             if quota and self.clock.left() > 0:
-                self._visit(index, quota)
+                moved = self._visit(index, quota)
+                if moved:
+                    return
         if self.plan.reserve.stages and _needs_reserve(self._standing(since)):
             self.carry = self.call(reinforce, self.job, self.plan, self.carry)
             self.plan = self.plan.reinforced()
@@ -121,7 +123,8 @@ class _Run:
     def _standing(self, since: np.ndarray) -> Standing:
         return standing_of(self._limits, self.tally, since)
 
-    def _visit(self, index: int, quota: int) -> None:
+    def _visit(self, index: int, quota: int) -> bool:
+        """Give a phase its turn, and say whether it has handed over a point."""
         phase = self.plan.phases[index]
         visit = Visit(
             self.job, self.plan.basis, phase, self.carry.state, self.carry.tally, np.True_
@@ -142,6 +145,7 @@ class _Run:
             Gains(outcome.gains.ray, _fetched(outcome.gains.finishing_steps)),
             _fetched(outcome.tally),
         )
+        return bool(outcome.moved)
 
 
 def _needs_reserve(standing: Standing) -> bool:

@@ -10,10 +10,11 @@ from ..base.pytrees import pytree, static
 from ..iteration.basis import Basis, Options, make_basis, step_kinds
 from ..iteration.cost import entries_of, iteration_cost
 from ..iteration.metrics import DeferredMetric
-from ..phases.active_set import FIRST_ITERATION, ActiveSet
+from ..phases.active_set import FIRST_ITERATION, GUESSES, ActiveSet
 from ..phases.certify import LEAST_PATIENCE, Certify
 from ..phases.finish import Finish
 from ..phases.head_start import can_head_start
+from ..phases.interior import EXPECTED_STEPS, Interior
 from ..phases.newton_system import NewtonSystem
 from ..phases.phase import Phase
 from ..problem.form import Form
@@ -34,7 +35,7 @@ CHEAP_ITERATION = 150_000
 # It then compiles no helper unless the run looks set to need more iterations than this.
 BRIEF_RUN = 2000
 BRIEF_PATIENCE = 150
-# Where guesses at the active set are cheap, they get three chances before Newton's method starts.
+# The augmented Lagrangian is the last resort, and leaves the other finishers this many iterations.
 NEWTON_FROM = 200
 
 
@@ -85,7 +86,7 @@ def make_plan(job: Job, call: Call) -> Plan:
     cost = iteration_cost(form, basis.scheme, job.profile)
     brief = call is Call.PLAIN and cost < CHEAP_ITERATION and job.profile.quick_compiler
     brief &= options.accelerator in (None, "auto")
-    phases = _phases(options, form, brief)
+    phases = _phases(options, form, call, brief)
     guesses = any(isinstance(phase, ActiveSet) for phase in phases)
     accelerator, reserve = _accelerator(job, form), None
     entries = entries_of(form)
@@ -132,13 +133,26 @@ def _accelerator(job: Job, form: Form) -> Stage | None:
     return Anderson.of(rho, form.c.dtype)
 
 
-def _phases(options: Options, form: Form, brief: bool) -> tuple[Phase, ...]:
+def _phases(options: Options, form: Form, call: Call, brief: bool) -> tuple[Phase, ...]:
+    """In the order of their cost. One that hands over a point ends the pause."""
     detect = options.detect and not form.always_solvable
-    system = NewtonSystem.of(form) if options.polish else None
-    worthwhile = BRIEF_RUN if brief else 0
-    phases = (
-        ActiveSet(system, worthwhile) if system and not system.sparse else None,
-        Finish(system, NEWTON_FROM * (not system.sparse), worthwhile, detect) if system else None,
-        Certify(BRIEF_PATIENCE if brief else LEAST_PATIENCE) if detect else None,
-    )
-    return tuple(phase for phase in phases if phase is not None)
+    phases: list[Phase] = []
+    if options.polish and (system := NewtonSystem.of(form)):
+        worthwhile = BRIEF_RUN if brief else 0
+        if not system.sparse:
+            phases.append(
+                ActiveSet(system, 0 if call.batched else GUESSES * system.cost, worthwhile)
+            )
+        if not call.batched and Interior.applies(form):
+            phases.append(Interior(system, worthwhile))
+        phases.append(
+            Finish(
+                system,
+                max(NEWTON_FROM, 2 * EXPECTED_STEPS * system.cost * (not call.batched)),
+                worthwhile,
+                detect,
+            )
+        )
+    if detect:
+        phases.append(Certify(BRIEF_PATIENCE if brief else LEAST_PATIENCE))
+    return tuple(phases)

@@ -57,7 +57,9 @@ def continued(job: Job, plan: Plan, ending: Ending, until: Data, verbose: bool) 
         for index, phase in enumerate(plan.phases):
             quota = phase.quota(standing_of(job, run.carry.tally, since)).astype(jnp.int32)
             turn = functools.partial(_turn, job, plan, index, quota)
-            run = jax.lax.cond(any_member(quota > 0), turn, lambda same: same, run)
+            run = jax.lax.cond(
+                any_member(quota > 0) & (plan.batched | ~run.moved), turn, lambda same: same, run
+            )
         return run
 
     def going(run: _Run) -> Array:

@@ -52,6 +52,7 @@ class SparseSystem:
         return cls(jnp.stack([rows, columns]), values, n + m, scaled)
 
     def solve(self, gradient: Array, ratio: Array, refinements: int = 0) -> Array:
+        """If `gradient` goes on with a right-hand side for the rows, so does the answer."""
         host = functools.partial(_solve_on_host, self.order, self.scaled, refinements)
         result = jax.ShapeDtypeStruct(gradient.shape, gradient.dtype)
         # pure_callback copies its arguments, which costs more than most of these solves.
@@ -88,6 +89,15 @@ class _Factor:
     ratio: float
     upper: scipy.sparse.csc_matrix
     solver: qdldl.Solver | None
+
+    @functools.cached_property
+    def _mirror(self) -> tuple[scipy.sparse.csr_matrix, np.ndarray]:
+        # The diagonal is the last entry of each column.
+        return self.upper.T, self.upper.data[self.upper.indptr[1:] - 1]
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        lower, diagonal = self._mirror
+        return self.upper @ vector + lower @ vector - diagonal * vector
 
 
 class _Pattern:
@@ -169,7 +179,5 @@ def _refined_solve(factor: _Factor, gradient: np.ndarray, refinements: int) -> D
     right[: len(gradient)] = gradient
     answer = factor.solver.solve(right)
     for _ in range(refinements):
-        upper = factor.upper
-        product = upper @ answer + upper.T @ answer - upper.diagonal() * answer
-        answer += factor.solver.solve(right - product)
+        answer += factor.solver.solve(right - factor.times(answer))
     return answer[: len(gradient)]

@@ -35,6 +35,7 @@ class ActiveSet(Phase):
     """Tries once for each doubling of the iterations."""
 
     system: NewtonSystem
+    saving: int = static()  # the fewest iterations whose saving pays for the guesses
     worthwhile: int = static()  # the length of a run from which it pays to try
 
     def quota(self, standing: Standing) -> Data:
@@ -42,16 +43,16 @@ class ActiveSet(Phase):
         now, before = (
             xp.floor(xp.log2(xp.maximum(n / first, 0.5))) for n in (standing.count, standing.since)
         )
-        return (now > before) & standing.will_pass(self.worthwhile)
+        return (now > before) & standing.will_pass(
+            xp.maximum(standing.count + self.saving, self.worthwhile)
+        )
 
     def init(self, scene: Scene) -> None:
         return None
 
     def report(self, scene: Scene, own: None) -> tuple[Finding, None]:
         form, scaling, system = scene.form, scene.scaling, self.system.prepared(scene.form)
-        conditions = Conditions(
-            form, scene.sigma * scaling.rows, scene.sigma * scaling.columns[0][0]
-        )
+        conditions = Conditions.of(form, scaling, scene.sigma)
 
         def guess(carry: tuple[Triple, Array, Array]) -> tuple[Triple, Array, Array]:
             point, wanted, steps = carry

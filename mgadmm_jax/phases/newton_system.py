@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any
 
 import chex
@@ -11,12 +12,12 @@ import numpy as np
 
 from ..base.batching import any_member
 from ..base.device import host_or_else
-from ..base.pytrees import Array, plus_diagonal, pytree, static
+from ..base.pytrees import Array, Data, plus_diagonal, pytree, ratio, static
 from ..iteration.sparse_direct import SparseSystem
 from ..operators.matrices import Dense
 from ..operators.operator import Operator
 from ..operators.spectrum import LinearMap, dense_matrix
-from ..problem.form import Form
+from ..problem.form import Form, Side
 
 # Beyond these sizes a dense Newton matrix would more than double the memory of a solve.
 LARGEST_DENSE_ORDER = 2000
@@ -73,6 +74,23 @@ class NewtonSystem:
         chex.assert_equal_shape([matrix.x, matrix.entries])
         return _sparse_inverse(matrix) if self.sparse else self._dense_inverse(matrix)
 
+    def saddle_inverse(self, matrix: NewtonMatrix) -> Callable[[Array, Array], tuple[Array, Array]]:
+        """(g, h) -> (d, A d), where the matrix times d is g + A'h. h is zero where `rows` is.
+
+        A sparse factor never forms A'h, whose large entries would drown g.
+        """
+        A, inverse, roots = matrix.form.x.operators[0], self.inverse(matrix), jnp.sqrt(matrix.rows)
+
+        def solve(g: Array, h: Array) -> tuple[Array, Array]:
+            if not self.sparse:
+                d = inverse(g + A.adjoint(h))
+                return d, A.apply(d)
+            shift = ratio(h, roots)
+            d, w = jnp.split(inverse(jnp.concatenate([g, shift])), [len(g)])
+            return d, ratio(w + shift, roots, A.apply(d))
+
+        return solve
+
     def _dense_inverse(self, matrix: NewtonMatrix) -> LinearMap:
         form, x, hessian = matrix.form, matrix.x, self.prepared(matrix.form).hessian
         if hessian is None:
@@ -111,3 +129,10 @@ def _sparse_inverse(matrix: NewtonMatrix) -> LinearMap:
 
     # Stating that this is a symmetric solve lets JAX transpose the callback.
     return lambda v: jax.lax.custom_linear_solve(lambda d: d, v, solve, symmetric=True)
+
+
+def image_curvature(side: Side, image: Array) -> Data:
+    """The Hessian of what f has of A x, which is diagonal wherever there is a `NewtonSystem`."""
+    if not side.of_image.terms:
+        return 0.0
+    return jax.jvp(jax.grad(side.of_image.value), (image,), (jnp.ones_like(image),))[1]

@@ -6,6 +6,7 @@ first positive.
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from ..base.arrays import namespace
@@ -50,6 +51,7 @@ class Scene:
     sigma: Array
     error: Array  # of the state, in the scaled problem
     tol: Array
+    error_at: Callable[[State], Array]  # what the check would hold against the tolerance
     wanted: Array  # in a batch, whether this member has asked for the phase
 
 

@@ -14,9 +14,10 @@ import jax.numpy as jnp
 import optax
 
 from ..base.pytrees import Array, epsilon, pytree
+from ..iteration.scaling import Scaling
 from ..problem.form import Form, State, state_at
 from ..prox.term import Zero
-from .newton_system import NewtonMatrix, NewtonSystem
+from .newton_system import NewtonMatrix, NewtonSystem, image_curvature
 
 # Powers of the machine precision: how far a held row gives, and the ridge that makes the matrix
 # definite. Both only slow down the refinement of a step. They allow dependent rows and LPs.
@@ -50,6 +51,10 @@ class Conditions:
     form: Form
     row_penalty: Array
     copy_penalty: Array
+
+    @classmethod
+    def of(cls, form: Form, scaling: Scaling, sigma: Array) -> "Conditions":
+        return cls(form, sigma * scaling.rows, sigma * scaling.columns[0][0])
 
     def unknowns(self, state: State) -> Triple:
         (x,), rows = state.x.blocks, self.form.c - state.y.image + state.z / self.row_penalty
@@ -130,9 +135,7 @@ class Pieces:
 
         row_gain, row_weights = giving(self.row_slopes, conditions.row_penalty)
         rows, entries = row_weights, precision**RIDGE * conditions.copy_penalty + 0 * self.x
-        if form.x.of_image.terms:
-            image = A.apply(self.x)
-            rows += jax.jvp(jax.grad(form.x.of_image.value), (image,), (jnp.ones_like(image),))[1]
+        rows += image_curvature(form.x, A.apply(self.x))
         if self.copy_slopes is not None:
             copy_gain, copy_weights = giving(self.copy_slopes, conditions.copy_penalty)
             entries += copy_weights

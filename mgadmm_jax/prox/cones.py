@@ -85,6 +85,11 @@ class ProductCone(Cone):
         pairs = zip(self.cones, self.positions, strict=True)
         return [size for cone, at in pairs for size in len(at) * cone.decompositions(at.shape[1:])]
 
+    def bounds(self, like: Array) -> tuple[Data, Data] | None:
+        if not self.polyhedral:
+            return None
+        return self.project(jnp.full_like(like, -np.inf)), self.project(jnp.full_like(like, np.inf))
+
     def pinned(self) -> Data:
         if all(cone.pinned() is False for cone in self.cones):
             return False

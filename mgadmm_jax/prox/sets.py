@@ -1,6 +1,7 @@
 """Indicators of boxes, balls and the simplex."""
 
 import jax.numpy as jnp
+import numpy as np
 
 from ..base.pytrees import Array, Data, Shape, inner, max_norm, pytree, ratio, safe_sqrt
 from ..base.reader import Reader
@@ -26,6 +27,9 @@ class NonNegative(Cone):
     def project(self, v: Array) -> Array:
         return jnp.where(v < 0, 0, v)
 
+    def bounds(self, like: Array) -> tuple[Data, Data]:
+        return 0.0, np.inf
+
 
 @pytree
 class Origin(Cone):
@@ -35,6 +39,9 @@ class Origin(Cone):
 
     def project(self, v: Array) -> Array:
         return jnp.zeros_like(v)
+
+    def bounds(self, like: Array) -> tuple[Data, Data]:
+        return 0.0, 0.0
 
     def pinned(self) -> Data:
         return True
@@ -60,6 +67,9 @@ class Box(Indicator):
 
     def project(self, v: Array) -> Array:
         return clip(v, self.lower, self.upper)
+
+    def bounds(self, like: Array) -> tuple[Data, Data]:
+        return self.lower, self.upper
 
     def pinned(self) -> Data:
         return ~(self.lower < self.upper)
@@ -87,6 +97,9 @@ class LInfBall(Indicator):
 
     def project(self, v: Array) -> Array:
         return clip(v, -self.radius, self.radius)
+
+    def bounds(self, like: Array) -> tuple[Data, Data]:
+        return -self.radius, self.radius
 
     def barrier(self, direction: Array) -> tuple[Array, Data]:
         return direction, jnp.sum(self.radius * abs(direction))

@@ -83,6 +83,10 @@ class ProxTerm(abc.ABC):
         """The longer and the shorter side of each matrix that the prox decomposes, for its cost."""
         return []
 
+    def bounds(self, like: Array) -> tuple[Data, Data] | None:
+        """The lower and upper bounds, if the term is the indicator of a box."""
+        return None
+
     def pinned(self) -> Data:
         """Which entries can take only one value."""
         return False
