@@ -21,7 +21,7 @@ class Suite(NamedTuple):
 
 
 SUITES = {
-    "maros_meszaros": Suite(quadratic.maros_meszaros, quadratic.false_claims),
+    "maros_meszaros": Suite(quadratic.maros_meszaros, quadratic.standings),
     "mpc": Suite(quadratic.control),
     "sdplib": Suite(matrices.sdplib),
     "sdp": Suite(matrices.against_scs, against_peers),

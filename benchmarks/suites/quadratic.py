@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from .. import checker, datasets
-from ..harness import Row, Rows, time_ours, time_peer
+from ..harness import Row, Rows, geometric_mean, speedups, time_ours, time_peer
 from ..peers import quadratic as peers
 
 SECONDS = 10
@@ -34,13 +34,15 @@ def maros_meszaros(quick: bool) -> Rows:
             yield row | {"error": error, "verified": bool(right and row["seconds"] <= SECONDS)}
 
 
-def false_claims(rows: list[Row]) -> dict[str, Any]:
-    return {
+def standings(rows: list[Row]) -> dict[str, Any]:
+    false_claims = {
         f"{solver} says solved, off by over 1e-3": [
             row["case"] for row in rows if row["solver"] == solver and row.get("error", 0) > 1e-3
         ]
         for solver in dict.fromkeys(row["solver"] for row in rows)
     }
+    ratios = speedups(row for row in rows if row["solver"] != "osqp").values()
+    return false_claims | {"speed-up over scs where both solve": geometric_mean(ratios)}
 
 
 def control(quick: bool) -> Rows:

@@ -13,7 +13,15 @@ from ..harness import Row, Rows, time_ours, time_peer
 from ..memory import peak_megabytes
 from ..peers import quadratic, statistical
 
-SIZES = (500, 200), (500, 1000), (1000, 1000), (1000, 2000), (2000, 1000), (2000, 2000)
+SIZES = (
+    (500, 200),
+    (500, 1000),
+    (1000, 1000),
+    (1000, 2000),
+    (2000, 1000),
+    (2000, 2000),
+    (4000, 4000),
+)
 FIRST_LIMIT = 90.0
 
 

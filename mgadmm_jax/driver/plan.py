@@ -20,6 +20,7 @@ from ..phases.phase import Phase
 from ..problem.form import Form
 from ..stages.anderson import Anderson
 from ..stages.float32 import Float32
+from ..stages.growth import Growth
 from ..stages.halpern import Halpern
 from ..stages.inverse import Inverse
 from ..stages.pace import SINGLE_STEPS, Pace
@@ -97,10 +98,14 @@ def make_plan(job: Job, call: Call) -> Plan:
         finished = any(isinstance(phase, Finish) for phase in phases)
         accelerator = rescue if call is Call.TRACED and not finished else None
         reserve = rescue if call is Call.PLAIN else None
+    reviews = Sigma(basis.sigma) if options.adapt and form.c.size else None
+    grows = form.sigma_grows and options.adapt and options.sigma is None and not brief
     stages = chain(
-        Pace(1 if call.batched else SINGLE_STEPS) if options.adapt or options.accelerator else None,
+        Pace(0 if grows else 1 if call.batched else SINGLE_STEPS)
+        if options.adapt or options.accelerator
+        else None,
         Relaxation.of(form) if options.adapt else None,
-        Sigma(basis.sigma) if options.adapt and form.c.size else None,
+        Growth(reviews) if reviews and grows else reviews,
         Inverse() if isinstance(basis.scheme.x_metrics[0], DeferredMetric) else None,
         Waiting(job.tol, FIRST_ITERATION) if call.batched and guesses else None,
         float32,

@@ -115,4 +115,6 @@ def _to_numpy(array: Data) -> Any:
         array.is_fully_addressable or array.is_fully_replicated
     ):
         return array
-    return np.array(array)[()]
+    return (array if isinstance(array, np.ndarray) and array.flags.writeable else np.array(array))[
+        ()
+    ]

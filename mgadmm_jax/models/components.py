@@ -16,7 +16,8 @@ from .log_det import InverseCovarianceSolution, LogDetDual
 # The parts' sizes depend on the values, and each new size is compiled. Below this order, that
 # would cost more than the split saves.
 SMALLEST_SPLIT = 1000
-SMALLEST_BIN = 128
+ROWS_AT_ONCE = 32
+SMALLEST_BIN = 64
 SIZES_PER_DOUBLING = 2
 
 
@@ -38,7 +39,7 @@ class Components(Parts):
         size, penalty = len(whole.S), whole.penalty
         if size < SMALLEST_SPLIT or whole.H is not None or not isinstance(penalty, L1):
             return None
-        linked = np.abs(whole.S) > np.asarray(penalty.weight)
+        linked = _exceeds(np.asarray(whole.S), np.asarray(penalty.weight))
         if whole.zeros is not None:
             linked &= ~np.asarray(whole.zeros)
         labels = connected_components(scipy.sparse.csr_array(linked), directed=False)[1]
@@ -70,7 +71,7 @@ class Components(Parts):
 
     def join_certificates(self, certificates: Sequence[Data]) -> Certificate:
         direction = self._pasted([certificate.direction for certificate in certificates])
-        multiplier = certificates[0].multiplier[0], np.zeros_like(direction)
+        multiplier = certificates[0].multiplier[0], np.zeros(direction.shape, direction.dtype)
         return Certificate(multiplier, direction)
 
     def _cut(self, index: int, matrix: Data, diagonal: int) -> np.ndarray:
@@ -82,8 +83,15 @@ class Components(Parts):
     def _pasted(self, blocks: Sequence[np.ndarray]) -> np.ndarray:
         matrix = np.zeros(self.whole.S.shape, blocks[0].dtype)
         for members, block in zip(self.bins, blocks, strict=True):
-            matrix[np.ix_(members, members)] = block[: len(members), : len(members)]
+            if block.any():  # Zeros that are never written take no memory.
+                matrix[np.ix_(members, members)] = block[: len(members), : len(members)]
         return matrix
+
+
+def _exceeds(S: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """|S| > weights, a few rows at a time, so that no second matrix of floats is made."""
+    rows = [slice(first, first + ROWS_AT_ONCE) for first in range(0, len(S), ROWS_AT_ONCE)]
+    return np.concatenate([abs(S[part]) > weights[part] for part in rows])
 
 
 def _bin_size(count: int) -> int:

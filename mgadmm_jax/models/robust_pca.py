@@ -61,7 +61,7 @@ class RobustPCA(Model):
         sparse, low_rank = slack(L1(weights), self.M), slack(NuclearNorm(1.0), self.M)
         # The multiplier's entries are about lam in size, and those of L and S about those of M.
         sigma = ratio(max(self.M.shape) ** -0.5, jnp.mean(abs(self.M)), 1)
-        return Form(sparse, low_rank, self.M, sigma, always_solvable=True)
+        return Form(sparse, low_rank, self.M, sigma, sigma_grows=True, always_solvable=True)
 
     def start(self, form: Form, solution: RobustPCASolution) -> Coordinates:
         sparse = solution.sparse

@@ -99,6 +99,7 @@ class Form:
     y: Side
     c: Array
     sigma: Data = None  # a good first penalty
+    sigma_grows: bool = static(default=False)  # whether that is too small to stay
     always_solvable: bool = static(default=False)
     # False if a smooth term is undefined at points that acceleration may extrapolate to.
     extrapolates: bool = static(default=True)

@@ -68,7 +68,7 @@ class Accelerator(Stage, abc.ABC):
 
     def extrapolate(self, step: Step, midpoint: Midpoint, own: _Run) -> tuple[Midpoint, _Run]:
         output = _argument(step, midpoint)
-        age = jnp.where(own.resting, 0, own.age)
+        age = jnp.where(~own.resting & step.steady, own.age, 0)
         at = Evaluation(
             output, optax.tree.sub(output, own.proposed), _metric(step, midpoint), age, step.count
         )

@@ -28,6 +28,7 @@ class Step:
     sigma: Array
     scaling: Scaling
     count: Array  # the iterations before it
+    steady: Data = True  # whether the map is that of the step before
 
     def first_half(self, state: State) -> Midpoint:
         return first_half(self.form, self.scheme, state, self.sigma)
