@@ -54,7 +54,7 @@ def published(collection: str) -> dict[str, dict[str, str]]:
 
 def maros_meszaros(name: str) -> tuple[QP, float]:
     """The problem, and the constant that the published objective includes."""
-    raw = scipy.io.loadmat(folder("maros_meszaros") / f"{name}.mat")
+    raw = scipy.io.loadmat(folder("maros_meszaros") / f"{name}.mat", spmatrix=False)
     q, l, u = (raw[key].astype(float).ravel() for key in "qlu")
     P, A = (scipy.sparse.csc_matrix(raw[key]).astype(float) for key in "PA")
     l, u = (np.where(abs(bound) > 9e19, np.copysign(np.inf, bound), bound) for bound in (l, u))

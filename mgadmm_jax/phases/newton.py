@@ -1,9 +1,7 @@
-"""Polishing: Newton's method on the active set, for prox terms that are piecewise linear.
+"""The finisher of last resort: semismooth Newton steps on the proximal augmented Lagrangian.
 
-First-order steps find most of the active set early and then crawl. One linear solve on a guessed
-set fails when the guess is slightly wrong or degenerate, so this is the semismooth Newton method
-on the proximal augmented Lagrangian, which corrects the set as it goes. It runs beside (17) and
-hands over a better point when it has one. The answer and its status always come from (17).
+One linear solve on a guessed active set fails when the guess is far off, and this method corrects
+the set as it goes. It needs only the prox terms' kernels, and any smooth f.
 """
 
 import dataclasses
