@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 
 from .pytrees import Array, select
@@ -55,11 +56,6 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     )
 
 
-@jax.jit
-def _probe() -> Array:
-    return jnp.zeros((), bool)
-
-
 def is_staged() -> bool:
     """Whether an enclosing `jit` or loop is recording, even if all our data is concrete."""
-    return isinstance(_probe(), jax.core.Tracer)
+    return isinstance(jax.device_put(np.False_), jax.core.Tracer)

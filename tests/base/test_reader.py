@@ -76,7 +76,7 @@ def test_bad_numbers_are_refused_by_name_before_compiling(name, field):
             mg.solve(changed(name, **{field: clean + 1j}))
         with pytest.raises(ValueError, match=rf"\b{field}\b"):
             mg.solve(changed(name, **{field: np.ones((2, 3, 4, 5))}))
-    assert len(seen) <= 1  # The probe for an enclosing transformation.
+    assert not seen
 
 
 def single(model):

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mgadmm_jax as mg
-from benchmarks import generators
+from benchmarks import checker, generators
 from mgadmm_jax.base.pytrees import pytree
 from mgadmm_jax.stages.stage import Stage, chain
 
@@ -36,3 +36,19 @@ def test_the_surrogate_leaves_one_decomposition_for_each_check():
     runs = [eqn.params["jaxpr"].jaxpr for eqn in found if eqn.primitive.name == "scan"]
     assert runs
     assert not any(eqn.primitive.name == "eigh" for run in runs for eqn in equations(run))
+
+
+def test_a_growing_sigma_gets_near_sooner_and_still_converges():
+    rng = np.random.default_rng(0)
+    M = rng.random((400, 3)) @ rng.random((3, 40)) + 0.01 * rng.laplace(size=(400, 40))
+    model, fixed = mg.models.RobustPCA(M), mg.MGADMM(sigma=400**-0.5 / abs(M).mean())
+    best = solved(model, tol=1e-8)
+    excess = [
+        checker.robust_pca_objective(
+            model, mg.solve(model, method=method, tol=0, max_iter=20).solution.low_rank
+        )
+        - best.objective
+        for method in (None, fixed)
+    ]
+    assert 0 < excess[0] < excess[1] / 3
+    assert solved(model, init=best).iterations <= 10
