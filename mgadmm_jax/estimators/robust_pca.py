@@ -20,6 +20,7 @@ from .outcomes import require_usable
 
 # Rows are solved in batches of one size, so that a new number of rows needs no compilation.
 ROWS_AT_ONCE = 64
+ROUNDING = 1e-12
 ROW_METHOD = MGADMM(detect=False)  # Every row has a solution.
 
 
@@ -73,7 +74,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         check_is_fitted(self)
         X = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", reset=False)
         roots = np.sqrt(self.singular_values_)
-        loadings = self.components_.T * roots
+        # A feature that was always zero has loadings of rounding, which scaling would blow up.
+        loadings = np.where(abs(self.components_) > ROUNDING, self.components_, 0).T * roots
 
         def problem(row: tuple[Any, Any]) -> Problem:
             cost = Quadratic(Diagonal(np.ones_like(roots)))

@@ -101,3 +101,10 @@ def test_failures_are_reported_in_scikit_learns_way():
         RobustPCA(max_iter=1).fit(RNG.normal(size=(20, 20)))
     with pytest.raises(ValueError, match="indefinite covariance"):
         GraphicalLasso(covariance="precomputed").fit(1.5 * np.eye(5) - 0.5)
+
+
+def test_robust_pca_scores_beside_a_feature_that_is_always_zero():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(30, 2)) @ rng.normal(size=(2, 40)) * (np.arange(40) != 1)
+    estimator = RobustPCA().fit(X)
+    close(estimator.inverse_transform(estimator.transform(X)), estimator.low_rank_, 1e-4)
