@@ -102,6 +102,15 @@ def _flat(parts: Triple) -> Array:
     return ravel_pytree(parts)[0]
 
 
+@pytree
+class _Refinement:
+    answer: Triple
+    moved: Array  # the squared length of the last correction
+    settled: Array
+    going: Array
+    count: Array
+
+
 def _solve(about: _Linearisation, right: Triple, transposed: bool) -> Triple:
     """By refinement. NaN, not a wrong answer, if x does not settle.
 
@@ -120,27 +129,21 @@ def _solve(about: _Linearisation, right: Triple, transposed: bool) -> Triple:
         weights = Triple(columns, 1 / rows, None if copy is None else 1 / copy)
     jacobian, newton = maps
 
-    def refine(carry: tuple) -> tuple:
-        answer, last, going, _, count = carry
-        step = newton(optax.tree.sub(right, jacobian(answer)))
-        following = optax.tree.add(answer, step)
+    def refine(at: _Refinement) -> _Refinement:
+        step = newton(optax.tree.sub(right, jacobian(at.answer)))
+        answer = optax.tree.add(at.answer, step)
         moved, moved_x, size = sums(
-            squares(step, weights), squares(step.x, columns), squares(following, weights)
+            squares(step, weights), squares(step.x, columns), squares(answer, weights)
         )
         precision = epsilon(size) ** 2
         settled = moved_x <= precision**ACCEPTABLE * size
-        more = going & (moved > precision**GOAL * size) & ~(settled & (moved > last / 2))
-        return (
-            select(going, following, answer),
-            moved,
-            more,
-            jnp.where(going, settled, carry[3]),
-            count + 1,
-        )
+        going = (moved > precision**GOAL * size) & ~(settled & (moved > at.moved / 2))
+        following = select(at.going, _Refinement(answer, moved, settled, going, at.count), at)
+        return dataclasses.replace(following, count=at.count + 1)
 
-    zeros, yes = optax.tree.zeros_like(right), jnp.asarray(True)
-    first = zeros, jnp.full((), jnp.inf, point.x.dtype), yes, yes, 0
-    answer, _, _, settled, _ = jax.lax.while_loop(
-        lambda carry: any_member(carry[2]) & (carry[4] < MOST_REFINEMENTS), refine, first
+    yes, far = jnp.asarray(True), jnp.full((), jnp.inf, point.x.dtype)
+    first = _Refinement(optax.tree.zeros_like(right), far, yes, yes, jnp.zeros((), jnp.int32))
+    last = jax.lax.while_loop(
+        lambda at: any_member(at.going) & (at.count < MOST_REFINEMENTS), refine, first
     )
-    return jax.tree.map(lambda part: jnp.where(settled, part, jnp.nan), answer)
+    return jax.tree.map(lambda part: jnp.where(last.settled, part, jnp.nan), last.answer)

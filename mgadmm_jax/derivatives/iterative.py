@@ -5,6 +5,7 @@ on the proximal metrics, so those stay frozen and no factorisation is differenti
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,11 +13,13 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
+from ..base.chunks import chunked
 from ..base.pytrees import Array, epsilon, full_precision
 from ..base.tangents import nonzero_tangents, partial_jvp
 from ..iteration.basis import Basis, make_basis
 from ..iteration.metrics import IterativeMetric
 from ..iteration.updates import iterate
+from ..operators.spectrum import LinearMap
 from ..problem.form import State, state_at
 from ..problem.model import Coordinates, Model
 from .converged import Converged
@@ -58,24 +61,49 @@ def _fixed_point_jvp(primals: tuple, tangents: tuple) -> tuple[Coordinates, Coor
     """dw = (I - dT/dw)^-1 dT/dmodel, in the units of the scaled problem."""
     model, basis, at = primals
     point = _fixed_point(model, basis, at)
+    flat, units, mapped = _scaled_map(basis, at, point)
+    push = partial_jvp(lambda m: mapped(m, units * flat), model, nonzero_tangents(tangents[0]))
+
+    def solver(transposed: bool) -> Callable[[Any, Array], Array]:
+        solve = chunked(functools.partial(_solve, transposed=transposed), at.profile)
+        return lambda _, right: solve(jax.lax.stop_gradient(model), basis, at, right)
+
+    system = _system(model, basis, at, point)
+    change = jax.lax.custom_linear_solve(system, push, solver(False), solver(True))
+    return point, ravel_pytree(point)[1](change / units)
+
+
+def _scaled_map(
+    basis: Basis, at: Converged, point: Coordinates
+) -> tuple[Array, Array, Callable[[Model, Array], Array]]:
+    """The point as one vector, its units, and one iteration on such vectors in those units."""
     flat, split = ravel_pytree(point)
-    squares = jax.tree.map(
-        lambda column, x: at.sigma * column + 0 * x, basis.scaling.columns, point[:2]
+    columns = jax.tree.map(
+        lambda column, x: at.sigma * column + jnp.zeros_like(x), basis.scaling.columns, point[:2]
     )
     rows = jnp.ones_like(at.state.z) / (at.sigma * basis.scheme.weights)
-    units = jnp.sqrt(ravel_pytree((*squares, rows))[0])
+    units = jnp.sqrt(ravel_pytree((*columns, rows))[0])
 
     def mapped(model: Model, scaled: Array) -> Array:
         return units * ravel_pytree(_step(model, basis, at, split(scaled / units)).coordinates)[0]
 
-    push = partial_jvp(lambda m: mapped(m, units * flat), model, nonzero_tangents(tangents[0]))
-    jacobian = jax.linearize(lambda scaled: mapped(model, scaled), units * flat)[1]
+    return flat, units, mapped
+
+
+def _system(model: Model, basis: Basis, at: Converged, point: Coordinates) -> LinearMap:
+    flat, units, mapped = _scaled_map(basis, at, point)
+    jacobian = jax.linearize(functools.partial(mapped, model), units * flat)[1]
     # The damping picks one answer where multipliers are not unique.
-    damping = epsilon(flat) ** 0.75
-    change = jax.lax.custom_linear_solve(
-        lambda v: (1 + damping) * v - jacobian(v), push, solve_linear, solve_linear
-    )
-    return point, split(change / units)
+    return lambda v: (1 + epsilon(flat) ** 0.75) * v - jacobian(v)
+
+
+def _solve(model: Model, basis: Basis, at: Converged, right: Array, transposed: bool) -> Array:
+    """It makes the system again from its arguments, so that a batch can be cut into chunks."""
+    system = _system(model, basis, at, at.state.coordinates)
+    if not transposed:
+        return solve_linear(system, right)
+    transpose = jax.linear_transpose(system, right)
+    return solve_linear(lambda v: transpose(v)[0], right)
 
 
 _fixed_point.defjvp(_fixed_point_jvp, symbolic_zeros=True)

@@ -39,9 +39,8 @@ def solve_in_slices(job: Job, warm: WarmStart | None, clock: Clock, verbose: boo
     since = np.zeros((), np.int32)
     try:
         while run.tally.running and (clock.left() > 0 or not run.tally.iterations):
-            pause_at = (
-                next_pause(since) if run.plan.phases or run.plan.reserve.stages else job.max_iter
-            )
+            pauses = run.plan.phases or run.plan.reserve.stages
+            pause_at = next_pause(since) if pauses else job.max_iter
             run.iterate(int(pause_at))
             if run.tally.iterations >= pause_at or not run.tally.running:
                 run.pause(since)
@@ -73,10 +72,8 @@ class _Run:
             self.plan, *start = self.call(_set_up, self.job, warm)
         self.carry = first_carry(self.plan, *start)
         _require_admissible(self.plan.basis.admissible)
-        self.gains, self.tally = (
-            Gains.none(self.plan.always_solvable, self.carry.state),
-            _fetched(self.carry.tally),
-        )
+        self.gains = Gains.none(self.plan.always_solvable, self.carry.state)
+        self.tally = self.carry.tally
         self._slicer = Slicer(clock, FIRST_SLICE / self.plan.cost)
         self._visited: dict[int, tuple[Any, Slicer]] = {}
 
@@ -92,13 +89,11 @@ class _Run:
             return
         plan, *start = compiled_for(model, _set_up).eval_shape(self.job, warm)
         carry = first_carry(plan, *start)
-        with in_background(
-            compiled_for(model, advance, "carry").lower(self.job, plan, carry, np.int32(0))
-        ):
+        ray = Gains.none(plan.always_solvable, carry.state).ray
+        loop = compiled_for(model, advance, "carry").lower(self.job, plan, carry, np.int32(0))
+        with in_background(loop):
             yield
-            compiled_for(model, in_users_terms).lower(
-                model, carry.state, Gains.none(plan.always_solvable, carry.state).ray
-            ).compile()
+            compiled_for(model, in_users_terms).lower(model, carry.state, ray).compile()
 
     def iterate(self, pause_at: int) -> None:
         """One slice of the hot loop."""
@@ -112,10 +107,8 @@ class _Run:
     def pause(self, since: np.ndarray) -> None:
         for index, phase in enumerate(self.plan.phases):
             quota = int(phase.quota(self._standing(since)))
-            if quota and self.clock.left() > 0:
-                moved = self._visit(index, quota)
-                if moved:
-                    return
+            if quota and self.clock.left() > 0 and self._visit(index, quota):
+                return
         if self.plan.reserve.stages and _needs_reserve(self._standing(since)):
             self.carry = self.call(reinforce, self.job, self.plan, self.carry)
             self.plan = self.plan.reinforced()
@@ -135,16 +128,15 @@ class _Run:
             asked = min(quota, slicer.length)
             slicer.begin()
             own, taken = self.call(work, visit, own, np.int32(asked), carried="own")
-            steps, quota = steps + _fetched(taken), quota - asked if _fetched(taken) == asked else 0
+            steps = steps + _fetched(taken)
+            quota = quota - asked if int(taken) == asked else 0
             slicer.end(asked)
         outcome, own = self.call(report, visit, own, Gains(self.gains.ray, np.asarray(steps)))
         self._visited[index] = own, slicer
         carry = dataclasses.replace(self.carry, clockwork=_fetched(self.carry.clockwork))
         self.carry = dataclasses.replace(outcome, moved=_fetched(outcome.moved)).into(carry)
-        self.gains, self.tally = (
-            Gains(outcome.gains.ray, _fetched(outcome.gains.finishing_steps)),
-            _fetched(outcome.tally),
-        )
+        self.gains = Gains(outcome.gains.ray, _fetched(outcome.gains.finishing_steps))
+        self.tally = _fetched(outcome.tally)
         return bool(outcome.moved)
 
 

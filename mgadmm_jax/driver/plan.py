@@ -3,18 +3,16 @@
 import dataclasses
 import enum
 
-import jax
 import numpy as np
 
 from ..base.pytrees import pytree, static
-from ..iteration.basis import Basis, Options, make_basis, step_kinds
+from ..iteration.basis import Basis, make_basis, step_kinds
 from ..iteration.cost import entries_of, iteration_cost
-from ..iteration.metrics import DeferredMetric
 from ..phases.active_set import FIRST_ITERATION, GUESSES, ActiveSet
 from ..phases.certify import LEAST_PATIENCE, Certify
-from ..phases.finish import Finish
 from ..phases.head_start import can_head_start
 from ..phases.interior import EXPECTED_STEPS, Interior
+from ..phases.lagrangian import AugmentedLagrangian
 from ..phases.newton_system import NewtonSystem
 from ..phases.phase import Phase
 from ..problem.form import Form
@@ -37,10 +35,9 @@ CHEAP_ITERATION = 150_000
 BRIEF_RUN = 2000
 BRIEF_PATIENCE = 150
 # The augmented Lagrangian is the last resort, and leaves the other finishers this many iterations.
-NEWTON_FROM = 200
+LAST_RESORT_FROM = 200
 
 
-@jax.tree_util.register_static
 class Call(enum.Enum):
     """How a solve is run."""
 
@@ -79,85 +76,81 @@ class Plan:
 
 
 def make_plan(job: Job, call: Call) -> Plan:
-    options, form = job.options, job.model.form()
+    options, form, every = job.options, job.model.form(), job.profile.check_every
     linearized = isinstance(kind := step_kinds(form, options)[0][0], str) and kind == "linearized"
     float32 = Float32.of(form) if options.accelerator and linearized else None
-    rough, deferred = float32.linear if float32 else None, call is Call.OWN_MATRICES
-    basis = make_basis(job.model, options, rough, deferred)
+    rough = float32.linear if float32 else None
+    basis = make_basis(job.model, options, rough, deferred=call is Call.OWN_MATRICES)
     cost = iteration_cost(form, basis.scheme, job.profile)
     brief = call is Call.PLAIN and cost < CHEAP_ITERATION and job.profile.quick_compiler
     brief &= options.accelerator in (None, "auto")
-    phases = _phases(options, form, call, brief)
-    guesses = any(isinstance(phase, ActiveSet) for phase in phases)
-    accelerator, reserve = _accelerator(job, form), None
-    entries = entries_of(form)
-    if options.accelerator == "auto" and not Anderson.pays(entries, cost, job.profile):
-        # It may still rescue a slow run. A traced call cannot add it then, so it has it throughout,
-        # unless there is a finisher for that.
-        rescue = accelerator if Anderson.fits(entries, job.profile) else None
-        finished = any(isinstance(phase, Finish) for phase in phases)
-        accelerator = rescue if call is Call.TRACED and not finished else None
-        reserve = rescue if call is Call.PLAIN else None
-    reviews = Sigma(basis.sigma) if options.adapt and form.c.size else None
+
+    system = NewtonSystem.of(form) if options.polish else None
+    guessed_together = call.batched and system is not None and not system.sparse
+    accelerator, reserve = _accelerators(job, form, cost, call, has_finisher=system is not None)
     grows = form.sigma_grows and options.adapt and options.sigma is None and not brief
+    sigma = Sigma(basis.sigma) if options.adapt and form.c.size else None
+    single_steps = 0 if grows else 1 if call.batched else SINGLE_STEPS
     stages = chain(
-        Pace(0 if grows else 1 if call.batched else SINGLE_STEPS)
-        if options.adapt or options.accelerator
-        else None,
+        Pace(single_steps) if options.adapt or options.accelerator else None,
         Relaxation.of(form) if options.adapt else None,
-        Growth(reviews) if reviews and grows else reviews,
-        Inverse() if isinstance(basis.scheme.x_metrics[0], DeferredMetric) else None,
-        Waiting(job.tol, FIRST_ITERATION) if call.batched and guesses else None,
+        Growth(sigma) if sigma and grows else sigma,
+        Inverse.of(basis.scheme),
+        Waiting(job.tol, FIRST_ITERATION) if guessed_together else None,
         float32,
         Surrogate.of(form) if options.accelerator and form.extrapolates else None,
         accelerator,
     )
+    head_start = guessed_together and bool(options.accelerator)
     return Plan(
         basis=basis,
         stages=stages,
         reserve=chain(reserve),
-        phases=phases,
-        stride=min(form.check_every or job.profile.check_every, job.profile.check_every) - 1,
+        phases=_phases(form, system, options.detect, call, brief),
+        stride=min(form.check_every or every, every) - 1,
         cost=cost,
         brief=brief,
         batched=call.batched,
-        head_start=call.batched
-        and guesses
-        and bool(options.accelerator)
-        and can_head_start(form, basis.scheme),
+        head_start=head_start and can_head_start(form, basis.scheme),
         always_solvable=form.always_solvable,
     )
 
 
-def _accelerator(job: Job, form: Form) -> Stage | None:
-    chosen, rho = job.options.accelerator, job.options.rho
+def _accelerators(
+    job: Job, form: Form, cost: float, call: Call, has_finisher: bool
+) -> tuple[Stage | None, Stage | None]:
+    """The one to start with, and the one to hold in reserve."""
+    chosen, entries = job.options.accelerator, entries_of(form)
     if chosen is None or not form.extrapolates:
-        return None
+        return None, None
     if chosen == "halpern":
-        return Halpern.of(form)
-    return Anderson.of(rho, form.c.dtype)
+        return Halpern.of(form), None
+    anderson = Anderson.of(job.options.rho, form.c.dtype)
+    if chosen == "anderson" or Anderson.pays(entries, cost, job.profile):
+        return anderson, None
+    if call.batched or not Anderson.fits(entries, job.profile):
+        return None, None
+    # It may still rescue a slow run. A traced call cannot add it then, so it has it throughout.
+    if call is Call.TRACED:
+        return None if has_finisher else anderson, None
+    return None, anderson
 
 
-def _phases(options: Options, form: Form, call: Call, brief: bool) -> tuple[Phase, ...]:
-    """In the order of their cost. One that hands over a point ends the pause."""
-    detect = options.detect and not form.always_solvable
+def _phases(
+    form: Form, system: NewtonSystem | None, detect: bool, call: Call, brief: bool
+) -> tuple[Phase, ...]:
+    """The finishers in the order of their cost, and then the search for a certificate."""
+    detect, worthwhile = detect and not form.always_solvable, BRIEF_RUN if brief else 0
     phases: list[Phase] = []
-    if options.polish and (system := NewtonSystem.of(form)):
-        worthwhile = BRIEF_RUN if brief else 0
-        if not system.sparse:
-            phases.append(
-                ActiveSet(system, 0 if call.batched else GUESSES * system.cost, worthwhile)
-            )
+    if system and not system.sparse:
+        saving = 0 if call.batched else GUESSES * system.cost
+        phases.append(ActiveSet(system, saving, worthwhile))
+    if system:
+        first = LAST_RESORT_FROM
         if not call.batched and Interior.applies(form):
             phases.append(Interior(system, worthwhile))
-        phases.append(
-            Finish(
-                system,
-                max(NEWTON_FROM, 2 * EXPECTED_STEPS * system.cost * (not call.batched)),
-                worthwhile,
-                detect,
-            )
-        )
+            first = max(first, 2 * EXPECTED_STEPS * system.cost)
+        phases.append(AugmentedLagrangian(system, first, worthwhile, detect))
     if detect:
         phases.append(Certify(BRIEF_PATIENCE if brief else LEAST_PATIENCE))
     return tuple(phases)

@@ -31,6 +31,18 @@ HEAD_START = 3
 
 
 @pytree
+class _Guess:
+    point: Triple
+    wanted: Array  # whether another is
+    steps: Array
+
+    @property
+    def share(self) -> Array:
+        """That of a batch's members who want another."""
+        return batch_mean(self.wanted.astype(np.float32))
+
+
+@pytree
 class ActiveSet(Phase):
     """Tries once for each doubling of the iterations."""
 
@@ -54,23 +66,20 @@ class ActiveSet(Phase):
         form, scaling, system = scene.form, scene.scaling, self.system.prepared(scene.form)
         conditions = Conditions.of(form, scaling, scene.sigma)
 
-        def guess(carry: tuple[Triple, Array, Array]) -> tuple[Triple, Array, Array]:
-            point, wanted, steps = carry
-            following, settled = _solution_on_pieces(conditions, system, point)
-            steps += wanted.astype(jnp.int32)
-            return select(wanted, following, point), wanted & ~settled & (steps < GUESSES), steps
+        def guess(last: _Guess) -> _Guess:
+            point, settled = _solution_on_pieces(conditions, system, last.point)
+            steps = last.steps + last.wanted.astype(jnp.int32)
+            wanted = last.wanted & ~settled & (steps < GUESSES)
+            return _Guess(select(last.wanted, point, last.point), wanted, steps)
 
-        first = conditions.unknowns(scene.state), scene.wanted, jnp.zeros((), jnp.int32)
-        enough = LEAST_SHARE * batch_mean(scene.wanted.astype(np.float32))
-        point, _, steps = jax.lax.while_loop(
-            lambda c: batch_mean(c[1].astype(np.float32)) > enough, guess, first
-        )
-        state = conditions.state(jax.lax.optimization_barrier(point))
+        first = _Guess(conditions.unknowns(scene.state), scene.wanted, jnp.zeros((), jnp.int32))
+        last = jax.lax.while_loop(lambda at: at.share > LEAST_SHARE * first.share, guess, first)
+        state = conditions.state(jax.lax.optimization_barrier(last.point))
         state = state.with_stiffness(scene.state.x.stiffness, scene.state.y.stiffness)
         sizes = scaled_residuals(form, state, scaling, forces_at(form, state))
         error = jnp.maximum(*scaled_errors(sizes, scene.unit, (scene.sigma, scene.sigma)))
         return Finding(
-            error < jnp.minimum(scene.error / GAIN, LARGEST_ERROR), state, steps=steps
+            error < jnp.minimum(scene.error / GAIN, LARGEST_ERROR), state, steps=last.steps
         ), None
 
 

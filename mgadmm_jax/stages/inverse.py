@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 
 from ..base.pytrees import Array, diagonal_of, plus_diagonal, pytree
-from ..iteration.metrics import FactorisedMetric, curvature_matrix, ridge_share
+from ..iteration.metrics import DeferredMetric, FactorisedMetric, curvature_matrix, ridge_share
+from ..iteration.updates import Scheme
 from ..problem.form import State
 from .stage import Stage, Step
 
@@ -23,6 +24,11 @@ class _Inverted:
 @pytree
 class Inverse(Stage):
     """It holds sigma for one round of a batch, so it follows the stage that reviews sigma."""
+
+    @classmethod
+    def of(cls, scheme: Scheme) -> "Inverse | None":
+        """None if the x-step has its factorisation already."""
+        return cls() if isinstance(scheme.x_metrics[0], DeferredMetric) else None
 
     def init(self, step: Step, state: State) -> _Inverted:
         block, sigma = step.form.blocks(step.form.x)[0], step.sigma

@@ -1,4 +1,4 @@
-"""When Newton's method runs, and when the iteration takes over its point."""
+"""When the method of `newton.py` runs, and when the iteration takes over its point."""
 
 import dataclasses
 
@@ -34,7 +34,7 @@ class _Attempts:
 
 
 @pytree
-class Finish(SteppedPhase):
+class AugmentedLagrangian(SteppedPhase):
     """Newton's method beside (17), for prox terms that are piecewise linear."""
 
     system: NewtonSystem
