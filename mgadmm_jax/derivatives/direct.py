@@ -60,7 +60,10 @@ def by_factorisation(frozen: Model, at: Converged) -> Callable[[Model], State] |
     sigma = first_sigma(curved, scaling, dual_unit(curved, scaling, frozen.cold_start(form)[:2]))
     conditions = Conditions.of(form, scaling, sigma)
     about = _Linearisation(
-        system, conditions, conditions.unknowns(restored(form, at.state)), at.profile
+        system,
+        conditions,
+        conditions.unknowns(restored(form, at.state)),
+        system.limiting(at.profile, form),
     )
     return lambda model: about.of(model).state(_root(model, about))
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 
 from ..base.batching import any_member
 from ..base.chunks import Members, update_in_chunks
-from ..base.device import chunk_size
+from ..base.device import Profile, chunk_size
 from ..base.pytrees import Array
+from ..phases.newton_system import NewtonSystem
 from .conclude import Ending
 from .plan import Call, Plan, make_plan
 from .read import LARGEST_MAX_ITER, Job
@@ -22,8 +23,8 @@ FIRST_ROUND = 40
 def solve_in_rounds(arguments: Members, count: int, verbose: bool) -> Ending:
     """`arguments` are a job and a warm start."""
     job = arguments.tree[0]
-    size, leaves = chunk_size(job.profile, count), len(jax.tree.leaves(job))
-    jobs = Members((job,), arguments.batched[:leaves])
+    jobs = Members((job,), arguments.batched[: len(jax.tree.leaves(job))])
+    size = chunk_size(jax.eval_shape(lambda: jobs.map(_profile_for_chunks)), count)
     pairs = zip(jax.tree.leaves(job.model), jobs.batched, strict=False)
     own_matrices = any(batched and leaf.ndim > 2 for leaf, batched in pairs)
     if not own_matrices:  # What the plan has from shared data alone is then made once.
@@ -47,3 +48,9 @@ def solve_in_rounds(arguments: Members, count: int, verbose: bool) -> Ending:
 
     first = arguments.map(first_ending), jnp.asarray(FIRST_ROUND, jnp.int32)
     return jax.lax.while_loop(lambda c: any_member(c[0].tally.running.any()), one_round, first)[0]
+
+
+def _profile_for_chunks(job: Job) -> Profile:
+    form = job.model.form()
+    system = NewtonSystem.of(form) if job.options.polish else None
+    return system.limiting(job.profile, form) if system else job.profile

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.batching import any_member
-from ..base.device import host_or_else
+from ..base.device import Profile, host_or_else
 from ..base.pytrees import Array, Data, plus_diagonal, pytree, ratio, static
 from ..iteration.sparse_direct import SparseSystem
 from ..operators.matrices import Dense
@@ -24,6 +24,8 @@ LARGEST_DENSE_ORDER = 2000
 LARGEST_DENSE_DATA = 8_000_000
 SPARSE_COST = 10
 SPARE_SLOTS = 3
+FULL_CHUNK_ORDER = 300
+SMALLEST_CHUNK = 8
 
 
 @pytree
@@ -61,6 +63,12 @@ class NewtonSystem:
         if A.distributed or x.smooth.distributed:
             return None  # Forming the matrix would send n^2 numbers between devices.
         return cls(False, max(5, size // 8))
+
+    def limiting(self, profile: Profile, form: Form) -> Profile:
+        """The profile with chunks small enough to hold a dense factor for each member."""
+        share = 1 if self.sparse else (FULL_CHUNK_ORDER / math.prod(form.x.shapes[0])) ** 2
+        chunk = max(int(share * profile.chunk), SMALLEST_CHUNK)
+        return dataclasses.replace(profile, chunk=min(chunk, profile.chunk))
 
     def prepared(self, form: Form) -> "NewtonSystem":
         """With what all steps have in common."""
