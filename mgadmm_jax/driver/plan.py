@@ -15,6 +15,7 @@ from ..phases.interior import EXPECTED_STEPS, Interior
 from ..phases.lagrangian import AugmentedLagrangian
 from ..phases.newton_system import NewtonSystem
 from ..phases.phase import Phase
+from ..phases.reweighting import Reweighting
 from ..problem.form import Form
 from ..stages.anderson import Anderson
 from ..stages.float32 import Float32
@@ -142,6 +143,8 @@ def _phases(
     """The finishers in the order of their cost, and then the search for a certificate."""
     detect, worthwhile = detect and not form.always_solvable, BRIEF_RUN if brief else 0
     phases: list[Phase] = []
+    if system and not system.sparse and not call.batched and (reweighting := Reweighting.of(form)):
+        phases.append(reweighting)
     if system and not system.sparse:
         saving = 0 if call.batched else GUESSES * system.cost
         phases.append(ActiveSet(system, saving, worthwhile))

@@ -4,6 +4,8 @@ First-order steps find the active set long before they converge. A guess that is
 corrected from its own solution. One that is further off is dropped, and (17) goes on.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -77,6 +79,10 @@ class ActiveSet(Phase):
         state = conditions.state(jax.lax.optimization_barrier(last.point))
         state = state.with_stiffness(scene.state.x.stiffness, scene.state.y.stiffness)
         sizes = scaled_residuals(form, state, scaling, forces_at(form, state))
+        # A guess with too few rows held runs far off, where every residual looks small.
+        (reach,) = sums(squares((scene.state.x.image, form.c), (scaling.rows, scaling.rows)))
+        size = jnp.minimum(sizes.primal_size, GAIN * jnp.sqrt(reach))
+        sizes = dataclasses.replace(sizes, primal_size=size)
         error = jnp.maximum(*scaled_errors(sizes, scene.unit, (scene.sigma, scene.sigma)))
         return Finding(
             error < jnp.minimum(scene.error / GAIN, LARGEST_ERROR), state, steps=last.steps
