@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import namespace
@@ -16,8 +17,9 @@ from ..problem.form import State
 from ..problem.model import Coordinates
 from ..results.criteria import decide
 from ..results.status import Status
-from .carry import Carry, Tally
+from .carry import Carry, Clockwork, Tally
 from .check import read
+from .plan import Plan
 from .read import Job
 
 SHORTEST_STRETCH = 40
@@ -39,8 +41,10 @@ class Gains:
         return cls(None if always_solvable else zeros, np.zeros((), np.int32))
 
 
-def next_pause(count: Data) -> Data:
-    return count + namespace(count).maximum(count // STRETCH_SHARE, SHORTEST_STRETCH)
+def next_pause(plan: Plan, count: Data) -> Data:
+    xp = namespace(count)
+    regular = count + xp.maximum(count // STRETCH_SHARE, SHORTEST_STRETCH)
+    return xp.where(count == 0, 1, regular) if any(p.opens for p in plan.phases) else regular
 
 
 def standing_of(job: Job, tally: Tally, since: Data) -> Standing:
@@ -81,6 +85,7 @@ class Visit:
             error=self.tally.scaled_error,
             tol=self.job.tol,
             error_at=lambda state: read(self.job, basis, form, state, self.tally.sigma).error,
+            steps_left=self.job.max_iter - self.tally.iterations - 1,
             wanted=self.wanted,
         )
 
@@ -93,14 +98,18 @@ class Outcome:
     tally: Tally
     gains: Gains
     moved: Data
+    count: Data  # of the iterations, or None if the phase takes none
+    sigma: Data  # None if the phase leaves it alone
 
-    def into(self, carry: Carry) -> Carry:
+    def into(self, plan: Plan, carry: Carry) -> Carry:
         """A new point is judged after one exact step."""
-        runs = carry.clockwork.runs
-        clockwork = dataclasses.replace(
-            carry.clockwork, runs=namespace(runs, self.moved).where(self.moved, 0, runs)
+        count, runs = carry.clockwork.count, carry.clockwork.runs
+        clockwork = Clockwork(
+            count if self.count is None else self.count,
+            namespace(runs, self.moved).where(self.moved, 0, runs),
         )
-        return dataclasses.replace(carry, state=self.state, tally=self.tally, clockwork=clockwork)
+        own = carry.own if self.sigma is None else plan.stages.with_sigma(carry.own, self.sigma)
+        return Carry(self.state, own, clockwork, self.tally, carry.log)
 
 
 def begin(visit: Visit) -> Any:
@@ -131,4 +140,10 @@ def report(visit: Visit, own: Any, gains: Gains) -> tuple[Outcome, Any]:
     gains = dataclasses.replace(gains, finishing_steps=gains.finishing_steps + finding.steps)
     if finding.state is not None:
         state = select(better, stored(scene.form, finding.state), state)
-    return Outcome(state, tally, gains, any_member(better)), own
+    count = sigma = None
+    if finding.iterations is not None:
+        count = tally.iterations + jnp.where(better, finding.iterations, 0)
+        tally = dataclasses.replace(tally, iterations=count)
+    if finding.sigma is not None:
+        sigma = jnp.where(better, finding.sigma, tally.sigma)
+    return Outcome(state, tally, gains, any_member(better), count, sigma), own

@@ -40,7 +40,7 @@ def solve_in_slices(job: Job, warm: WarmStart | None, clock: Clock, verbose: boo
     try:
         while run.tally.running and (clock.left() > 0 or not run.tally.iterations):
             pauses = run.plan.phases or run.plan.reserve.stages
-            pause_at = next_pause(since) if pauses else job.max_iter
+            pause_at = next_pause(run.plan, since) if pauses else job.max_iter
             run.iterate(int(pause_at))
             if run.tally.iterations >= pause_at or not run.tally.running:
                 run.pause(since)
@@ -134,7 +134,9 @@ class _Run:
         outcome, own = self.call(report, visit, own, Gains(self.gains.ray, np.asarray(steps)))
         self._visited[index] = own, slicer
         carry = dataclasses.replace(self.carry, clockwork=_fetched(self.carry.clockwork))
-        self.carry = dataclasses.replace(outcome, moved=_fetched(outcome.moved)).into(carry)
+        self.carry = dataclasses.replace(outcome, moved=_fetched(outcome.moved)).into(
+            self.plan, carry
+        )
         self.gains = Gains(outcome.gains.ray, _fetched(outcome.gains.finishing_steps))
         self.tally = _fetched(outcome.tally)
         return bool(outcome.moved)

@@ -10,6 +10,7 @@ from ..iteration.basis import Basis, make_basis, step_kinds
 from ..iteration.cost import entries_of, iteration_cost
 from ..phases.active_set import FIRST_ITERATION, GUESSES, ActiveSet
 from ..phases.certify import LEAST_PATIENCE, Certify
+from ..phases.coarse_spectrum import CoarseSpectrum
 from ..phases.head_start import can_head_start
 from ..phases.interior import EXPECTED_STEPS, Interior
 from ..phases.lagrangian import AugmentedLagrangian
@@ -89,6 +90,9 @@ def make_plan(job: Job, call: Call) -> Plan:
     system = NewtonSystem.of(form) if options.polish else None
     guessed_together = call.batched and system is not None and not system.sparse
     accelerator, reserve = _accelerators(job, form, cost, call, has_finisher=system is not None)
+    openers = _openers(job, form, call)
+    if openers and call is Call.PLAIN:
+        accelerator, reserve = None, accelerator or reserve
     grows = form.sigma_grows and options.adapt and options.sigma is None and not brief
     sigma = Sigma(basis.sigma) if options.adapt and form.c.size else None
     single_steps = 0 if grows else 1 if call.batched else SINGLE_STEPS
@@ -99,7 +103,7 @@ def make_plan(job: Job, call: Call) -> Plan:
         Inverse.of(basis.scheme),
         Waiting(job.tol, FIRST_ITERATION) if guessed_together else None,
         float32,
-        Surrogate.of(form) if options.accelerator and form.extrapolates else None,
+        Surrogate.of(form) if options.accelerator and form.extrapolates and not openers else None,
         accelerator,
     )
     head_start = guessed_together and bool(options.accelerator)
@@ -107,7 +111,7 @@ def make_plan(job: Job, call: Call) -> Plan:
         basis=basis,
         stages=stages,
         reserve=chain(reserve),
-        phases=_phases(form, system, options.detect, call, brief),
+        phases=(*openers, *_phases(form, system, options.detect, call, brief)),
         stride=min(form.check_every or every, every) - 1,
         cost=cost,
         brief=brief,
@@ -135,6 +139,14 @@ def _accelerators(
     if call is Call.TRACED:
         return None if has_finisher else anderson, None
     return None, anderson
+
+
+def _openers(job: Job, form: Form, call: Call) -> tuple[Phase, ...]:
+    """Phases that take most of a run from the loop. They choose their own sigma and steps."""
+    options = job.options
+    free = options.adapt and options.accelerator == "auto" and options.rho is None
+    opener = CoarseSpectrum.of(form) if free and not call.batched else None
+    return (opener,) if opener else ()
 
 
 def _phases(

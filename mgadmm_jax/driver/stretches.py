@@ -51,7 +51,7 @@ def continued(job: Job, plan: Plan, ending: Ending, until: Data, verbose: bool) 
 
     def stretch(run: _Run) -> _Run:
         since, next_step = run.paused_at, run.carry.clockwork.count + 1
-        pause_at = jnp.minimum(next_pause(since), until) if plan.phases else until
+        pause_at = jnp.minimum(next_pause(plan, since), until) if plan.phases else until
         carry = advance(job, plan, run.carry, jnp.where(run.moved, next_step, pause_at), watch)
         run = _Run(carry, run.gains, run.owns, jnp.asarray(False), carry.clockwork.count)
         for index, phase in enumerate(plan.phases):
@@ -111,7 +111,7 @@ def _turn(job: Job, plan: Plan, index: int, quota: Array, run: _Run) -> _Run:
     outcome, own = report(visit, own, gains)
     owns = (*run.owns[:index], own, *run.owns[index + 1 :])
     return _Run(
-        outcome.into(run.carry), outcome.gains, owns, run.moved | outcome.moved, run.paused_at
+        outcome.into(plan, run.carry), outcome.gains, owns, run.moved | outcome.moved, run.paused_at
     )
 
 

@@ -13,9 +13,9 @@ from ..problem.model import Certificate, Parts
 from ..prox.norms import L1
 from .log_det import InverseCovarianceSolution, LogDetDual
 
-# The parts' sizes depend on the values, and each new size is compiled. Below this order, that
-# would cost more than the split saves.
-SMALLEST_SPLIT = 1000
+# The parts' sizes depend on the values, and each new size is compiled. That pays if the split saves
+# as much work as a problem of this order has.
+SMALLEST_SPLIT = 500
 ROWS_AT_ONCE = 32
 SMALLEST_BIN = 64
 SIZES_PER_DOUBLING = 2
@@ -50,7 +50,8 @@ class Components(Parts):
                 bins[-1] = np.concatenate([bins[-1], component])
             else:
                 bins.append(component)
-        return cls(whole, bins) if _bin_size(len(bins[0])) < size else None
+        saved = size**3 - sum(_bin_size(len(members)) ** 3 for members in bins)
+        return cls(whole, bins) if saved >= SMALLEST_SPLIT**3 else None
 
     def model(self, index: int) -> LogDetDual:
         whole = self.whole

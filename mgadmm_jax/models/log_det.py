@@ -125,7 +125,10 @@ class LogDetDual(Model):
             block = y.operators[0], c.shape, _SmoothLogDet()
             y = side(block, prox=PositiveDefinite(epsilon(c) ** 0.4))
         every = 4 if self.scaled else 1
-        return Form(x, y, c, 1.0, extrapolates=not self.majorized, check_every=every)
+        unit = self.scaled and self.H is None and not self.majorized
+        return Form(
+            x, y, c, 1.0, extrapolates=not self.majorized, check_every=every, unit_log_det=unit
+        )
 
     def cold_start(self, form: Form) -> Coordinates:
         identity = jnp.eye(len(self.S), dtype=self.S.dtype)

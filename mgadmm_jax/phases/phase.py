@@ -52,6 +52,7 @@ class Scene:
     error: Array  # of the state, in the scaled problem
     tol: Array
     error_at: Callable[[State], Array]  # what the check would hold against the tolerance
+    steps_left: Array  # the iterations that a phase may take before the last
     wanted: Array  # in a batch, whether this member has asked for the phase
 
 
@@ -63,10 +64,14 @@ class Finding:
     state: State | None = None  # to go on from, if `better`
     proof: Proof | None = None
     steps: Data = 0  # the factorisations made for this report
+    iterations: Data = None  # the steps of (17) that led to the state, if it came from such steps
+    sigma: Data = None  # to go on with, if not the same as before
 
 
 class Phase(abc.ABC):
     """A look at the paused iteration."""
+
+    opens = False  # whether it wants a pause after the first iteration
 
     @abc.abstractmethod
     def quota(self, standing: Standing) -> Data:

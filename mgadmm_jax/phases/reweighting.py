@@ -51,6 +51,7 @@ class _Progress:
     copy_levels: Array
     error: Array
     rounds: Array
+    iterations: Array
     reported: Array
 
 
@@ -82,13 +83,16 @@ class Reweighting(SteppedPhase):
             *levels,
             error=jnp.full_like(scene.sigma, jnp.inf),
             rounds=jnp.zeros((), jnp.int32),
+            iterations=jnp.zeros((), jnp.int32),
             reported=jnp.asarray(False),
         )
 
     def work(self, scene: Scene, own: _Progress, steps: Array) -> tuple[_Progress, Array]:
         def going(carry: tuple[_Progress, Array]) -> Array:
             own, taken = carry
-            spent = own.reported | (own.rounds >= MOST_FACTORISATIONS)
+            spent = (
+                own.reported | (own.rounds >= MOST_FACTORISATIONS) | (_runs_left(scene, own) < 1)
+            )
             return (taken < steps) & ~spent & (own.error > SURELY_SOLVED * scene.tol)
 
         return jax.lax.while_loop(
@@ -101,7 +105,8 @@ class Reweighting(SteppedPhase):
         state = _conditions(scene, own.row_levels, own.copy_levels).state(own.point)
         state = state.with_stiffness(scene.state.x.stiffness, scene.state.y.stiffness)
         better = ~own.reported & (own.error < scene.error_at(scene.state) / 10)
-        return Finding(better, state), dataclasses.replace(own, reported=jnp.asarray(True))
+        finding = Finding(better, state, iterations=own.iterations)
+        return finding, dataclasses.replace(own, reported=jnp.asarray(True))
 
 
 def _conditions(scene: Scene, row_levels: Array, copy_levels: Array) -> Conditions:
@@ -121,6 +126,10 @@ def _next_levels(levels: Array, slopes: Array | None) -> Array:
     return jnp.clip(jnp.where(levels * move < 0, 0, levels + move), -HIGHEST_LEVEL, HIGHEST_LEVEL)
 
 
+def _runs_left(scene: Scene, own: _Progress) -> Array:
+    return (scene.steps_left - own.iterations) // STEPS_PER_RUN
+
+
 def _round(scene: Scene, own: _Progress) -> _Progress:
     """New penalties, their factor, and runs that get longer with each round."""
     old = _conditions(scene, own.row_levels, own.copy_levels)
@@ -132,17 +141,22 @@ def _round(scene: Scene, own: _Progress) -> _Progress:
     point = Triple(own.point.x, split.image + split.z / new.row_penalty, copy)
     run = _runner(new, has_p=copy is not None)
 
+    most_runs = jnp.minimum(FIRST_RUNS + own.rounds, _runs_left(scene, own))
+
     def going(carry: tuple[Triple, Array, Array]) -> Array:
         _, error, runs = carry
-        return (error > SURELY_SOLVED * scene.tol) & (runs < FIRST_RUNS + own.rounds)
+        return (error > SURELY_SOLVED * scene.tol) & (runs < most_runs)
 
     def checked_run(carry: tuple[Triple, Array, Array]) -> tuple[Triple, Array, Array]:
         point = run(carry[0])
         return point, scene.error_at(new.state(point)), carry[2] + 1
 
     first = point, own.error, jnp.zeros((), jnp.int32)
-    point, error, _ = jax.lax.while_loop(going, checked_run, first)
-    return _Progress(point, row_levels, copy_levels, error, own.rounds + 1, own.reported)
+    point, error, runs = jax.lax.while_loop(going, checked_run, first)
+    iterations = own.iterations + STEPS_PER_RUN * runs
+    return _Progress(
+        point, row_levels, copy_levels, error, own.rounds + 1, iterations, own.reported
+    )
 
 
 @pytree

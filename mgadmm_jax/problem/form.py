@@ -100,6 +100,8 @@ class Form:
     c: Array
     sigma: Data = None  # a good first penalty
     sigma_grows: bool = static(default=False)  # whether that is too small to stay
+    # Whether this is (93) without equations, scaled so that Z has a unit diagonal.
+    unit_log_det: bool = static(default=False)
     always_solvable: bool = static(default=False)
     # False if a smooth term is undefined at points that acceleration may extrapolate to.
     extrapolates: bool = static(default=True)

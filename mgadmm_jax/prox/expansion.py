@@ -7,6 +7,11 @@ from .eigen import ScalarMap, divided_differences, eigh, recompose, symmetric_pa
 from .term import ProxTerm
 
 
+def weighted_in_basis(rows: Array, shares: Array, matrix: Array) -> Array:
+    """The matrix, with its entries in the orthonormal basis of `rows` multiplied by `shares`."""
+    return jnp.tensordot(rows, (shares * (rows @ matrix @ rows.T)) @ rows, (0, 0))
+
+
 @pytree
 class Expansion(ProxTerm):
     """The quadratic that matches a term at `point`, to second order.
@@ -39,8 +44,7 @@ class Expansion(ProxTerm):
         change = v - self.point - step * self.subgradient
         size, stretch = max_norm(change), (step / self.step).astype(jnp.float32)
         shares = self.shares / (self.shares + (1 - self.shares) * stretch)
-        rotated = self.rows @ (change * ratio(1, size)).astype(jnp.float32) @ self.rows.T
-        moved = jnp.tensordot(self.rows, (shares * rotated) @ self.rows, (0, 0))
+        moved = weighted_in_basis(self.rows, shares, (change * ratio(1, size)).astype(jnp.float32))
         return self.point + size * symmetric_part(moved).astype(v.dtype)
 
     def value(self, x: Array) -> Array:

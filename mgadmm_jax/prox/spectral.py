@@ -63,7 +63,7 @@ class PositiveDefinite(_OfSquareMatrix, Indicator):
         return PSDCone().recession(direction)
 
 
-def _positive_root(values: Array, step: Array) -> Array:
+def positive_root(values: Array, step: Array) -> Array:
     """The positive root of x^2 - d x - step, without cancellation at negative d."""
     larger = (abs(values) + jnp.sqrt(values**2 + 4 * step)) / 2
     return jnp.where(values >= 0, larger, ratio(step, larger))
@@ -86,10 +86,10 @@ class NegLogDet(_OfSquareMatrix):
         return coincide(x.T, x) & jnp.isfinite(log_determinant(x))
 
     def kernel(self, v: Array, step: Array) -> Array:
-        return map_eigenvalues(_positive_root, symmetric_part(v), jnp.mean(step) * self.weight)
+        return map_eigenvalues(positive_root, symmetric_part(v), jnp.mean(step) * self.weight)
 
     def expansion(self, v: Array, step: Array) -> Expansion:
-        return Expansion.of(_positive_root, step * self.weight, v, step)
+        return Expansion.of(positive_root, step * self.weight, v, step)
 
     def conjugate_value(self, v: Array) -> Array:
         value = -self.weight * (len(v) + log_determinant(-v / self.weight))

@@ -77,6 +77,9 @@ class Sigma(Stage):
         )
         return dataclasses.replace(review, sigma=own.sigma, restart=review.restart | changed), own
 
+    def with_sigma(self, own: _Penalty, sigma: Array) -> _Penalty:
+        return dataclasses.replace(own, sigma=sigma)
+
     def _in_range(self, sigma: Array) -> Array:
         return jnp.clip(sigma, self.first / RANGE, self.first * RANGE)
 

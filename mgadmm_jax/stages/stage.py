@@ -100,6 +100,10 @@ class Stage:
         """The stage's turn at a check."""
         return review, own
 
+    def with_sigma(self, own: Own, sigma: Array) -> Own:
+        """Its state when a phase hands over this sigma."""
+        return own
+
 
 @pytree
 class Chain(Stage):
@@ -126,6 +130,10 @@ class Chain(Stage):
         for index, stage in enumerate(self.stages):
             review, parts[index] = stage.review(check, review, parts[index])
         return review, tuple(parts)
+
+    def with_sigma(self, own: tuple, sigma: Array) -> tuple:
+        pairs = zip(self.stages, own, strict=True)
+        return tuple(stage.with_sigma(part, sigma) for stage, part in pairs)
 
 
 def chain(*stages: Stage | None) -> Chain:

@@ -21,7 +21,7 @@ def test_a_tall_penalized_qp_needs_few_factorisations(hinge):
     model = generators.penalized_qp(800, 400, hinge)
     result = solved(model, tol=1e-7)
     assert checker.penalized_qp_residual(model, result.solution.x, result.solution.z) <= 1.01e-7
-    assert result.iterations < 200
+    assert result.iterations < 600
     assert 0 < result.finishing_steps <= 12
 
 
@@ -32,7 +32,7 @@ def test_a_tall_lp_under_jit():
     exact = scipy.optimize.linprog(q, np.vstack([A, -A]), [*upper, *-lower], bounds=(None, None))
     assert result.converged
     close(result.objective, exact.fun)
-    assert result.iterations < 200
+    assert result.iterations < 600
     assert 0 < result.finishing_steps <= 12
 
 

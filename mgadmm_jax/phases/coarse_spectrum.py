@@ -1,0 +1,201 @@
+"""The bulk of a run with a -log det term, on one array and with no eigenvectors in float64.
+
+With two exact steps, (17) is a map of the prox's argument u = Z - X / sigma. A round expands the
+prox about an anchor, and iterates on the change in u, for which float32 is enough. Far from the
+solution the anchor comes from an eigendecomposition in float32. Near it the eigenvectors are kept,
+and X = inverse(Z) makes the anchor exact.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.pytrees import Array, Data, pytree, select
+from ..base.reductions import norms
+from ..problem.form import Form, state_at
+from ..prox.eigen import definite_inverse, eigh, symmetric_part
+from ..prox.expansion import weighted_in_basis
+from ..prox.spectral import positive_root
+from ..stages.anderson import Anderson
+from ..stages.fixed_point import Evaluation
+from .phase import Finding, Scene, Standing, SteppedPhase
+
+# Below this order, it saves less than it costs to compile.
+SMALLEST_ORDER = 128
+ANDERSON = Anderson(rho=1.8)
+LONGEST_ROUND = 14
+MOST_ROUNDS = 200
+# It gives up after this many rounds in which its error has not halved.
+PATIENCE = 8
+# Below this error the eigenvectors are kept.
+NEAR = 1e-3
+# The best sigma is about this mix of two ratios, as fitted to dense and sparse answers alike.
+FROM_IDENTITY = 0.6
+FROM_DATA = 0.8
+SIGMA_FROM_ROUND = 2
+SMALLEST_FACTOR = 1.3
+LARGEST_FACTOR = 4.0
+
+
+@pytree
+class _Anchor:
+    Z: Array
+    X: Array
+    rows: Array  # eigenvectors of this Z or of an earlier one, in float32
+    values: Array
+
+
+@pytree
+class _Change:
+    """From the anchor, in float32."""
+
+    u: Array
+    Z: Array
+    residual: Array
+    error: Array
+    steps: Array
+    age: Array  # Anderson's, as is the memory
+    memory: Any
+
+
+@pytree
+class _Progress:
+    point: _Anchor  # where the last round has ended
+    sigma: Array
+    age: Array
+    memory: Any
+    error: Array  # at the last anchor
+    best_error: Array
+    halved_at: Array
+    rounds: Array
+    iterations: Array
+    reported: Array
+
+
+@pytree
+class CoarseSpectrum(SteppedPhase):
+    """It runs once, after the first iteration. Each of its steps is a round."""
+
+    opens = True
+
+    @classmethod
+    def of(cls, form: Form) -> "CoarseSpectrum | None":
+        return cls() if form.unit_log_det and len(form.c) >= SMALLEST_ORDER else None
+
+    def quota(self, standing: Standing) -> Data:
+        return MOST_ROUNDS * (standing.running & (standing.since == 0) & (standing.tol > 0))
+
+    def init(self, scene: Scene) -> _Progress:
+        blank, zero = jnp.zeros(scene.form.c.shape, np.float32), jnp.zeros((), jnp.int32)
+        unknown = jnp.full_like(scene.sigma, jnp.inf)
+        return _Progress(
+            _Anchor(scene.state.y.blocks[0], scene.state.z, blank, blank[0]),
+            scene.sigma,
+            age=zero,
+            memory=ANDERSON.blank(blank),
+            error=unknown,
+            best_error=unknown,
+            halved_at=zero,
+            rounds=zero,
+            iterations=zero,
+            reported=jnp.asarray(False),
+        )
+
+    def work(self, scene: Scene, own: _Progress, steps: Array) -> tuple[_Progress, Array]:
+        def going(carry: tuple[_Progress, Array]) -> Array:
+            own, taken = carry
+            spent = (own.rounds >= own.halved_at + PATIENCE) | (own.iterations >= scene.steps_left)
+            return (taken < steps) & ~(spent | own.reported) & (own.error > scene.tol)
+
+        first = self.init(scene)
+        point, sigma = select(own.rounds == 0, (first.point, first.sigma), (own.point, own.sigma))
+        return jax.lax.while_loop(
+            going,
+            lambda carry: (_round(scene, carry[0]), carry[1] + 1),
+            (dataclasses.replace(own, point=point, sigma=sigma), jnp.zeros_like(steps)),
+        )
+
+    def report(self, scene: Scene, own: _Progress) -> tuple[Finding, _Progress]:
+        form, Z, X = scene.form, symmetric_part(own.point.Z), symmetric_part(own.point.X)
+        state = state_at(form, (_x_step(form, Z + X / own.sigma, own.sigma),), (Z,), X)
+        better = ~own.reported & jnp.isfinite(own.error + sum(norms(Z, X)))
+        finding = Finding(better, state, iterations=own.iterations, sigma=own.sigma)
+        return finding, dataclasses.replace(own, reported=jnp.asarray(True))
+
+
+def _x_step(form: Form, reflected: Array, sigma: Array) -> Array:
+    A = form.x.operators[0].diagonal
+    return form.x.prox.kernel((form.c - reflected) / A, 1 / (sigma * A**2))
+
+
+def _next_sigma(S: Array, own: _Progress) -> Array:
+    """How far X has come over how far Z has: from the identity, and off the diagonal from S."""
+    Z, X, identity = own.point.Z, own.point.X, jnp.eye(len(S), dtype=S.dtype)
+    X_moved, Z_moved, edges, shrinkage = norms(
+        X - identity, Z - identity, X * (1 - identity), (Z - S) * (1 - identity)
+    )
+    wanted = FROM_IDENTITY * X_moved / Z_moved + FROM_DATA * edges / shrinkage
+    factor = jnp.clip(wanted / own.sigma, 1 / LARGEST_FACTOR, LARGEST_FACTOR)
+    far = (factor > SMALLEST_FACTOR) | (factor < 1 / SMALLEST_FACTOR)
+    return own.sigma * jnp.where(far & (own.rounds >= SIGMA_FROM_ROUND), factor, 1)
+
+
+def _decomposed(point: _Anchor, sigma: Array) -> _Anchor:
+    u = symmetric_part(point.Z - point.X / sigma)
+    values, vectors = eigh(u.astype(np.float32))
+    values, rows = positive_root(values, (1 / sigma).astype(np.float32)), vectors.T
+    Z = jnp.tensordot(rows * values[:, None], rows, (0, 0)).astype(u.dtype)
+    return _Anchor(Z, sigma * (Z - u), rows, values)
+
+
+def _inverted(point: _Anchor, sigma: Array) -> _Anchor:
+    Z = symmetric_part(point.Z)
+    return dataclasses.replace(point, Z=Z, X=definite_inverse(Z))
+
+
+def _round(scene: Scene, own: _Progress) -> _Progress:
+    """A new anchor, and a run from it that gets longer with each round."""
+    form, sigma = scene.form, _next_sigma(scene.form.c, own)
+    at = jax.lax.cond(own.error > NEAR, _decomposed, _inverted, own.point, sigma)
+    products = jnp.outer(at.values, at.values)
+    shares = products / (products + (1 / sigma).astype(np.float32))
+    reflected, (primal, dual) = at.Z + at.X / sigma, norms(at.Z, at.X)
+    objective = len(at.values) + jnp.sum(jnp.log(at.values))
+    gap_weights = (at.X / (1 + 2 * abs(objective))).astype(np.float32)
+
+    def judged(u: Array, Z: Array) -> tuple[Array, Array]:
+        """The constraint's residual, and what a check would make of it."""
+        image = form.x.operators[0].apply(_x_step(form, reflected + (2 * Z - u), sigma))
+        residual = (form.c - image - at.Z - Z).astype(np.float32)
+        square, gap = jnp.vdot(residual, residual), jnp.vdot(residual, gap_weights)
+        return residual, jnp.maximum(jnp.sqrt(square) / jnp.minimum(primal, dual / sigma), abs(gap))
+
+    def step(last: _Change) -> _Change:
+        output = last.u + ANDERSON.rho * last.residual
+        evaluation = Evaluation(output, last.residual, np.float32(1), last.age, last.steps)
+        u, age, memory = ANDERSON.propose(evaluation, last.memory)
+        Z = weighted_in_basis(at.rows, shares, u)
+        return _Change(u, Z, *judged(u, Z), last.steps + 1, age, memory)
+
+    zero, age = jnp.zeros_like(shares), jnp.where(sigma == own.sigma, own.age, 1)
+    first = _Change(zero, zero, *judged(zero, zero), jnp.zeros_like(age), age, own.memory)
+    length = jnp.clip(
+        1 + 2 * own.rounds, max=jnp.minimum(LONGEST_ROUND, scene.steps_left - own.iterations)
+    )
+    last = jax.lax.while_loop(lambda c: (c.error > scene.tol) & (c.steps < length), step, first)
+    halved = first.error < own.best_error / 2
+    return _Progress(
+        dataclasses.replace(at, Z=at.Z + last.Z, X=at.X + sigma * (last.Z - last.u)),
+        sigma,
+        age=last.age,
+        memory=dataclasses.replace(last.memory, output=last.memory.output - last.u),
+        error=first.error,
+        best_error=jnp.where(halved, first.error, own.best_error),
+        halved_at=jnp.where(halved, own.rounds, own.halved_at),
+        rounds=own.rounds + 1,
+        iterations=own.iterations + last.steps,
+        reported=own.reported,
+    )
