@@ -25,25 +25,33 @@ def penalized_qp(m: int, n: int, hinge: bool, seed: int = 0) -> PenalizedQP:
     return PenalizedQP(Gram(F), b, H, c, mu, *((2 * mu, c - 5) if hinge else ()))
 
 
+def _sparse_symmetric(rng: np.random.Generator, p: int) -> np.ndarray:
+    upper = np.triu(rng.uniform(-1, 1, (p, p)) * (rng.random((p, p)) < 0.1), 1)
+    return upper + upper.T
+
+
+def _covariance_of_draws(rng: np.random.Generator, precision: np.ndarray, count: int) -> np.ndarray:
+    factor = np.linalg.cholesky(precision)
+    draws = scipy.linalg.solve_triangular(factor.T, rng.standard_normal((len(factor), count)))
+    return draws @ draws.T / count
+
+
 def sample_covariance(rng: np.random.Generator, p: int) -> tuple[np.ndarray, np.ndarray]:
     """The covariance of 2p draws, and the precision behind it, which is about 10% dense."""
-    upper = np.triu(rng.uniform(-1, 1, (p, p)) * (rng.random((p, p)) < 0.1), 1)
-    precision = upper + upper.T
+    precision = _sparse_symmetric(rng, p)
     precision = precision / -np.linalg.eigvalsh(precision)[0] + 1.2 * np.eye(p)
-    factor = np.linalg.cholesky(precision)
-    draws = scipy.linalg.solve_triangular(factor.T, rng.standard_normal((p, 2 * p)))
-    return draws @ draws.T / (2 * p), precision
+    return _covariance_of_draws(rng, precision, 2 * p), precision
 
 
 def inverse_covariance(p: int, norm: float, seed: int = 0) -> InverseCovariance:
-    """(92), with one group for each pair of diagonals and the zeros stated as H X = 0."""
+    """(92) from 50 draws, with a group for each pair of diagonals and the zeros as H X = 0."""
     rng = np.random.default_rng(seed)
-    S, precision = sample_covariance(rng, p)
+    precision = _sparse_symmetric(rng, p)
+    precision -= 1.2 * np.linalg.eigvalsh(precision)[0] * np.eye(p)
     distance = abs(np.subtract.outer(np.arange(p), np.arange(p)))
     i, j = np.nonzero(np.triu((precision == 0) & (distance >= 5) & (rng.random((p, p)) < 0.5)))
     H = scipy.sparse.csr_array((np.ones(len(i)), (np.arange(len(i)), i * p + j)), (len(i), p * p))
-    # A group's weight follows the dual norm of its noise, so that all three norms bind.
-    alpha = (2.0 * np.arange(p - 1, 0, -1)) ** (1 - 1 / norm) / (4 * np.sqrt(p))
+    S, alpha = _covariance_of_draws(rng, precision, 50), np.full(p - 1, 0.1)
     return InverseCovariance(S, alpha, distance - 1, norm, H=H, b=np.zeros(len(i)))
 
 
@@ -93,6 +101,13 @@ def smoothing_qp(n: int, seed: int = 0) -> QP:
     steps = scipy.sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
     noisy = np.random.default_rng(seed).standard_normal(n)
     return QP(scipy.sparse.eye_array(n), -noisy, steps, -0.3, 0.3)
+
+
+def convex_fit(n: int, power: float, seed: int = 0) -> QP:
+    """The nearest convex sequence to a noisy curve t^power, less the constant."""
+    noisy = np.linspace(0, 1, n) ** power + 0.1 * np.random.default_rng(seed).standard_normal(n)
+    bends = scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(n - 2, n))
+    return QP(scipy.sparse.eye_array(n), -noisy, bends, np.zeros(n - 2), np.full(n - 2, np.inf))
 
 
 def control_batch(count: int, seed: int = 0) -> QP:

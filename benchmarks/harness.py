@@ -49,12 +49,14 @@ def _compile_clock() -> Iterator[list[float]]:
         jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def time_ours(case: str, model: Any, solver: str = OURS, **options: Any) -> tuple[mg.Result, Row]:
-    """One plain call, with reading and set-up. A call before it compiles whatever it needs."""
+def time_ours(
+    case: str, model: Any, solver: str = OURS, repeat: bool = True, **options: Any
+) -> tuple[mg.Result, Row]:
+    """One plain call, with reading and set-up. With `repeat`, a call before it compiles."""
     with quietly():
         with _compile_clock() as compiling:
             result, seconds = seconds_of(lambda: jax.device_get(mg.solve(model, **options)))
-        if compiling or seconds < 1:
+        if repeat and (compiling or seconds < 1):
             result, seconds = seconds_of(lambda: jax.device_get(mg.solve(model, **options)), 3)
     status = mg.Status(int(result.status)).name
     row = {"case": case, "solver": solver, "status": status, "seconds": seconds}

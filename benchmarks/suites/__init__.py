@@ -22,6 +22,7 @@ class Suite(NamedTuple):
 
 SUITES = {
     "maros_meszaros": Suite(quadratic.maros_meszaros, quadratic.standings),
+    "convex_fit": Suite(quadratic.convex_fit, against_peers),
     "mpc": Suite(quadratic.control),
     "sdplib": Suite(matrices.sdplib),
     "sdp": Suite(matrices.against_scs, against_peers),

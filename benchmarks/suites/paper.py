@@ -41,7 +41,7 @@ PLAIN = f"{OURS} plain"
 
 
 def _penalized_row(case: str, model: Any, solver: str, method: Any) -> Row:
-    result, row = time_ours(case, model, solver, method=method, tol=1e-5)
+    result, row = time_ours(case, model, solver, repeat=False, method=method, tol=1e-5)
     residual = checker.penalized_qp_residual(model, result.solution.x, result.solution.z)
     return row | {"Res": residual, "verified": bool(result.converged and residual <= 1.01e-5)}
 
@@ -51,9 +51,10 @@ def tables_1_and_2(quick: bool) -> Rows:
     for (m, n), counts in {(10, 20): (None,) * 4}.items() if quick else TABLES_1_AND_2.items():
         for hinge in (True,) if quick else (False, True):
             model, case = generators.penalized_qp(m, n, hinge), f"{m}x{n}" + " hinge" * hinge
+            sigma = 0.4 * (m / n) ** 1.5
             methods = {
-                f"{OURS} sPADMM": (mg.SPADMM.plain(), counts[2 * hinge]),
-                PLAIN: (mg.MGADMM.plain(), counts[2 * hinge + 1]),
+                f"{OURS} sPADMM": (mg.SPADMM.plain(sigma=sigma), counts[2 * hinge]),
+                PLAIN: (mg.MGADMM.plain(sigma=sigma), counts[2 * hinge + 1]),
                 OURS: (None, None),
             }
             for solver, (method, count) in methods.items():
@@ -76,24 +77,24 @@ def savings(rows: list[Row]) -> dict[str, Any]:
 
 
 def table_3(quick: bool) -> Rows:
-    """Table 3: the iterations on (92) to reach (94), and the cost of each."""
+    """Table 3: the iterations on (92) to reach (94)."""
     for (order, p), counts in {(np.inf, 12): (None, None)}.items() if quick else TABLE_3.items():
         model, case = generators.inverse_covariance(p, order), f"norm {order}, p = {p}"
         # The paper adjusts sigma from 1, and tunes nothing else.
         untuned: dict[str, Any] = {"sigma": 1.0, "scale": False, "polish": False, "detect": False}
+        untuned["x_step"] = "linearized"
         methods = {
             f"{OURS} sGS-ADMM": (mg.SPADMM(**untuned), counts[0]),
             f"{OURS} rho 1.99": (mg.MGADMM(1.99, accelerate=False, **untuned), counts[1]),
             OURS: (None, None),
         }
         for solver, (method, count) in methods.items():
-            result, row = time_ours(case, model, solver, method=method, tol=1e-3)
+            result, row = time_ours(case, model, solver, repeat=False, method=method, tol=1e-3)
             X, Z = result.solution.precision, result.solution.covariance
             objectives = checker.inverse_covariance_objective(model, X), p + np.linalg.slogdet(Z)[1]
             gap = abs(np.subtract(*objectives)) / (1 + np.abs(objectives).sum())
             error = float(max(gap, np.linalg.norm(model.H @ X.ravel())))
-            each = row["seconds"] / row["iterations"]
-            row |= {"paper": count, "equations": len(model.b), "each": each, "Res": error}
+            row |= {"paper": count, "equations": len(model.b), "Res": error}
             yield row | {"verified": bool(result.converged and error <= 1.01e-3)}
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax
 
-from .. import checker, datasets
+from .. import checker, datasets, generators
 from ..harness import Row, Rows, geometric_mean, speedups, time_ours, time_peer
 from ..peers import quadratic as peers
 
@@ -60,3 +60,20 @@ def control(quick: bool) -> Rows:
             "error": error,
             "verified": bool(result.converged and feasible and error <= 1e-6),
         }
+
+
+def convex_fit(quick: bool) -> Rows:
+    """A convex fit to 3,000 noisy points, against Clarabel."""
+    for name, power in {"parabola": 2.0, "concave": 0.5}.items():
+        qp = generators.convex_fit(40 if quick else 3000, power)
+        program = peers.Program(qp.P, qp.q, qp.A, qp.l, qp.u)
+        best = time_peer(name, "clarabel", peers.clarabel, program, 1e-12, limit=SECONDS)[0]
+        optimum = float("nan") if best is None else checker.qp_objective(qp, best)
+        result, ours = time_ours(name, qp)
+        peer = time_peer(name, "clarabel", peers.clarabel, program, TOLERANCE, limit=SECONDS)
+        for x, row in ((result.solution.x, ours), peer):
+            error = float("inf")
+            if row["status"] == "SOLVED":
+                error = checker.relative_error(checker.qp_objective(qp, x), optimum)
+                error = max(error, checker.qp_violation(qp, x))
+            yield row | {"error": error, "verified": error <= 1e-4}

@@ -22,7 +22,7 @@ SIZES = (
     (2000, 2000),
     (4000, 4000),
 )
-FIRST_LIMIT = 90.0
+FIRST_LIMIT = 150.0
 
 
 def _limit(best: float) -> float:
