@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 
-from .pytrees import Array, select
+from .device import host_or_else
+from .pytrees import Array, full_precision, select
 
 T = TypeVar("T")
 
@@ -54,6 +55,25 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     return jax.lax.cond(
         any_member(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
     )
+
+
+def in_turn_on_cpu(function: Callable[[Array], T]) -> Callable[[Array], T]:
+    """`function`, which a `vmap` on a CPU applies to one member after another.
+
+    A batched LAPACK call of jaxlib blocks a thread while it waits for others, so two independent
+    ones can deadlock a machine with two threads. It has no reverse-mode derivative.
+    """
+    alone = custom_vmap(function)
+
+    @alone.def_vmap
+    @full_precision
+    def _(_size: int, _batched: Any, members: Array) -> tuple[T, Any]:
+        found = host_or_else(
+            lambda: jax.lax.map(alone, members), lambda: jax.vmap(function)(members)
+        )
+        return found, jax.tree.map(lambda _: True, found)
+
+    return alone
 
 
 def is_staged() -> bool:

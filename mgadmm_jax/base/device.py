@@ -94,7 +94,7 @@ def on_host(array: jax.Array) -> bool:
 
 
 def host_or_else(host: Callable[[], T], otherwise: Callable[[], T]) -> T:
-    """A callback on a CPU. Which device runs a traced program is known only when it is lowered."""
+    """`host()` on a CPU. Which device runs a traced program is known only when it is lowered."""
     return jax.lax.platform_dependent(cpu=host, default=otherwise)
 
 

@@ -15,6 +15,7 @@ from .conclude import Ending
 from .plan import Call, Plan, make_plan
 from .read import LARGEST_MAX_ITER, Job
 from .stretches import continued, first_ending
+from .warm_start import WarmStart
 
 # The first round ends at this iteration, and each later one doubles the count.
 FIRST_ROUND = 40
@@ -24,7 +25,7 @@ def solve_in_rounds(arguments: Members, count: int, verbose: bool) -> Ending:
     """`arguments` are a job and a warm start."""
     job = arguments.tree[0]
     jobs = Members((job,), arguments.batched[: len(jax.tree.leaves(job))])
-    size = chunk_size(jax.eval_shape(lambda: jobs.map(_profile_for_chunks)), count)
+    size = chunk_size(jax.eval_shape(lambda: arguments.map(_profile_for_chunks)), count)
     pairs = zip(jax.tree.leaves(job.model), jobs.batched, strict=False)
     own_matrices = any(batched and leaf.ndim > 2 for leaf, batched in pairs)
     if not own_matrices:  # What the plan has from shared data alone is then made once.
@@ -50,7 +51,7 @@ def solve_in_rounds(arguments: Members, count: int, verbose: bool) -> Ending:
     return jax.lax.while_loop(lambda c: any_member(c[0].tally.running.any()), one_round, first)[0]
 
 
-def _profile_for_chunks(job: Job) -> Profile:
+def _profile_for_chunks(job: Job, _: WarmStart | None) -> Profile:
     form = job.model.form()
     system = NewtonSystem.of(form) if job.options.polish else None
     return system.limiting(job.profile, form) if system else job.profile

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from ..base.batching import in_turn_on_cpu
 from ..base.pytrees import Array, diagonal_of, epsilon, max_norm
 
 ScalarMap = Callable[[Array, Array], Array]
@@ -21,6 +22,11 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     # LAPACK wants columns first, and the transpose of a symmetric matrix gives that for free.
     values, vectors = jnp.linalg.eigh(jnp.where(finite, matrix, 0).T, symmetrize_input=False)
     return jnp.where(finite.all(), values, jnp.nan), vectors
+
+
+# A derivative has several decompositions that do not depend on each other.
+_eigh_in_turn = jax.custom_jvp(in_turn_on_cpu(eigh))
+_eigh_in_turn.defjvp(functools.partial(jax.jvp, eigh))
 
 
 def recompose(values: Array, vectors: Array) -> Array:
@@ -52,21 +58,37 @@ def _daleckii_krein(
 ) -> tuple[Array, Array]:
     """JAX's own rule for eigenvectors divides by the gaps between eigenvalues."""
     matrix, parameter = primals
-    values, vectors = eigh(matrix)
+    values, vectors = _eigh_in_turn(matrix)
     mapped, drift = jax.jvp(lambda a: function(values, a), (parameter,), (tangents[1],))
     weights = divided_differences(function, values, parameter)
     rotated = weights * (vectors.T @ tangents[0] @ vectors) + jnp.diag(drift)
     return recompose(mapped, vectors), symmetric_part(vectors @ rotated @ vectors.T)
 
 
-def log_determinant(matrix: Array) -> Array:
-    """log det of a symmetric matrix, or NaN if it is not positive definite."""
+@in_turn_on_cpu
+def _log_determinant(matrix: Array) -> Array:
     return 2 * jnp.sum(jnp.log(diagonal_of(jax.lax.linalg.cholesky(matrix))))
 
 
-def definite_inverse(matrix: Array) -> Array:
-    """The inverse of a symmetric matrix, or NaN if it is not positive definite."""
+@in_turn_on_cpu
+def _inverse(matrix: Array) -> Array:
     lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     root = jax.lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
     return jnp.tensordot(root, root, (0, 0))
+
+
+@jax.custom_jvp
+def log_determinant(matrix: Array) -> Array:
+    """log det of a symmetric matrix, or NaN if it is not positive definite."""
+    return _log_determinant(matrix)
+
+
+@jax.custom_jvp
+def definite_inverse(matrix: Array) -> Array:
+    """The inverse of a symmetric matrix, or NaN if it is not positive definite."""
+    return _inverse(matrix)
+
+
+log_determinant.defjvps(lambda dM, _, M: jnp.vdot(definite_inverse(symmetric_part(M)), dM))
+definite_inverse.defjvps(lambda dM, inverse, _: -inverse @ symmetric_part(dM) @ inverse)

@@ -1,4 +1,5 @@
 import dataclasses
+import os
 import socket
 import subprocess
 import sys
@@ -16,8 +17,9 @@ MODEL = generators.penalized_qp(ROWS, COLUMNS, hinge=True)
 def printed(*arguments_of_each):
     """The labelled numbers that each process prints."""
     command = [sys.executable, "-m", "tests.driver.sharded"]
+    environment = os.environ | {"PJRT_NPROC": "16"}  # See docs/devices.md.
     children = [
-        subprocess.Popen([*command, *own], stdout=subprocess.PIPE, text=True)
+        subprocess.Popen([*command, *own], stdout=subprocess.PIPE, text=True, env=environment)
         for own in arguments_of_each
     ]
     try:

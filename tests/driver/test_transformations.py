@@ -35,6 +35,8 @@ def moved(name, t):
     def move(leaf):
         if not isinstance(leaf, np.ndarray | float):
             return leaf
+        # JAX remembers the precision in which it has last seen an array, so this one is new.
+        leaf = np.array(leaf)
         if np.ndim(leaf) < 2 or leaf.shape[-1] != leaf.shape[-2]:
             return leaf * (1 + t * rng.normal(size=np.shape(leaf)))
         mixer = np.eye(leaf.shape[-1]) + t * rng.normal(size=leaf.shape[-2:])
@@ -139,3 +141,17 @@ def test_under_jit_with_x64_off_everything_is_float32():
     assert result.converged
     assert result.solution.x.dtype == np.float32
     close(result.objective, solved(model).objective, 1e-4)
+
+
+def test_a_batch_of_log_determinants_calls_lapack_for_one_member_at_a_time():
+    """Two batched calls at once can deadlock a CPU."""
+
+    def objective(alpha):
+        return mg.solve(changed("InverseCovariance", alpha=alpha)).solution.precision.sum()
+
+    program = jax.jit(jax.vmap(jax.grad(objective)))
+    text = program.trace(np.full(7, 0.1)).lower(lowering_platforms=("cpu",)).as_text()
+    calls = re.findall(r"custom_call @lapack_d(?:potrf|trsm).*", text)
+    order = len(MODELS["InverseCovariance"].S)
+    assert any(f"<{order}x{order}x" in call for call in calls)
+    assert not any(f"<7x{order}x{order}x" in call for call in calls)
