@@ -5,7 +5,7 @@ data. What is left is compared by structure, so an equal program finds the earli
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,15 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from .fingerprint import fingerprint, is_library_code
 from .pytrees import Data, Shape, Tree, full_precision, pytree, static
 
 
 class Program:
-    """A jaxpr without constants that is hashed and compared by structure."""
+    """A jaxpr without constants that is hashed and compared by what it computes."""
 
-    def __init__(self, jaxpr: core.Jaxpr) -> None:
+    def __init__(self, jaxpr: core.Jaxpr, arguments: int) -> None:
         self.jaxpr = jaxpr
-        self._key = _fingerprint(jaxpr)
+        self._key = fingerprint(jaxpr, arguments)
         self._hash = hash(self._key)
 
     def __hash__(self) -> int:
@@ -43,62 +44,62 @@ class Traced:
         return jax.core.eval_jaxpr(self.program.jaxpr, [], *given)[0]
 
 
+class _Flattening:
+    """Makes one list of equations, whose floats and captured arrays are all inputs."""
+
+    def __init__(self) -> None:
+        self.variables: list[Any] = []
+        self.values: list[Data] = []
+        self.arrays: list[Data] = []  # the values that are not mere literals
+        self.equations: list[Any] = []
+
+    def splice(self, closed: Any, inputs: list[Any]) -> list[Any]:
+        """Add a closed jaxpr, with the user's own jitted functions inlined. Gives its outputs."""
+        jaxpr = closed.jaxpr
+        names = dict(zip(jaxpr.invars, inputs, strict=True))
+        for variable, value in zip(jaxpr.constvars, closed.consts, strict=True):
+            names[variable] = self._input(variable.aval, value)
+            self.arrays.append(self.values[-1])
+
+        def renamed(atom: Any) -> Any:
+            if not isinstance(atom, core.Literal):
+                return names[atom]
+            aval: Any = atom.aval
+            hoisted = aval.dtype.kind == "f"
+            return self._input(aval, np.asarray(atom.val, aval.dtype)) if hoisted else atom
+
+        for eqn in jaxpr.eqns:
+            given = list(map(renamed, eqn.invars))
+            if eqn.primitive.name == "jit" and not is_library_code(eqn.params["jaxpr"]):
+                outputs = self.splice(eqn.params["jaxpr"], given)
+            else:
+                outputs = [core.Var(variable.aval) for variable in eqn.outvars]
+                self.equations.append(eqn.replace(invars=given, outvars=outputs))
+            names.update(zip(eqn.outvars, outputs, strict=True))
+        return list(map(renamed, jaxpr.outvars))
+
+    def _input(self, aval: Any, value: Data) -> Any:
+        self.variables.append(core.Var(aval))
+        self.values.append(value if isinstance(value, jax.Array) else np.asarray(value))
+        return self.variables[-1]
+
+
 @full_precision
-def trace(function: Callable[..., Any], *examples: Tree) -> tuple[Traced, list[Data]]:
-    """Trace `function` on abstract `examples`. Also returns the arrays that it captured."""
+def _flattened(function: Callable[..., Any], *examples: Tree) -> tuple[core.Jaxpr, _Flattening]:
     # The new lambda defeats JAX's own cache, which would hand back a stale trace.
-    closed = jax.make_jaxpr(lambda *args: function(*args))(*examples)
-    variables, values = list(closed.jaxpr.constvars), list(closed.consts)
-
-    def hoist(atom: Any) -> Any:
-        aval = atom.aval
-        if not (isinstance(atom, core.Literal) and aval.dtype.kind == "f"):
-            return atom
-        variables.append(core.Var(aval))
-        values.append(np.asarray(atom.val, aval.dtype))
-        return variables[-1]
-
-    equations = [eqn.replace(invars=[hoist(v) for v in eqn.invars]) for eqn in closed.jaxpr.eqns]
-    jaxpr = closed.jaxpr.replace(
-        constvars=[], invars=[*variables, *closed.jaxpr.invars], eqns=equations
-    )
-    values = [v if isinstance(v, jax.Array) else np.asarray(v) for v in values]
-    return Traced(tuple(values), Program(jaxpr)), values[: len(closed.consts)]
+    closed, flat = jax.make_jaxpr(lambda *args: function(*args))(*examples), _Flattening()
+    outputs = flat.splice(closed, list(closed.jaxpr.invars))
+    inputs = [*flat.variables, *closed.jaxpr.invars]
+    return closed.jaxpr.replace(
+        constvars=[], invars=inputs, outvars=outputs, eqns=flat.equations
+    ), flat
 
 
-def _fingerprint(jaxpr: core.Jaxpr) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return _describe(np.asarray(atom.val))
-        return numbers.setdefault(atom, len(numbers)), atom.aval.str_short()
-
-    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    equations = tuple(
-        (
-            eqn.primitive.name,
-            tuple(map(name, [*eqn.invars, *eqn.outvars])),
-            tuple((key, _describe(value)) for key, value in sorted(eqn.params.items())),
-        )
-        for eqn in jaxpr.eqns
-    )
-    return inputs, equations, tuple(map(name, jaxpr.outvars))
-
-
-def _describe(value: Any) -> Hashable:
-    if isinstance(value, core.ClosedJaxpr):
-        return _fingerprint(value.jaxpr), tuple(_describe(np.asarray(c)) for c in value.consts)
-    if isinstance(value, core.Jaxpr):
-        return _fingerprint(value)
-    if isinstance(value, np.ndarray):
-        return value.shape, value.dtype.str, value.tobytes()
-    if isinstance(value, tuple | list):
-        return tuple(map(_describe, value))
-    if type(value).__name__ == "WrappedFun" or type(value).__name__ == "function":
-        # Custom derivative rules are wrapped anew at each trace; their primal is compared.
-        return type(value).__name__
-    return value if isinstance(value, Hashable) else repr(value)
+@full_precision
+def trace(function: Callable[..., Any], *examples: Tree) -> Traced:
+    """Trace `function` on abstract `examples`."""
+    jaxpr, flat = _flattened(function, *examples)
+    return Traced(tuple(flat.values), Program(jaxpr, len(jax.tree.leaves(examples))))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -115,21 +116,30 @@ class Pending:
 
         def checked(x: Tree) -> Data:
             try:
-                value = jnp.asarray(function(x), jax.tree.leaves(x)[0].dtype)
+                value = jnp.asarray(function(x))
             except (TypeError, ValueError) as error:
                 raise TypeError(
                     f"{name} cannot be traced by JAX on a variable of shape {shape}: {error}"
                 ) from error
             if value.size != 1:
                 raise ValueError(f"{name} must return a scalar, but returns shape {value.shape}")
-            return value.reshape(())
+            if jnp.iscomplexobj(value):
+                raise TypeError(f"{name} must return a real number, but returns a complex one")
+            return value.reshape(()).astype(jax.tree.leaves(x)[0].dtype)
 
         return cls(checked, (shape,))
 
-    def traced(self, dtype: np.dtype) -> tuple[Traced, list[Data]]:
+    def traced(self, dtype: np.dtype) -> Traced:
+        return trace(self.function, *self._examples(dtype))
+
+    def captured(self, dtype: np.dtype) -> list[Data]:
+        """The arrays that it closes over."""
+        return _flattened(self.function, *self._examples(dtype))[1].arrays
+
+    def _examples(self, dtype: np.dtype) -> list[Tree]:
         def example(shape: Any) -> Tree:
             if isinstance(shape, list):
                 return tuple(map(example, shape))
             return jax.ShapeDtypeStruct(shape, dtype)
 
-        return trace(self.function, *map(example, self.shapes))
+        return list(map(example, self.shapes))

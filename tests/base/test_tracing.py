@@ -1,0 +1,87 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mgadmm_jax as mg
+
+from ..support import close, compilations, solved
+
+
+def minimiser(f, **terms):
+    return solved(mg.Problem(f=f, x_shape=3, **terms)).solution.x
+
+
+def with_forward_rule(centre):
+    """The value hides the centre, so only the rule tells two of these apart."""
+    f = jax.custom_jvp(lambda x: jnp.sum(x**2))
+    f.defjvps(lambda dx, _, x: 2 * (x - centre) @ dx)
+    return f
+
+
+def with_reverse_rule(centre):
+    f = jax.custom_vjp(lambda x: jnp.sum((x - centre) ** 2))
+    f.defvjp(lambda x: (f(x), x), lambda x, bar: (2 * bar * (x - centre),))
+    return f
+
+
+@pytest.mark.parametrize("build", [with_forward_rule, with_reverse_rule])
+def test_a_program_is_reused_only_with_the_same_derivative_rule(build):
+    first, second = np.array([1.0, 2, 3]), np.array([-4.0, 0, 1])
+    close(minimiser(build(first)), first)
+    close(minimiser(build(second)), second)
+    with compilations() as seen:
+        close(minimiser(build(second.copy())), second)
+    assert not seen
+
+
+def test_two_callbacks_are_told_apart():
+    def pulled_to(centre):
+        like = jax.ShapeDtypeStruct((3,), np.float64)
+        return lambda x: jnp.sum((x - jax.pure_callback(lambda: np.full(3, centre), like)) ** 2)
+
+    with jax.enable_x64(True):
+        for centre in (1.0, 2.0):
+            close(minimiser(pulled_to(centre)), np.full(3, centre))
+
+
+def test_a_jitted_loss_with_new_data_compiles_once():
+    def loss_about(centre, weight):
+        return jax.jit(lambda x: weight * jnp.sum(jnp.logaddexp(x - centre, centre - x)))
+
+    minimiser(loss_about(np.array([1.0, 2, 3]), 2.0))
+    with compilations() as seen:
+        close(minimiser(loss_about(np.array([2.0, 1, -1]), 3.0)), [2, 1, -1])
+    assert not seen
+
+
+@pytest.mark.parametrize(
+    ("f", "expected"),
+    [
+        (lambda x: jnp.linalg.norm(x) ** 2 - 4 * x.sum(), 2),
+        (lambda x: jnp.sum(x * jnp.log(x)), np.exp(-1)),
+        (lambda x: -jnp.log(x).sum() - jnp.log(1 - x.sum()), 0.25),
+        (lambda x: jnp.sum(-x - 2 * jnp.log(-x)), -2),
+    ],
+    ids=["norm", "entropy", "simplex", "negative"],
+)
+def test_a_function_without_a_gradient_at_zero(f, expected):
+    close(minimiser(f), np.full(3, expected))
+
+
+def test_a_complex_value_is_refused():
+    with pytest.raises(TypeError, match="f must return a real number"):
+        minimiser(lambda x: jnp.sum(jnp.fft.fft(x) ** 2))
+
+
+def test_strict_promotion_under_grad():
+    def objective(q):
+        return mg.solve(mg.models.QP(np.eye(2), q, np.eye(2), -1, 1)).objective
+
+    with (
+        jax.enable_x64(True),
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+    ):
+        slope = jax.grad(objective)(np.array([0.5, -3]))
+    close(slope, [-0.5, 1])
