@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from .base.extras import needs_extra
 from .driver.solve import solve
@@ -21,7 +22,13 @@ with needs_extra("cvxpy", __name__):
 
 __all__ = ["MGADMMSolver"]
 
-_OPTIONS = ("method", "tol", "max_iter", "time_limit")
+# CVXPY keeps "method" for itself. The other names are those of SCS and OSQP.
+_OPTIONS = {
+    "algorithm": "method",
+    **dict.fromkeys(("tol", "eps", "eps_abs", "eps_rel"), "tol"),
+    **dict.fromkeys(("max_iter", "max_iters"), "max_iter"),
+    **dict.fromkeys(("time_limit", "time_limit_secs"), "time_limit"),
+}
 _STATUSES = {
     Status.SOLVED: settings.OPTIMAL,
     Status.MAX_ITERATIONS: settings.USER_LIMIT,
@@ -36,7 +43,8 @@ _STATUSES = {
 class MGADMMSolver(ConicSolver):
     """For a quadratic objective, and zero, non-negative, second-order, PSD and exponential cones.
 
-    `problem.solve` passes `method`, `tol`, `max_iter`, `time_limit` and `verbose` on to `solve`.
+    `problem.solve` passes `tol`, `max_iter`, `time_limit` and `verbose` on to `solve`, and
+    `algorithm` as its `method`. The names `eps`, `eps_abs`, `eps_rel` and `max_iters` work too.
     With `warm_start`, CVXPY's default, a solve starts from the problem's last solution. A run that
     meets a limit has the status "user_limit". `problem.solver_stats.extra_stats` is the `Result`.
 
@@ -51,6 +59,13 @@ class MGADMMSolver(ConicSolver):
     EXP_CONE_ORDER: Any = (0, 1, 2)
     PSD_TRIANGLE_KIND: Any = TriangleKind.LOWER
     PSD_SQRT2_SCALING: Any = True
+
+    # CVXPY forgets its last solution whenever the solver differs from the last one.
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
 
     def name(self) -> str:
         return "MGADMM_JAX"
@@ -75,10 +90,7 @@ class MGADMMSolver(ConicSolver):
         solver_opts: dict[str, Any],
         solver_cache: dict[str, Any] | None = None,
     ) -> Any:
-        options = {name: value for name, value in solver_opts.items() if name != "use_quad_obj"}
-        if unknown := sorted(options.keys() - set(_OPTIONS)):
-            raise ValueError(f"MGADMMSolver has no option {unknown[0]!r}; it takes {_OPTIONS}")
-        sizes = data[self.DIMS]
+        options, sizes = _read_options(solver_opts), data[self.DIMS]
         cones = {
             "z": sizes.zero,
             "l": sizes.nonneg,
@@ -93,10 +105,11 @@ class MGADMMSolver(ConicSolver):
             init = cache.get(self.name()) if warm_start else None
             result = jax.device_get(solve(model, init=init, verbose=verbose, **options))
         cache[self.name()] = result
-        return result, time.perf_counter() - began
+        x = _within_bounds(result.solution.x, data["A"], data["b"], sizes.zero, sizes.nonneg)
+        return result, x, time.perf_counter() - began
 
     def invert(self, solution: Any, inverse_data: Any) -> Any:
-        result, seconds = solution
+        result, x, seconds = solution
         status = _STATUSES[Status(int(result.status))]
         statistics = {
             settings.SOLVE_TIME: seconds,
@@ -113,5 +126,31 @@ class MGADMMSolver(ConicSolver):
                 status, statistics, duals if status == settings.INFEASIBLE else {}
             )
         value = float(result.objective) + inverse_data[settings.OFFSET]
-        primal = {inverse_data[self.VAR_ID]: np.array(result.solution.x)}
+        primal = {inverse_data[self.VAR_ID]: x}
         return Solution(status, value, primal, duals, statistics)
+
+
+def _read_options(given: dict[str, Any]) -> dict[str, Any]:
+    """Of several tolerances the tightest holds. In SCS and OSQP, zero turns one off."""
+    given = {name: value for name, value in given.items() if name != "use_quad_obj"}
+    if unknown := sorted(given.keys() - _OPTIONS.keys()):
+        raise ValueError(f"MGADMMSolver has no option {unknown[0]!r}; it takes {tuple(_OPTIONS)}")
+    options: dict[str, Any] = {}
+    for name, value in given.items():
+        ours = _OPTIONS[name]
+        if value is not None and (name == ours or value != 0):
+            options[ours] = min(value, options[ours]) if ours in options else value
+    return options
+
+
+def _within_bounds(x: Any, A: Any, b: Any, equations: int, inequalities: int) -> np.ndarray:
+    """x, moved to meet each row of one variable exactly. Just outside, CVXPY may find NaN."""
+    rows = scipy.sparse.csr_array(A)[: equations + inequalities]
+    rows.eliminate_zeros()
+    (single,) = np.nonzero(np.diff(rows.indptr) == 1)
+    columns, entries = rows.indices[rows.indptr[single]], rows.data[rows.indptr[single]]
+    x, bounds = np.array(x), b[single] / entries
+    for move, side in ((np.minimum, entries > 0), (np.maximum, entries < 0)):
+        chosen = side | (single < equations)
+        move.at(x, columns[chosen], bounds[chosen])
+    return x

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from cvxpy.tests import solver_test_helpers as helpers
 
+import mgadmm_jax as mg
 from mgadmm_jax.cvxpy_backend import MGADMMSolver
 
 from .support import close
@@ -40,6 +41,22 @@ def test_options_limits_and_warm_starts():
     close(problem.solve(MGADMMSolver(), tol=1e-9, warm_start=False), expected, 1e-7)
     cold = problem.solver_stats.num_iters
     problem.solve(MGADMMSolver(), warm_start=True)
-    assert problem.solver_stats.num_iters < cold
-    with pytest.raises(ValueError, match="no option 'eps'"):
-        problem.solve(MGADMMSolver(), eps=1e-3)
+    assert problem.solver_stats.num_iters <= cold / 4
+    with pytest.raises(ValueError, match="no option 'alpha'"):
+        problem.solve(MGADMMSolver(), alpha=1.5)
+
+
+def test_the_method_and_the_option_names_of_other_solvers():
+    x = cp.Variable(3)
+    problem = cp.Problem(cp.Minimize(cp.norm(x - [3, 4, 0])), [x[:2] <= 0])
+    close(problem.solve(MGADMMSolver(), eps_abs=1e-10, eps_rel=0, max_iters=9000), 5, 1e-9)
+    problem.solve(MGADMMSolver(), algorithm=mg.MGADMM.plain(sigma=0.25), warm_start=False)
+    assert problem.solver_stats.extra_stats.sigma == 0.25
+    close(problem.value, 5)
+
+
+def test_simple_bounds_hold_exactly():
+    x = cp.Variable(3)
+    cost = cp.sum(cp.power(x - 1, 2.5)) + np.array([1, -2.5, 3]) @ x
+    close(cp.Problem(cp.Minimize(cost), [x >= 1]).solve(MGADMMSolver()), 0, 1e-5)
+    assert np.all(x.value >= 1)

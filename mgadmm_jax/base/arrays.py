@@ -34,7 +34,7 @@ def is_sparse(value: Data) -> bool:
     return scipy.sparse.issparse(value) or isinstance(value, jax_sparse.JAXSparse)
 
 
-def as_array(name: str, value: Data) -> Data:
+def as_array(name: str, value: Data, real: bool = True) -> Data:
     """`value` as a real NumPy array, or as a JAX array if it is traced or lives elsewhere."""
     if is_sparse(value):
         if np.prod(value.shape, dtype=float) > LARGEST_DENSE_COPY:
@@ -49,9 +49,43 @@ def as_array(name: str, value: Data) -> Data:
         array = jnp.asarray(value)
     else:
         array = _to_numpy(name, value)
-    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+    if real and jnp.issubdtype(array.dtype, jnp.complexfloating):
         raise TypeError(f"{name} is complex; only real data is supported")
     return array
+
+
+def with_gaps(name: str, value: Data) -> tuple[Data, np.ndarray | None]:
+    """`value` with NaN where it marks a gap by a mask, None or pandas' NA, and those places."""
+    if _is_masked(value):
+        masked = np.ma.asarray(value)
+        data, gaps = _to_numpy(name, np.ma.getdata(masked)), np.ma.getmaskarray(masked)
+        return np.where(gaps, np.nan, data), gaps
+    if is_sparse(value) or isinstance(value, jax.Array) or is_traced(value):
+        return value, None
+    try:
+        entries = np.asarray(value)
+    except ValueError:
+        return value, None  # It is ragged, which reading it will report.
+    if entries.dtype != object or not entries.ndim:
+        return value, None
+    gaps = np.vectorize(_is_gap, [bool])(entries)
+    return np.where(gaps, np.nan, entries), gaps if gaps.any() else None
+
+
+def _is_gap(entry: Data) -> bool:
+    return entry is None or entry is np.ma.masked or type(entry).__name__ == "NAType"
+
+
+def _is_masked(value: Data) -> bool:
+    """NumPy drops the masks of the rows of a list without a word."""
+    rows = value if isinstance(value, list | tuple) else [value]
+    return any(isinstance(row, np.ma.MaskedArray) and np.ma.is_masked(row) for row in rows)
+
+
+def refuse_gaps(name: str, value: Data) -> None:
+    """For data that another library will read."""
+    if with_gaps(name, value)[1] is not None:
+        raise ValueError(f"{name} has masked or missing entries; fill them")
 
 
 def fit(name: str, array: Data, shape: Shape, broadcast: bool = False) -> Data:
@@ -73,14 +107,16 @@ def data_shape(value: Data) -> Shape:
 
 
 def _to_numpy(name: str, value: Data) -> np.ndarray:
-    if np.ma.is_masked(value):
+    if _is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them or pass a mask separately")
     try:
         array = np.asarray(value)
         if array.dtype == object and value is not None:
+            if any(map(_is_gap, array.flat)):
+                raise ValueError("it has missing entries, None or NA")
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be an array of numbers: {error}") from None
     if array.dtype.kind in "OUSMm":
         raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__}")
-    return array
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder())

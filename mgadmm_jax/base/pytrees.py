@@ -108,11 +108,18 @@ def select(condition: Data, chosen: T, otherwise: T) -> T:
 
 
 def full_precision(function: Callable[..., T]) -> Callable[..., T]:
-    """Trace `function` with exact float32 products: TF32 is too coarse to converge with."""
+    """Trace `function` with exact float32 products: TF32 is too coarse to converge with.
+
+    Our arithmetic also relies on the standard rules of promotion, whatever the caller has set.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: Any, **kwargs: Any) -> T:
-        with jax.default_matmul_precision("highest"):
+        with (
+            jax.default_matmul_precision("highest"),
+            jax.numpy_rank_promotion("allow"),
+            jax.numpy_dtype_promotion("standard"),
+        ):
             return function(*args, **kwargs)
 
     return wrapped

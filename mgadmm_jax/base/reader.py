@@ -73,7 +73,7 @@ class Reader:
         ):
             self._widths.add(array.dtype.itemsize)
         if array.dtype.itemsize not in (4, 8):
-            array = array.astype(np.float32)
+            array = array.astype(np.float32 if array.dtype.itemsize < 4 else np.float64)
         if finite:
             where = " at index {index}" if array.ndim else ""
             self.require(namespace(array).isfinite(array), f"{name} holds NaN or inf{where}")
@@ -112,6 +112,14 @@ class Reader:
         self.require(pair[0] <= pair[1], f"{names[0]} exceeds {names[1]} in row {{index}}")
         return tuple(pair)
 
+    def right_side(self, name: str, value: Data, shape: Shape, inequalities: Data) -> Data:
+        """Finite numbers, but for upper bounds of `inequalities` that mean none."""
+        array = self.array(name, value, shape, finite=False)
+        xp = namespace(array)
+        absent = inequalities & (array > INFINITE_BOUND)
+        self.require(absent | xp.isfinite(array), f"{name} holds NaN or inf at index {{index}}")
+        return xp.where(absent, np.inf, array)
+
     def symmetric(self, name: str, value: Data, size: int | None = None) -> Data:
         """A square matrix that is symmetric up to rounding, made exactly so."""
         matrix = self.array(name, value)
@@ -148,7 +156,7 @@ class Reader:
             array
             for leaf in leaves
             if isinstance(leaf, Pending)
-            for array in leaf.traced(self._precision(np.float32))[1]
+            for array in leaf.captured(self._precision(np.float32))
         ]
         for array in captured:
             self.require(
@@ -166,7 +174,7 @@ class Reader:
 
         def settle(leaf: Any) -> Any:
             if isinstance(leaf, Pending):
-                return leaf.traced(dtype)[0]
+                return leaf.traced(dtype)
             if leaf.dtype.kind != "f":
                 return leaf
             return leaf.astype(dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)

@@ -119,7 +119,7 @@ def read(job: Job, basis: Basis, form: Form, state: State, sigma: Array) -> Read
     scaled = [*errors] if job.options.scale else []
     if scaled and form.x.prox.polyhedral and form.y.prox.polyhedral:
         scaled.append(multiplier_drift(sizes, basis.unit, sigma, job.tol))
-    error = jnp.where(jnp.isfinite(size), worst_error(quality, *scaled), jnp.inf)
+    error = jnp.where(jnp.isfinite(size), worst_error(quality, job.tol, *scaled), jnp.inf)
     figures = quality.primal, quality.dual, sigma, quality.gap, jnp.maximum(*errors)
     found = packed(*(jnp.asarray(part, sigma.dtype) for part in (*figures, error, size, errors[0])))
     chex.assert_shape(found, (8,))

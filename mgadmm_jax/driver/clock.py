@@ -1,15 +1,27 @@
 """The time that a plain call has left, and how much work fits into one slice of it."""
 
+import concurrent.futures
+import contextvars
 import time
+from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from ..base.pytrees import Tree
+from ..base.arrays import x64_is_on
+from ..base.pytrees import Tree, full_precision
+
+T = TypeVar("T")
 
 SLICE_SECONDS = 0.5
 SLICE_GROWTH = 8
+GRACE_SECONDS = 0.6
+
+
+class OutOfTimeError(Exception):
+    """Work that cannot be sliced has outlasted the limit."""
 
 
 class Clock:
@@ -28,6 +40,25 @@ class Clock:
 
     def left(self) -> float:
         return self._deadline - self.now()
+
+    def within_limit(self, work: Callable[[], T]) -> T:
+        """`work()`, such as compiling or factorising. If it is late, it ends in the background."""
+        if self._deadline == np.inf or self._shared:
+            return work()
+        if (wait := self.left() + GRACE_SECONDS) <= 0:
+            raise OutOfTimeError
+        x64, device = x64_is_on(), jax.config.jax_default_device  # type: ignore[attr-defined]
+
+        def task() -> T:
+            with jax.enable_x64(x64), jax.default_device(device):  # Each thread has its own.
+                return full_precision(work)()
+
+        pool = concurrent.futures.ThreadPoolExecutor(1)
+        outcome = pool.submit(contextvars.copy_context().run, task)
+        pool.shutdown(wait=False)
+        if not concurrent.futures.wait([outcome], wait).done:
+            raise OutOfTimeError
+        return outcome.result()
 
 
 class Slicer:

@@ -1,19 +1,22 @@
 """The result of a run."""
 
+import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..base.arrays import namespace
-from ..base.pytrees import Array, pytree
+from ..base.pytrees import Data, pytree
 from ..iteration.storage import read_off
-from ..problem.form import State
+from ..problem.form import State, state_at
 from ..problem.model import Certificate, Coordinates, Model
 from ..results.history import Log
 from ..results.result import Result
 from ..results.status import Status
-from .carry import Carry, Tally
+from .carry import Carry, Tally, first_tally
 from .pause import Gains
+from .warm_start import WarmStart
 
 
 @pytree
@@ -40,7 +43,7 @@ def in_users_terms(model: Model, state: State, ray: Coordinates | None) -> tuple
 
 
 def result_of(
-    ending: Ending, solution: Any, objective: Array, certificate: Certificate | None
+    ending: Ending, solution: Any, objective: Data, certificate: Certificate | None
 ) -> Result:
     """A run that is still going has been stopped by the clock."""
     tally = ending.tally
@@ -58,4 +61,32 @@ def result_of(
         history=ending.log.history(tally.iterations, tally.logged),
         certificate=certificate,
         finishing_steps=ending.gains.finishing_steps,
+    )
+
+
+def unbegun(model: Model, warm: WarmStart) -> Result:
+    """The result of a run whose time was up during its set-up: the start, judged by nothing."""
+    dtype = warm.sigma.dtype
+
+    def blank(model: Model) -> Certificate | None:
+        form = model.form()
+        state = state_at(form, *model.cold_start(form))
+        return certificate_of(model, None if form.always_solvable else state.coordinates)
+
+    certificate = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(blank, model))
+    gains = Gains(None, np.zeros((), np.int32))
+    ending = Ending(None, first_tally(dtype, sigma=warm.sigma), Log.empty(dtype), gains)  # type: ignore[arg-type]
+    return result_of(ending, warm.solution, np.full((), np.nan, dtype), certificate)
+
+
+def following(earlier: Result, later: Result) -> Result:
+    """The result of a restart, with the counts of both runs and the history of the later one."""
+    history = dataclasses.replace(
+        later.history, iteration=later.history.iteration + earlier.iterations
+    )
+    return dataclasses.replace(
+        later,
+        iterations=later.iterations + earlier.iterations,
+        finishing_steps=later.finishing_steps + earlier.finishing_steps,
+        history=history,
     )

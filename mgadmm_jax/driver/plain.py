@@ -5,7 +5,10 @@ work is sliced has no effect on the result.
 """
 
 import contextlib
+import copy
 import dataclasses
+import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,11 +18,13 @@ import numpy as np
 from ..base.pytrees import Data, Tree
 from ..phases.phase import Standing, SteppedPhase
 from ..problem.form import State
+from ..problem.model import Model
 from ..results.result import Result
+from ..results.status import Status
 from .carry import first_carry, first_point, own_states, reinforce
-from .clock import Clock, Slicer
+from .clock import Clock, OutOfTimeError, Slicer
 from .compiler import compiled_for, in_background, is_new
-from .conclude import Ending, in_users_terms, result_of
+from .conclude import Ending, following, in_users_terms, result_of, unbegun
 from .iterate import advance
 from .pause import Gains, Visit, begin, next_pause, report, standing_of, work
 from .plan import BRIEF_RUN, Call, Plan, make_plan
@@ -31,26 +36,54 @@ from .warm_start import WarmStart, uniform_start
 FIRST_SLICE = 5e7
 # The reserve joins a slow run only after the phases have had this many iterations to end it.
 RESERVE_FROM = 150
+# From this iteration on, and ever more seldom, a model is asked for a better scaling.
+FIRST_REVIEW = 120
+REVIEW_GROWTH = 1.5
+MOST_RESTARTS = 8
 
 
 def solve_in_slices(job: Job, warm: WarmStart | None, clock: Clock, verbose: bool) -> Result:
     """Solve a job whose data is concrete. The result has arrays of NumPy and of JAX."""
-    run, display = _Run(job, warm, clock), Display()
-    since = np.zeros((), np.int32)
-    try:
-        while run.tally.running and (clock.left() > 0 or not run.tally.iterations):
-            pauses = run.plan.phases or run.plan.reserve.stages
-            pause_at = next_pause(run.plan, since) if pauses else job.max_iter
-            run.iterate(int(pause_at))
-            if run.tally.iterations >= pause_at or not run.tally.running:
-                run.pause(since)
-                since = run.tally.iterations
-            if verbose:
-                display.show(True, run.tally.iterations, *run.tally.logged)
-    finally:
-        display.close()
-    found = run.call(in_users_terms, run.job.model, run.carry.state, run.gains.ray)
-    return result_of(Ending(run.carry.state, run.tally, _fetched(run.carry.log), run.gains), *found)
+    warm, spent = uniform_start(job.model, warm, job.tol.dtype), None
+    with contextlib.closing(Display()) as display:
+        for restarts in itertools.count():
+            try:
+                run = clock.within_limit(functools.partial(_begun, job, warm, clock))
+            except OutOfTimeError:
+                return spent or unbegun(job.model, warm)
+            model = _to_the_end(run, display if verbose else None, restarts < MOST_RESTARTS)
+            result = run.result() if spent is None else following(spent, run.result())
+            if model is None:
+                break
+            left = job.max_iter - run.tally.iterations
+            job, spent = dataclasses.replace(job, model=model, max_iter=left), result
+            start = WarmStart(jax.device_get(result.solution), np.nan, Status.SOLVED)
+            warm = uniform_start(model, start, job.tol.dtype)
+    return result
+
+
+def _begun(job: Job, warm: WarmStart, clock: Clock) -> "_Run":
+    run = _Run(job, warm, clock)
+    run.iterate(run.pause_after(np.zeros((), np.int32)))
+    return run
+
+
+def _to_the_end(run: "_Run", display: Display | None, may_restart: bool) -> Model | None:
+    """Stops early, with the model to start again on, if a slow run has shown a better scaling."""
+    since, review_at = np.zeros((), np.int32), FIRST_REVIEW if may_restart else np.inf
+    while True:
+        if run.tally.iterations >= run.pause_after(since) or not run.tally.running:
+            run.pause(since)
+            since = run.tally.iterations
+            if since >= review_at and run.tally.running:
+                if (model := run.rescaled()) is not None:
+                    return model
+                review_at = REVIEW_GROWTH * since
+        if display:
+            display.show(True, run.tally.iterations, *run.tally.logged)
+        if not run.tally.running or (run.clock.left() <= 0 and run.judged):
+            return None
+        run.iterate(run.pause_after(since))
 
 
 def _set_up(job: Job, warm: WarmStart) -> tuple[Plan, State, tuple]:
@@ -62,18 +95,18 @@ def _set_up(job: Job, warm: WarmStart) -> tuple[Plan, State, tuple]:
 class _Run:
     """A solve between its compiled programs. `tally` is a copy on the host."""
 
-    def __init__(self, job: Job, warm: WarmStart | None, clock: Clock) -> None:
+    def __init__(self, job: Job, warm: WarmStart, clock: Clock) -> None:
         self.job, self.clock = jax.tree.map(_on_device, job), clock
         self._limits = dataclasses.replace(
             job, tol=np.asarray(job.tol), max_iter=np.asarray(job.max_iter)
         )
-        warm = uniform_start(job.model, warm, job.tol.dtype)
         with self._compiling_ahead(warm):
             self.plan, *start = self.call(_set_up, self.job, warm)
         self.carry = first_carry(self.plan, *start)
         _require_admissible(self.plan.basis.admissible)
         self.gains = Gains.none(self.plan.always_solvable, self.carry.state)
         self.tally = self.carry.tally
+        self.judged = True  # whether the tally is that of the point
         self._slicer = Slicer(clock, FIRST_SLICE / self.plan.cost)
         self._visited: dict[int, tuple[Any, Slicer]] = {}
 
@@ -95,29 +128,59 @@ class _Run:
             yield
             compiled_for(model, in_users_terms).lower(model, carry.state, ray).compile()
 
+    def result(self) -> Result:
+        found = self.call(in_users_terms, self.job.model, self.carry.state, self.gains.ray)
+        ending = Ending(self.carry.state, self.tally, _fetched(self.carry.log), self.gains)
+        return result_of(ending, *found)
+
+    def rescaled(self) -> Model | None:
+        job = self._limits
+        if not (job.model.rescalable and job.options.scale and job.tol > 0):
+            return None
+        return job.model.rescaled(jax.device_get(self.result().solution))
+
+    def pause_after(self, since: np.ndarray) -> int:
+        pauses = self.plan.phases or self.plan.reserve.stages or self.job.model.rescalable
+        return int(next_pause(self.plan, since) if pauses else self._limits.max_iter)
+
     def iterate(self, pause_at: int) -> None:
         """One slice of the hot loop."""
         count = int(self.tally.iterations)
-        stop = np.int32(min(pause_at, count + self._slicer.length))
+        stop = np.int32(max(min(pause_at, count + self._slicer.length), count + 1))
         self._slicer.begin()
         self.carry = self.call(advance, self.job, self.plan, self.carry, stop, carried="carry")
         self.tally = _fetched(self.carry.tally)
         self._slicer.end(int(self.tally.iterations) - count)
+        self.judged = True
 
     def pause(self, since: np.ndarray) -> None:
-        for index, phase in enumerate(self.plan.phases):
-            quota = int(phase.quota(self._standing(since)))
-            if quota and self.clock.left() > 0 and self._visit(index, quota):
-                return
-        if self.plan.reserve.stages and _needs_reserve(self._standing(since)):
-            self.carry = self.call(reinforce, self.job, self.plan, self.carry)
-            self.plan = self.plan.reinforced()
+        """Work that outlasts the clock is done on a copy, and lost."""
+        with contextlib.suppress(OutOfTimeError):
+            for index, phase in enumerate(self.plan.phases):
+                quota = int(phase.quota(self._standing(since)))
+                if quota and self.clock.left() > 0:
+                    self._in_time(_Run._visit, index, quota)
+                    if not self.judged:
+                        return
+            if self.plan.reserve.stages and _needs_reserve(self._standing(since)):
+                self._in_time(_Run._reinforce)
+
+    def _in_time(self, method: Callable[..., None], *arguments: int) -> None:
+        twin = copy.copy(self)
+        self.clock.within_limit(functools.partial(method, twin, *arguments))
+        vars(self).update(vars(twin))
+
+    def _reinforce(self) -> None:
+        self.carry = self.call(reinforce, self.job, self.plan, self.carry)
+        self.plan = self.plan.reinforced()
+        loop = compiled_for(self.job.model, advance, "carry")
+        loop.lower(self.job, self.plan, self.carry, np.int32(0)).compile()
 
     def _standing(self, since: np.ndarray) -> Standing:
         return standing_of(self._limits, self.tally, since)
 
-    def _visit(self, index: int, quota: int) -> bool:
-        """Give a phase its turn, and say whether it has handed over a point."""
+    def _visit(self, index: int, quota: int) -> None:
+        """Give a phase its turn."""
         phase = self.plan.phases[index]
         visit = Visit(
             self.job, self.plan.basis, phase, self.carry.state, self.carry.tally, np.True_
@@ -139,7 +202,7 @@ class _Run:
         )
         self.gains = Gains(outcome.gains.ray, _fetched(outcome.gains.finishing_steps))
         self.tally = _fetched(outcome.tally)
-        return bool(outcome.moved)
+        self.judged = not outcome.moved
 
 
 def _needs_reserve(standing: Standing) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.arrays import x64_is_on
 from ..base.device import Profile, profile_of
-from ..base.pytrees import Data, pytree
+from ..base.pytrees import Data, full_precision, pytree
 from ..base.reader import Reader
 from ..iteration.basis import Options
 from ..problem.model import Model
@@ -54,6 +54,7 @@ class Request:
         return self.dtype == np.float64 and not self.x64
 
 
+@full_precision
 def read_request(problem: Any, method: Any, tol: Data, max_iter: Data, init: Any) -> Request:
     """Check the arguments of `solve`."""
     if not isinstance(problem, Model):

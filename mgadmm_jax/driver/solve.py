@@ -1,13 +1,14 @@
 """The entry point."""
 
 import numbers
+import time
 import warnings
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..base.pytrees import Data
+from ..base.pytrees import Data, full_precision
 from ..problem.model import Model
 from ..results.result import Result
 from ..results.status import REMEDIES, ConvergenceWarning, Status, is_below_rounding
@@ -39,7 +40,7 @@ def solve(
         tol: the bound on the relative KKT residuals: by default 1e-6 in float64 and 1e-4 in
             float32. With 0, exactly `max_iter` iterations are run.
         max_iter: by default 100,000.
-        time_limit: seconds, compilation included. Plain calls only.
+        time_limit: seconds, set-up and compilation included. Plain calls only.
         init: an earlier `Result` or a solution to start from.
         verbose: show the progress.
 
@@ -51,15 +52,17 @@ def solve(
     >>> bool(result.converged), result.solution.x.round(4).tolist()
     (True, [1.0])
     """
+    began = time.perf_counter()
     request = read_request(problem, method, tol, max_iter, init)
-    result = run(request, time_limit, verbose)
+    result = run(request, time_limit, verbose, spent=time.perf_counter() - began)
     if not request.transformed:
-        warn_unless_solved(result, request.job.tol)
+        warn_unless_solved(result, request.job.tol, request.job.model)
     return result
 
 
-def run(request: Request, time_limit: float | None, verbose: bool) -> Result:
-    """Solve a request, without a warning."""
+@full_precision
+def run(request: Request, time_limit: float | None, verbose: bool, spent: float = 0.0) -> Result:
+    """Solve a request, without a warning. `spent` seconds of the limit are gone."""
     job, warm = request.job, request.warm
     if time_limit is not None and request.transformed:
         raise ValueError("time_limit cannot be used under jit, vmap or grad; use max_iter")
@@ -68,7 +71,7 @@ def run(request: Request, time_limit: float | None, verbose: bool) -> Result:
     with request.precision():
         if request.transformed:
             return solve_at_once(job, warm, bool(verbose))
-        clock = Clock(time_limit, job)
+        clock = Clock(None if time_limit is None else time_limit - spent, job)
         parts = job.model.independent_parts() if job.options.scale else None
         if parts is None:
             result = solve_in_slices(job, warm, clock, verbose)
@@ -77,7 +80,7 @@ def run(request: Request, time_limit: float | None, verbose: bool) -> Result:
         return jax.tree.map(_to_numpy, result) if request.returns_numpy else _to_jax(result)
 
 
-def warn_unless_solved(result: Result, tol: Data) -> None:
+def warn_unless_solved(result: Result, tol: Data, model: Model | None = None) -> None:
     """One warning for a result or a batch of them, from the frame of our caller's caller."""
     statuses, tol = np.atleast_1d(result.status), np.asarray(tol)
     expected = Status.SOLVED if tol > 0 else Status.MAX_ITERATIONS
@@ -94,6 +97,8 @@ def warn_unless_solved(result: Result, tol: Data) -> None:
     if np.ndim(result.status):
         text = f"{failed.size} of {statuses.size} problems are unsolved. Number {first}: {text}"
     remedy = REMEDIES[status]
+    if model is not None and status in (Status.MAX_ITERATIONS, Status.TIME_LIMIT):
+        remedy = f"{model.advice()} {remedy}".strip()
     if status == Status.MAX_ITERATIONS and is_below_rounding(tol):
         remedy = f"tol={tol:.1g} is beyond the precision of {tol.dtype}; raise it."
     if status == Status.MAX_ITERATIONS and tol.dtype == np.float32:

@@ -1,6 +1,7 @@
 """Turning an earlier result or solution into a starting point."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -8,16 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import as_array, fit
-from ..base.pytrees import Array, Data, Tree, full_precision, pytree, select
+from ..base.pytrees import Array, Data, Tree, full_precision, largest, norm, pytree, ratio, select
 from ..base.reductions import sums
+from ..iteration.first_sigma import primal_size
+from ..iteration.residuals import Forces
 from ..iteration.storage import read_off, stored
 from ..problem.form import Form, state_at
 from ..problem.model import Coordinates, Model
+from ..prox.term import Zero
 from ..results.result import Result
 from ..results.status import Status
 
 # From this status on, a run's iterates have drifted off or mean nothing.
 FIRST_USELESS = Status.PRIMAL_INFEASIBLE
+# A start whose residuals are this many times those of zero is dropped.
+USELESS = 1e3
 
 
 @pytree
@@ -40,7 +46,7 @@ def read_warm_start(init: Any) -> WarmStart | None:
     def read(name: str, value: Any) -> Tree:
         if isinstance(value, tuple):
             return tuple(read(name, part) for part in value)
-        return None if value is None else 1.0 * as_array(f"init.{name}", value)
+        return None if value is None else 1.0 * as_array(f"init.{name}", value, real=False)
 
     solution = type(solution)(**{name: read(name, part) for name, part in vars(solution).items()})
     if isinstance(init, Result):
@@ -82,8 +88,21 @@ def starting_point(model: Model, form: Form, warm: WarmStart | None) -> tuple[Co
         return cold, jnp.full((), jnp.nan, form.c.dtype)
     point = model.start(form, completed(warm.solution, solution_shapes(model)))
     nonsense = sums(jax.tree.map(lambda part: 0 * part, point))[0]
-    usable = (warm.status < int(FIRST_USELESS)) & jnp.isfinite(nonsense)
+    distance = jnp.maximum(_distance(form, point), model.misfit(form, point))
+    usable = (warm.status < int(FIRST_USELESS)) & jnp.isfinite(nonsense) & ~(distance > USELESS)
     return select(usable, point, cold), jnp.where(usable, jnp.nan_to_num(warm.sigma), jnp.nan)
+
+
+def _distance(form: Form, point: Coordinates) -> Array:
+    """A start's residuals over those of zero, or about that. It shows a start in other units."""
+    state, distances = state_at(form, *point), [jnp.zeros((), form.c.dtype)]
+    if form.c.size:
+        size = math.sqrt(form.c.size) * primal_size(form, 1.0)
+        distances.append(ratio(norm(state.x.image + state.y.image - form.c), size))
+    if isinstance(form.x.prox, Zero) and form.x.traits.quadratic:
+        slope = form.x.gradients(form.zeros(form.x), jnp.zeros_like(form.c))[0]
+        distances.append(ratio(norm(Forces.on(form.x, state.x, state.z).residual), norm(slope)))
+    return largest(*distances)
 
 
 def completed(given: Any, wanted: Any) -> Any:
@@ -98,6 +117,8 @@ def completed(given: Any, wanted: Any) -> Any:
             return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
         if len({jax.tree.structure(part), jax.tree.structure(like)}) > 1:
             raise ValueError(f"init.{name} does not have the blocks of this problem's solution")
+        if any(map(np.iscomplexobj, jax.tree.leaves(part))) and not np.iscomplexobj(like):
+            raise TypeError(f"init.{name} is complex, and this problem's solution is not")
         return jax.tree.map(lambda a, b: fit(f"init.{name}", a, b.shape), part, like)
 
     fields = vars(wanted).items()

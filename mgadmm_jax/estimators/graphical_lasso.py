@@ -8,6 +8,7 @@ import scipy.linalg
 from sklearn.covariance import EmpiricalCovariance, empirical_covariance
 from sklearn.utils.validation import validate_data
 
+from ..base.arrays import refuse_gaps
 from ..driver.solve import solve
 from ..models import InverseCovariance
 from ..results.status import quietly
@@ -39,12 +40,19 @@ class PrecisionEstimator(EmpiricalCovariance):
         return {"tol": TOLERANCE_SHARE * self.tol, "max_iter": ITERATIONS_PER_SWEEP * self.max_iter}
 
     def _read(self, X: Any) -> np.ndarray:
+        refuse_gaps("X", X)
         return validate_data(self, X, dtype=np.float64, ensure_min_features=2, ensure_min_samples=2)
 
     def _covariance_of(self, X: np.ndarray) -> np.ndarray:
         """The empirical covariance. Also sets `location_`."""
         self.location_ = np.zeros(X.shape[1]) if self.assume_centered else X.mean(axis=0)
-        return empirical_covariance(X, assume_centered=self.assume_centered)
+        return self._scatter(X)
+
+    def _scatter(self, X: np.ndarray) -> np.ndarray:
+        """With exact zeros for a column that is constant up to rounding."""
+        S = empirical_covariance(X, assume_centered=self.assume_centered)
+        varies = self.assume_centered | (np.ptp(X, axis=0) > 4 * EPSILON * abs(X).max(axis=0))
+        return S * np.outer(varies, varies)
 
     def _fit_precision(self, S: np.ndarray, alpha: Any) -> None:
         with quietly():

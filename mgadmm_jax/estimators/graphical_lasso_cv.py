@@ -4,7 +4,7 @@ import numbers
 from typing import Any
 
 import numpy as np
-from sklearn.covariance import empirical_covariance, log_likelihood
+from sklearn.covariance import log_likelihood
 from sklearn.model_selection import check_cv
 
 from ..many.path import solve_path
@@ -62,10 +62,11 @@ class GraphicalLassoCV(PrecisionEstimator):
         """Choose alpha and fit data (n, p). Further arguments go to the folds' `split`."""
         X = self._read(X)
         S = self._covariance_of(X)
-        folds = [
-            [empirical_covariance(X[rows], assume_centered=self.assume_centered) for rows in split]
-            for split in check_cv(self.cv, y, classifier=False).split(X, y, **split_arguments)
-        ]
+        folds = []
+        for split in check_cv(self.cv, y, classifier=False).split(X, y, **split_arguments):
+            train, test = (self._scatter(X[rows]) for rows in split)
+            # A column that is constant in this fold alone is independent of the others there.
+            folds.append((train + np.diag((train.diagonal() == 0) * S.diagonal()), test))
         grid, rounds = self._first_grid(S)
         scores: dict[float, np.ndarray] = {}
         for _ in range(rounds):

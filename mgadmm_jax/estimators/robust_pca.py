@@ -8,12 +8,13 @@ from sklearn.utils.extmath import svd_flip
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .. import models
+from ..base.arrays import refuse_gaps, with_gaps
 from ..driver.methods import MGADMM
 from ..driver.solve import solve
 from ..many.batch import solve_batch
 from ..operators import Diagonal
 from ..problem.general import Problem
-from ..prox import L1
+from ..prox.shifted import L1About
 from ..results.status import quietly
 from ..smooth import Quadratic
 from .outcomes import require_usable
@@ -24,10 +25,15 @@ ROUNDING = 1e-12
 ROW_METHOD = MGADMM(detect=False)  # Every row has a solution.
 
 
+def _row_sizes(X: np.ndarray) -> np.ndarray:
+    """A quantile, which gross errors do not move."""
+    return np.quantile(abs(np.nan_to_num(X)), 0.6, axis=1, keepdims=True)
+
+
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Split X (n, p) into a low-rank L and a sparse S: minimise |L|_* + lam |S|_1 with L + S = X.
 
-    NaN marks a missing entry. The data is not centred.
+    NaN, None, NA or a mask marks a missing entry. The data is not centred.
 
     Args:
         lam: the weight, by default 1 / sqrt(max(n, p)).
@@ -37,7 +43,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     vectors `components_` (rank, p) with its `singular_values_` s, `lam_` and `n_iter_`.
 
     `transform` maps x to the t that minimises sum_k t_k^2 / (2 s_k) + lam |x - t components_|_1.
-    So gross errors in new rows do no harm, and a training row gets the scores of its row of L.
+    So gross errors in new rows do no harm, and a training row gets the scores of its row of L. A
+    row that is larger than all of those is scaled down for this, and its scores up again.
 
     >>> X = np.ones((6, 6))
     >>> X[5, 5] = 9
@@ -52,7 +59,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     def fit(self, X: Any, y: Any = None) -> "RobustPCA":
         """Decompose X (n, p)."""
-        X = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan")
+        X = self._read(X, reset=True)
         model = models.RobustPCA(X, self.lam, ~np.isnan(X))
         with quietly():
             result = solve(model, tol=self.tol, max_iter=self.max_iter)
@@ -72,28 +79,36 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     def transform(self, X: Any) -> np.ndarray:
         """The scores (n, rank) of the rows of X (n, p)."""
         check_is_fitted(self)
-        X = validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", reset=False)
+        X = self._read(X, reset=False)
+        largest = _row_sizes(self.low_rank_ + self.sparse_).max()
+        excess = np.maximum(_row_sizes(X) / largest, 1) if largest else np.ones((len(X), 1))
         roots = np.sqrt(self.singular_values_)
         # A feature that was always zero has loadings of rounding, which scaling would blow up.
         loadings = np.where(abs(self.components_) > ROUNDING, self.components_, 0).T * roots
 
         def problem(row: tuple[Any, Any]) -> Problem:
             cost = Quadratic(Diagonal(np.ones_like(roots)))
-            return Problem(f=cost, A=loadings, q=L1(row[1]), B=1, c=row[0])
+            return Problem(f=cost, A=loadings, q=L1About(row[1], row[0]), B=-1)
 
-        rows = np.resize(X, (max(len(X), ROWS_AT_ONCE), X.shape[1]))
+        rows = np.resize(X / excess, (max(len(X), ROWS_AT_ONCE), X.shape[1]))
         data = np.nan_to_num(rows), self.lam_ * ~np.isnan(rows)
         with quietly():
             result = solve_batch(
                 problem, data, method=ROW_METHOD, tol=self.tol / 10, chunk_size=ROWS_AT_ONCE
             )
         require_usable(result, "RobustPCA")
-        return np.asarray(result.solution.x)[: len(X)] * roots
+        return np.asarray(result.solution.x)[: len(X)] * roots * excess
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The low-rank rows (n, p) that have these scores (n, rank)."""
         check_is_fitted(self)
+        refuse_gaps("X", X)
         return check_array(X) @ self.components_
+
+    def _read(self, X: Any, reset: bool) -> np.ndarray:
+        if not hasattr(X, "columns"):  # scikit-learn reads a frame's gaps itself.
+            X = with_gaps("X", X)[0]
+        return validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", reset=reset)
 
     @property
     def _n_features_out(self) -> int:

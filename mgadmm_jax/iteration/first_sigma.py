@@ -8,8 +8,8 @@ from .metrics import FactorisedMetric, Metric
 from .scaling import Scaling, geometric_mean
 
 FAR = 2.0**64
-
-
+# A bound from here on may well mean "none", and says nothing of the solution's size.
+IDLE = 1e9
 NEGLIGIBLE = 1e-9
 
 
@@ -27,20 +27,21 @@ def first_sigma(form: Form, scaling: Scaling, dual_size: Array) -> Array:
     """The size of the cost over that of the constraint, so that no choice of units matters."""
     if form.sigma is not None:
         return jnp.asarray(form.sigma, form.c.dtype)
-    guess = ratio(dual_size, _primal_size(form, jnp.sqrt(scaling.rows)))
+    guess = ratio(dual_size, primal_size(form, jnp.sqrt(scaling.rows)))
     if not any(block.is_curved for side in form.sides for block in form.blocks(side)):
         return jnp.where(guess > 0, guess, 1)
     return jnp.where(guess > 0, jnp.sqrt(guess * scaling.balance), scaling.balance)
 
 
-def _primal_size(form: Form, scales: Data) -> Array:
+def primal_size(form: Form, scales: Data) -> Array:
     """How far the constraint is from holding at zero, or else the typical size of its bounds."""
     if not (form.y.is_slack and form.y.prox.polyhedral):
         return norm(scales * form.c)
 
     def offset(target: float) -> tuple[Array, Array]:
         y = form.y.prox.kernel(jnp.full_like(form.c, target), jnp.zeros((), form.c.dtype))
-        return abs(scales * (form.c - form.y.operators[0].apply(y))), y != target
+        distance = abs(form.c - form.y.operators[0].apply(y))
+        return scales * distance, (y != target) & (distance < IDLE)
 
     nearest = norm(offset(0.0)[0])
     bounds = jnp.stack([jnp.multiply(*offset(end)) for end in (-FAR, FAR)])

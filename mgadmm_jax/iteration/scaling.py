@@ -5,6 +5,8 @@ the same as choosing a diagonal proximal metric. Scaling the cost is the same as
 result depends on the matrices alone, so a batch that shares them shares all that is built on it.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 
@@ -87,6 +89,8 @@ def equilibrate(form: Form) -> Scaling:
 
     # Starting from unit columns makes the result independent of how the rows came scaled.
     units = [Diagonals(block.curvature_diagonal(), *[block.zeros + 1] * 2) for block in blocks]
+    if form.x_sizes is not None:
+        units[0] = dataclasses.replace(units[0], both=form.x_sizes**-2)
     count = len(form.x.shapes)
     first = Scaling(jnp.ones_like(form.c), (tuple(units[:count]), tuple(units[count:])), one)
     return jax.lax.while_loop(

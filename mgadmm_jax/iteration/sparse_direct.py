@@ -129,7 +129,8 @@ class _Pattern:
             if solver is None:
                 solver = qdldl.Solver(upper, upper=True)
             else:
-                solver.update(upper, upper=True)  # keeps the ordering
+                solver.update(upper, upper=True)  # keeps the ordering, and reports no zero pivot
+                solver = solver if solver.factors()[1].all() else None
         except RuntimeError:
             solver = None  # a zero pivot
         self.factors.append(_Factor(values.copy(), ratio, upper, solver))

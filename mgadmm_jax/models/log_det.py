@@ -10,10 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..base.arrays import namespace
 from ..base.batching import when
-from ..base.pytrees import Array, Data, diagonal_of, epsilon, inner, pytree, static
+from ..base.pytrees import Array, Data, diagonal_of, epsilon, inner, pytree, ratio, static
 from ..base.reader import Reader
 from ..iteration.residuals import relative
 from ..operators.equations import Combination
@@ -112,6 +113,16 @@ class LogDetDual(Model):
     def unscaled(self) -> "LogDetDual":
         return dataclasses.replace(self, scaled=False)
 
+    def advice(self) -> str:
+        weights = self.penalty.weight if isinstance(self.penalty, L1) else self.penalty.weights
+        share = float(np.max(weights, initial=0) / np.max(np.diagonal(self.S)))
+        if not 0 < share < epsilon(self.S) ** 0.4:
+            return ""
+        return (
+            f"alpha is only {share:.0e} of the largest variance. If S is singular, the precision "
+            "is then too ill-conditioned to find: standardise the data, or raise alpha."
+        )
+
     def form(self) -> Form:
         factor = self._factor()
         c = factor * self.S
@@ -143,6 +154,11 @@ class LogDetDual(Model):
         if self.H is not None:
             x = x[0] - self.H.apply(solution.multiplier), solution.multiplier  # type: ignore[assignment]
         return x, (factor * Z,), X / factor
+
+    def misfit(self, form: Form, start: Coordinates) -> Data:
+        """Once scaled, Z has about a unit diagonal. Both Z and X are off, hence the square."""
+        size = jnp.mean(diagonal_of(start[1][0])) if self.scaled else 1.0
+        return jnp.maximum(size, ratio(1, size)) ** 2
 
     def solution(self, form: Form, state: State) -> InverseCovarianceSolution:
         covariance = symmetric_part(state.y.blocks[0]) / self._factor()

@@ -1,19 +1,19 @@
 """The nearest correlation matrix."""
 
-import dataclasses
-
 import jax.numpy as jnp
 
-from ..base.arrays import as_array, namespace
+from ..base.arrays import as_array, namespace, with_gaps
 from ..base.pytrees import Array, Data, diagonal_of, epsilon, inner, pytree, ratio, safe_sqrt
 from ..base.reader import Reader
 from ..base.reductions import norms
+from ..iteration.residuals import Forces, relative
 from ..operators.structured import Diagonal, Identity
 from ..problem.form import Form, State, side, slack
 from ..problem.model import Coordinates, Model, Quality
 from ..prox.eigen import symmetric_part
 from ..prox.sets import Box
 from ..prox.spectral import PositiveDefinite
+from ..prox.thresholds import shrink
 from ..smooth.losses import LeastSquares
 
 
@@ -30,7 +30,7 @@ class NearestCorrelation(Model):
     """minimise |weights * (X - G)|_F^2 / 2 over X with a unit diagonal and a floor on eigenvalues.
 
     Args:
-        G: (n, n), symmetric.
+        G: (n, n), symmetric. A gap is NaN at weight zero, or else masked, None or NA.
         weights: (n, n), symmetric and non-negative, or a scalar.
         fixed: (n, n), a symmetric boolean mask of the entries that must stay as in G.
         min_eigenvalue: the floor, from 0 to 1.
@@ -51,20 +51,38 @@ class NearestCorrelation(Model):
     min_eigenvalue: Data = 0.0
 
     def checked(self, reader: Reader) -> "NearestCorrelation":
-        G = reader.symmetric("G", self.G)
-        weights = 1.0 if self.weights is None else self.weights
-        if as_array("weights", weights).ndim:
-            weights = reader.symmetric("weights", weights, len(G))
+        G, weights, unknown = self._known_entries(reader)
         floor = reader.weight("min_eigenvalue", self.min_eigenvalue)
         reader.require(floor <= 1, "min_eigenvalue cannot exceed 1, the mean of the eigenvalues")
         fixed = self.fixed
         if fixed is not None:
             fixed = reader.mask("fixed", fixed, G.shape, symmetric=True)
+            reader.require(~(fixed & unknown), "fixed holds entry ({index}), which G does not give")
             unit = abs(namespace(G).diagonal(G) - 1) <= epsilon(G) ** 0.5
             reader.require(
                 unit | ~fixed.diagonal(), "fixed holds G[{index}, {index}], which is not 1"
             )
-        return NearestCorrelation(G, reader.weight("weights", weights, G.shape), fixed, floor)
+        return NearestCorrelation(G, weights, fixed, floor)
+
+    def _known_entries(self, reader: Reader) -> tuple[Data, Data, Data]:
+        """G and the weights, with zero in both where G has a gap, and those places."""
+        given, gaps = with_gaps("G", self.G)
+        given = reader.array("G", given, finite=False)
+        unknown = namespace(given).isnan(given)
+        G = reader.symmetric("G", namespace(given).where(unknown, 0, given))
+        reader.require(
+            unknown == unknown.T, "G has a gap at ({index}), and none at its mirror image"
+        )
+        weights = 1.0 if self.weights is None else self.weights
+        if as_array("weights", weights).ndim:
+            weights = reader.symmetric("weights", weights, len(G))
+        weights = reader.weight("weights", weights, G.shape)
+        if gaps is not None:
+            weights = namespace(weights).where(gaps, 0, weights).astype(G.dtype)
+        reader.require(
+            ~unknown | (weights == 0), "G holds NaN at index {index}; give a gap the weight zero"
+        )
+        return G, weights, unknown
 
     def form(self) -> Form:
         diagonal = jnp.eye(len(self.G), dtype=bool)
@@ -95,9 +113,11 @@ class NearestCorrelation(Model):
         # The distance is often far smaller than the matrix, and users want its digits too.
         (x,), (y,) = state.x.blocks, state.y.blocks
         distance, size, apart = norms(x - self.G, x, x - y)
-        return dataclasses.replace(
-            of_form, unreported=apart / (distance + epsilon(x) ** 0.125 * size)
-        )
+        # Under a very heavy weight, the last digit of x alone would fail the test.
+        forces = Forces.on(form.x, state.x, state.z)
+        residual = shrink(forces.residual[0], 4 * epsilon(x) * self.weights**2 * abs(x))
+        unreported = apart / (distance + epsilon(x) ** 0.125 * size)
+        return Quality(of_form.primal, relative(residual, *forces.terms), unreported=unreported)
 
     def certificate(self, form: Form, ray: Coordinates) -> Data:
         return super().certificate(form, (ray[0], ray[1], -ray[2]))

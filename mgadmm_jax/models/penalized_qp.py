@@ -14,6 +14,7 @@ from ..problem.general import Point
 from ..problem.model import Coordinates, Model, Quality
 from ..prox.norms import L1
 from ..prox.sets import NonNegative
+from ..prox.shifted import Lowered, far_bounds
 from ..smooth.losses import SquaredHinge
 from ..smooth.quadratic import Quadratic
 from ..smooth.term import Sum
@@ -29,7 +30,7 @@ class PenalizedQP(Model):
         Q: (n, n), positive semidefinite. `operators.Gram(F)` keeps F'F factored.
         b: (n,).
         H: (m, n), a matrix or an operator.
-        c: (m,).
+        c: (m,). inf and numbers from 1e20 up mean no bound.
         mu: a weight, or n of them.
         gamma: a weight. If it is positive, `d` is required.
         d: (m,).
@@ -64,7 +65,7 @@ class PenalizedQP(Model):
             read_semidefinite(reader, "Q", self.Q, b.shape),
             b,
             H,
-            forgive_rounding(H, reader.array("c", self.c, rows)),
+            forgive_rounding(H, reader.right_side("c", self.c, rows, True)),
             reader.weight("mu", self.mu, b.shape),
             gamma,
             None if self.d is None else reader.array("d", self.d, rows),
@@ -77,21 +78,26 @@ class PenalizedQP(Model):
             hinge = Sum((SquaredHinge(Diagonal(D), D * self.d),), (self.gamma,))
         block = self.H, self.b.shape, Quadratic(self.Q, -self.b)
         x = side(block, prox=L1(self.mu), of_image=hinge)
-        return Form(x, slack(NonNegative(), self.c), self.c)
+        near, far = far_bounds(self.c, True)
+        return Form(x, slack(Lowered(NonNegative(), far), near), near)
 
     def start(self, form: Form, solution: Point) -> Coordinates:
-        return (solution.x,), (solution.y,), solution.z
+        y = jnp.where(form.c == self.c, solution.y, -self.H.apply(solution.x))
+        return (solution.x,), (y,), solution.z
 
     def solution(self, form: Form, state: State) -> Point:
-        return Point(state.x.blocks[0], state.y.blocks[0], -state.y.subgradient)
+        return Point(state.x.blocks[0], state.y.blocks[0] + (self.c - form.c), -state.y.subgradient)
 
     def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
-        violation = state.x.image + state.y.image - self.c
+        violation = state.x.image + state.y.image - form.c
+        binding = jnp.where(state.z == 0, form.c, self.c)
         stationarity = Forces.on(form.x, state.x, state.z).residual
-        return Quality(relative(violation, self.c), relative(stationarity, self.b))
+        return Quality(relative(violation, binding), relative(stationarity, self.b))
 
     def _row_squares(self) -> Array:
         if isinstance(self.H, Matrix | Diagonal):
             return self.H.row_squares(jnp.ones_like(self.b))
         rows = jnp.arange(len(self.c))
-        return jax.lax.map(lambda i: jnp.sum(self.H.adjoint((rows == i) + 0 * self.c) ** 2), rows)
+        return jax.lax.map(
+            lambda i: jnp.sum(self.H.adjoint((rows == i).astype(self.c.dtype)) ** 2), rows
+        )

@@ -1,8 +1,10 @@
 """Quadratic programs in OSQP's form, by the primal or by the dual."""
 
+import dataclasses
+
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, Data, pytree, static
+from ..base.pytrees import Array, Data, max_norm, pytree, ratio, static
 from ..base.reader import Reader
 from ..operators.matrices import forgive_rounding
 from ..operators.structured import Adjoint
@@ -10,6 +12,7 @@ from ..problem.form import Form, Side, State, quadratic_dual_block, side, slack
 from ..problem.model import Certificate, Coordinates, Model, Quality
 from ..prox.calculus import Conjugate
 from ..prox.sets import Box
+from .own_scale import reach_of, row_sizes
 from .quadratic_program import QuadraticProgram
 
 ROUTES = ("auto", "primal", "dual")
@@ -94,7 +97,12 @@ class _PrimalQP(Model):
         # A row with a multiplier must sit at that bound, which tests complementarity as well.
         inactive = jnp.where(at.dual < 0, self.box.lower, self.box.project(image))
         y = jnp.where(at.dual > 0, self.box.upper, inactive)
-        return self.program.quality(at.x, at.dual, (image, -y), at.dual * y)
+        quality = self.program.quality(at.x, at.dual, (image, -y), at.dual * y)
+        if not self.program.rows:
+            return quality
+        A, bounds = self.program.A, jnp.where(y == image, 0, y)
+        sizes = row_sizes(A, reach_of(A, at.x, bounds), bounds)
+        return dataclasses.replace(quality, own_scale=max_norm(ratio(image - y, sizes)))
 
 
 @pytree

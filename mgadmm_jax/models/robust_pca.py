@@ -1,14 +1,19 @@
 """Robust principal component analysis."""
 
+import jax
 import jax.numpy as jnp
 
-from ..base.arrays import namespace
-from ..base.pytrees import Data, pytree, ratio
+from ..base.arrays import namespace, with_gaps
+from ..base.pytrees import Data, epsilon, pytree, ratio
 from ..base.reader import Reader
+from ..iteration.scaling import geometric_mean
 from ..problem.form import Form, State, slack
 from ..problem.model import Coordinates, Model
-from ..prox.norms import L1
+from ..prox.shifted import L1About
 from ..prox.spectral import NuclearNorm
+
+# An entry that is this many times the typical one has no say in the first sigma.
+GROSS = 1e3
 
 
 @pytree
@@ -28,7 +33,7 @@ class RobustPCA(Model):
     """minimise |L|_* + lam |S|_1 subject to L + S = M on the observed entries.
 
     Args:
-        M: (m, n). It may hold NaN where it is not observed.
+        M: (m, n). It may hold NaN where it is not observed. Masked entries, None and NA are not.
         lam: a weight, by default 1 / sqrt(max(m, n)).
         observed: (m, n), a boolean mask. By default every entry is.
 
@@ -43,11 +48,15 @@ class RobustPCA(Model):
     observed: Data = None
 
     def checked(self, reader: Reader) -> "RobustPCA":
-        M, observed = reader.array("M", self.M, finite=False), self.observed
+        M, gaps = with_gaps("M", self.M)
+        M, observed = reader.array("M", M, finite=False), self.observed
         if M.ndim != 2 or M.size == 0:
             raise ValueError(f"M must be a matrix with entries, but has shape {M.shape}")
         if observed is not None:
             observed = reader.mask("observed", observed, M.shape)
+        if gaps is not None:
+            observed = ~gaps if observed is None else observed & ~gaps
+        if observed is not None:
             M = namespace(M, observed).where(observed, M, 0)
         reader.require(
             namespace(M).isfinite(M),
@@ -57,20 +66,28 @@ class RobustPCA(Model):
         return RobustPCA(M, reader.weight("lam", lam), observed)
 
     def form(self) -> Form:
+        """x is M less the sparse part, and equals y. A huge entry of M then sets no norm."""
         weights = self.lam if self.observed is None else self.lam * self.observed
-        sparse, low_rank = slack(L1(weights), self.M), slack(NuclearNorm(1.0), self.M)
-        # The multiplier's entries are about lam in size, and those of L and S about those of M.
-        sigma = ratio(max(self.M.shape) ** -0.5, jnp.mean(abs(self.M)), 1)
-        return Form(sparse, low_rank, self.M, sigma, sigma_grows=True, always_solvable=True)
+        c, sizes = jnp.zeros_like(self.M), abs(jax.lax.stop_gradient(self.M))
+        rest, low_rank = slack(L1About(weights, self.M), c, -1), slack(NuclearNorm(1.0), c)
+        # The multiplier's entries are about lam in size, and those of L about those of M.
+        size = jnp.mean(jnp.minimum(sizes, GROSS * geometric_mean(sizes)))
+        sigma = ratio(max(self.M.shape) ** -0.5, size, 1)
+        return Form(rest, low_rank, c, sigma, sigma_grows=True, always_solvable=True)
 
     def start(self, form: Form, solution: RobustPCASolution) -> Coordinates:
-        sparse = solution.sparse
+        low_rank, rest = solution.low_rank, self.M - solution.sparse
+        unknown = abs(rest - low_rank) <= 4 * epsilon(rest) * abs(solution.sparse)
         if self.observed is not None:
-            sparse = jnp.where(self.observed, sparse, -solution.low_rank)
-        return (sparse,), (solution.low_rank,), -solution.dual
+            unknown |= ~self.observed
+        return (jnp.where(unknown, low_rank, rest),), (low_rank,), -solution.dual
+
+    def misfit(self, form: Form, start: Coordinates) -> Data:
+        share = jnp.mean(abs(start[1][0])) * form.sigma * max(self.M.shape) ** 0.5
+        return jnp.maximum(share, ratio(1, share))
 
     def solution(self, form: Form, state: State) -> RobustPCASolution:
-        sparse = state.x.blocks[0]
+        sparse = self.M - state.x.blocks[0]
         if self.observed is not None:
             sparse = jnp.where(self.observed, sparse, 0)
         return RobustPCASolution(state.y.blocks[0], sparse, -state.z)

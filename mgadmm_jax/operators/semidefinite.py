@@ -1,5 +1,6 @@
 """Reading the matrix of a convex quadratic: symmetry, OSQP's triangle, and convexity."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -93,8 +94,13 @@ def _is_semidefinite(operator: Operator, shape: Shape) -> Data:
         if affordable(matrix):
             shift = ROUNDING * _largest_eigenvalue(matrix)
             return is_positive_definite(matrix + shift * scipy.sparse.eye_array(shape[0]))
+    return _looks_semidefinite(operator)
+
+
+@jax.jit
+def _looks_semidefinite(operator: Dense | Sparse) -> Data:
     entries = operator.matrix if isinstance(operator, Dense) else operator.values
-    values = ritz_values(operator.apply, jnp.zeros(shape[0], entries.dtype), LANCZOS_STEPS)
+    values = ritz_values(operator.apply, jnp.zeros(operator.shape[0], entries.dtype), LANCZOS_STEPS)
     return values[0] >= -2 * ROUNDING * values[-1]
 
 

@@ -69,6 +69,9 @@ def dense_matrix(apply: LinearMap, like: Array) -> Array:
 
     groups = -(-like.size // COLUMNS_AT_ONCE)
     if groups <= 1:
-        return jax.vmap(column)(jnp.arange(like.size))
-    indices = jnp.arange(groups * -(-like.size // groups)).reshape(groups, -1)
-    return jax.lax.map(jax.vmap(column), indices).reshape(-1, like.size)[: like.size]
+        columns = jax.vmap(column)(jnp.arange(like.size))
+    else:
+        indices = jnp.arange(groups * -(-like.size // groups)).reshape(groups, -1)
+        columns = jax.lax.map(jax.vmap(column), indices)
+    # XLA would hand the column order that LAPACK wants back to an FFT, which then fails on a CPU.
+    return jax.lax.optimization_barrier(columns.ravel()).reshape(-1, like.size)[: like.size]

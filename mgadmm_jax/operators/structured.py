@@ -155,17 +155,29 @@ class Function(Operator):
     input_shape: Shape | int = static()
 
     def checked(self, reader: Reader, name: str) -> Operator:
-        shape = self.domain(None)
-        example = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
-        output = jax.eval_shape(lambda x: self.fn(x), example)
+        shape, output = self.domain(None), self.output()
         if not isinstance(output, jax.ShapeDtypeStruct):
             raise TypeError(f"{name}'s function must return one array; stack its parts")
+        if jnp.iscomplexobj(output):
+            raise TypeError(
+                f"{name}'s function gives complex numbers, which only a lone A of a Problem may; "
+                "stack their real and imaginary parts"
+            )
         try:
             jax.eval_shape(self.adjoint, output)
         except (AssertionError, NotImplementedError, TypeError) as error:
             raise TypeError(f"{name}'s function is not linear, so it has no adjoint") from error
+        reader.require(
+            self.fn(jnp.zeros(shape)) == 0,
+            f"{name}'s function is not linear: it does not map zero to zero. Move its offset to c",
+        )
         pending = Pending(lambda x: self.fn(x).astype(x.dtype), (shape,))
         return _MatrixFree(pending, shape, output.shape)
+
+    def output(self) -> Any:
+        """The shape and type of the function's result."""
+        example = jax.ShapeDtypeStruct(self.domain(None), jnp.result_type(float))
+        return jax.eval_shape(lambda x: self.fn(x), example)
 
     def apply(self, x: Array) -> Array:
         return self.fn(x)

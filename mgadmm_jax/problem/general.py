@@ -1,5 +1,6 @@
 """`Problem`: (1) stated directly."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import data_shape
-from ..base.pytrees import Array, Blocks, Data, Shape, Tree, pytree, static
+from ..base.pytrees import Array, Blocks, Data, Shape, Tree, max_norm, pytree, static
 from ..base.reader import Reader
 from ..operators.matrices import Matrix
 from ..operators.operator import Operator
@@ -15,8 +16,11 @@ from ..operators.structured import NoRows, as_shape, image_shape, read_operator
 from ..prox.calculus import as_prox_term, read_prox
 from ..smooth.placement import PerBlock, block_shapes, split_off_constraint
 from ..smooth.term import Sum, read_smooth
+from .complex_image import as_pairs, from_pairs, in_pairs
+from .domain import inside
+from .far_constants import without_far_constants
 from .form import Form, Side, State
-from .model import Certificate, Coordinates, Model
+from .model import Certificate, Coordinates, Model, Quality
 
 
 @pytree
@@ -70,6 +74,8 @@ class Problem(Model):
 
     def checked(self, reader: Reader) -> "CheckedProblem":
         has_y, constrained = self._structure()
+        if (real := in_pairs(self)) is not None:
+            return dataclasses.replace(real.checked(reader), paired=True)
         A = _read_operators(reader, "A", 1.0 if self.A is None else self.A)
         B = _read_operators(reader, "B", self.B) if has_y else {}
         f, f_image = split_off_constraint(self.f)
@@ -97,9 +103,13 @@ class Problem(Model):
         y = Side()
         if has_y:
             y = read_side("gqB", B, _shapes(B, y_hints, image), (self.q, g, g_image))
-        c = reader.array("c", 0.0 if self.c is None else self.c, image, broadcast=True)
+        c = reader.array(
+            "c", 0.0 if self.c is None else self.c, image, broadcast=True, finite=False
+        )
         tupled = isinstance(self.A, tuple), isinstance(self.B, tuple)
-        return CheckedProblem(x, y, c, image, tupled, constrained)
+        y, c, shift = without_far_constants(y, c, image)
+        c = reader.array("c", c, sets_precision=False)
+        return CheckedProblem(x, y, c, shift, image, tupled, constrained)
 
     def _structure(self) -> tuple[bool, bool]:
         """Whether there is a y, and whether there is a constraint. No default hides a mistake."""
@@ -180,9 +190,11 @@ class CheckedProblem(Model):
     x: Side
     y: Side
     c: Data
+    shift: Data  # the user's y less ours, or None
     image: Shape = static()
     tupled: tuple[bool, bool] = static()
     constrained: bool = static()
+    paired: bool = static(default=False)  # whether the user's y and z are complex
 
     def checked(self, reader: Reader) -> "CheckedProblem":
         return self
@@ -191,33 +203,47 @@ class CheckedProblem(Model):
         return Form(self.x, self.y, jnp.broadcast_to(self.c, self.image))
 
     def cold_start(self, form: Form) -> Coordinates:
-        def inside(side: Side) -> Blocks:
-            # A callable may be undefined outside the prox term's domain.
-            blocks = form.zeros(side)
-            if side.traits.trusted:
-                return blocks
-            return side.prox.kernel(blocks[0], jnp.asarray(1e-6, form.c.dtype)), *blocks[1:]
-
-        return inside(form.x), inside(form.y), jnp.zeros_like(form.c)
+        return inside(form, form.x), inside(form, form.y), jnp.zeros_like(form.c)
 
     def start(self, form: Form, solution: Point) -> Coordinates:
         def blocks(value: Tree) -> Blocks:
             return () if value is None else value if isinstance(value, tuple) else (value,)
 
         z = solution.z if self.constrained else jnp.zeros_like(form.c)
-        return blocks(solution.x), blocks(solution.y), z
+        x, y = blocks(solution.x), blocks(solution.y)
+        if self.paired:
+            y, z = tuple(map(as_pairs, y)), as_pairs(z)
+        if self.shift is not None:
+            implied = (form.c - sum(form.x.images(x))) / form.y.operators[0].diagonal
+            y = (jnp.where(self.shift == 0, y[0], implied),)
+        return x, y, z
 
     def solution(self, form: Form, state: State) -> Point:
-        return self._point(state.x.blocks, state.y.blocks, state.z)
+        y = state.y.blocks if self.shift is None else (state.y.blocks[0] + self.shift,)
+        return self._point(state.x.blocks, y, state.z)
+
+    def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
+        """A slack takes up a huge entry of c, so the other side shows the usual size of a row."""
+        if not (form.y.is_slack or form.x.is_slack) or not form.c.size:
+            return of_form
+        Ax, By = state.x.image, state.y.image
+        usual = 1 + max_norm(Ax if form.y.is_slack else By)
+        error = max_norm((Ax + By - form.c) / (abs(Ax) + abs(By) + abs(form.c) + usual))
+        return dataclasses.replace(of_form, own_scale=error)
 
     def certificate(self, form: Form, ray: Coordinates) -> Certificate:
-        return Certificate(ray[2], self._point(ray[0], ray[1], None))
+        return Certificate(
+            from_pairs(ray[2]) if self.paired else ray[2], self._point(ray[0], ray[1], None)
+        )
 
     def ray(self, form: Form, certificate: Certificate) -> Coordinates:
         direction = certificate.direction
-        return self.start(form, Point(direction.x, direction.y, certificate.multiplier))
+        unshifted = dataclasses.replace(self, shift=None)
+        return unshifted.start(form, Point(direction.x, direction.y, certificate.multiplier))
 
     def _point(self, x: Blocks, y: Blocks, z: Array | None) -> Point:
+        if self.paired:
+            y, z = tuple(map(from_pairs, y)), None if z is None else from_pairs(z)
         first = x if self.tupled[0] else x[0]
         second = y if self.tupled[1] else y[0] if y else None
         return Point(first, second, z if self.constrained else None)

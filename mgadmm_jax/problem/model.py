@@ -15,12 +15,14 @@ Coordinates = tuple[Blocks, Blocks, Array]
 
 @pytree
 class Quality:
-    """How far a point is from optimal. SOLVED needs every field within the tolerance."""
+    """How far a point is from optimal. SOLVED needs every field within its bound."""
 
     primal: Array
     dual: Array
     gap: Data = 0.0
     unreported: Data = 0.0  # further conditions of the model
+    # The largest violation of a row or a cone over its own size, which has a looser bound.
+    own_scale: Data = 0.0
 
 
 @pytree
@@ -37,6 +39,8 @@ class Certificate:
 
 class Model(abc.ABC):
     """A problem in its user's words. Every method but `checked` sees data that is already read."""
+
+    rescalable = False  # whether `rescaled` is worth asking
 
     @abc.abstractmethod
     def checked(self, reader: Reader) -> "Model":
@@ -86,6 +90,21 @@ class Model(abc.ABC):
     def unscaled(self) -> "Model":
         """The model without any scaling of its own, for a method that has scaling off."""
         return self
+
+    def rescaled(self, solution: Any) -> "Model | None":
+        """The same problem in coordinates that suit a point like this, if they are much better.
+
+        Asked in slow plain calls only, on concrete data.
+        """
+        return None
+
+    def misfit(self, form: Form, start: Coordinates) -> Data:
+        """By what factor a warm start seems to be in other units, where no residual shows it."""
+        return 0.0
+
+    def advice(self) -> str:
+        """A likely cause for a run that has met its limit, from concrete data."""
+        return ""
 
     def independent_parts(self) -> "Parts | None":
         """Smaller problems that make up this one. Asked in plain calls only, on concrete data."""

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -16,6 +15,8 @@ BORROWED_SIZE = 1e-3
 # A step may move the multiplier by this many tolerances, unless the residual is this much smaller.
 DRIFT_ALLOWED = 3
 MOST_TIGHTENING = 100
+OWN_SCALE_SLACK = 100
+LEAST_OWN_SCALE_BOUND = 1e-4
 PATIENCE = 300
 PRECEDENCE = (
     Status.NON_FINITE,
@@ -54,9 +55,15 @@ def multiplier_drift(sizes: ScaledResiduals, unit: Array, sigma: Array, tol: Arr
     return ratio(sizes.primal, jnp.maximum(size, least * sizes.primal_size))
 
 
-def worst_error(quality: Quality, *scaled: Array) -> Array:
+def own_scale_bound(tol: Data) -> Data:
+    """How far one row or cone may be off, relative to its own size."""
+    return jnp.maximum(OWN_SCALE_SLACK * tol, LEAST_OWN_SCALE_BOUND)
+
+
+def worst_error(quality: Quality, tol: Array, *scaled: Array) -> Array:
     """The number that must not exceed the tolerance. It is infinite if any part is NaN."""
-    error = largest(*jax.tree.leaves(quality), *scaled)
+    own = quality.own_scale * (tol / own_scale_bound(tol))
+    error = largest(quality.primal, quality.dual, quality.gap, quality.unreported, own, *scaled)
     return jnp.where(jnp.isnan(error), jnp.inf, error)
 
 

@@ -16,6 +16,7 @@ from ..iteration.scaling import equilibrate
 from ..phases.rays import Trial, certificate_tolerance, descent_ray, farkas_ray
 from ..problem.form import Form, Side, State, Variable, state_at
 from ..problem.model import Certificate, Model
+from ..results.criteria import own_scale_bound
 from ..results.result import Result, require_single
 from ..results.status import Status
 from .verdict import Verdict, read_in_float64
@@ -24,6 +25,8 @@ from .verdict import Verdict, read_in_float64
 ALLOWANCE = 10
 # Each prox step gives a valid subgradient. Short ones suit exact structure, long ones rounded data.
 STEP_SHARES = (1.0, 1e-2, 1e-4, 1e-6)
+# With entries of very unlike sizes only a narrow range of steps serves, so a failure gets more.
+FINER_SHARES = tuple(np.logspace(-0.25, -5.75, 23).tolist())
 
 
 def verify(problem: Model, result: Result, tol: float | None = None) -> Verdict:
@@ -43,30 +46,41 @@ def verify(problem: Model, result: Result, tol: float | None = None) -> Verdict:
         raise ValueError(f"tol must be positive, not {tol!r}")
     status, like = Status(int(result.status)), np.asarray(result.objective)
     solution, certificate = jax.tree.map(
-        lambda part: np.asarray(part, np.float64), (result.solution, result.certificate)
+        lambda part: np.asarray(part, np.promote_types(np.asarray(part).dtype, np.float64)),
+        (result.solution, result.certificate),
     )
+    tol = tol or default_tolerance(like.dtype)
     with jax.enable_x64(True):
         model = read_in_float64(problem)
         solution = completed(solution, solution_shapes(model))
         if status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE):
             of_z = (status == Status.PRIMAL_INFEASIBLE) != model.solved_through_dual
             return _judge_certificate(model, certificate, status, of_z, like)
-        measure = compiled_for(model, _errors)
-        trials = [measure(model, solution, float(like), share) for share in STEP_SHARES]
-        trials = [{name: _number(error) for name, error in trial.items()} for trial in trials]
-    errors = min(trials, key=lambda trial: max(trial.values()))
-    bound = ALLOWANCE * (tol or default_tolerance(like.dtype))
+        errors = _least_errors(model, solution, float(like), tol, STEP_SHARES)
+        if max(errors.values()) > (bound := ALLOWANCE * tol):
+            errors = _least_errors(model, solution, float(like), tol, STEP_SHARES + FINER_SHARES)
     faults = [f"{name} error {error:.1e}" for name, error in errors.items() if error > bound]
     if faults:
         return Verdict(False, f"not a solution to within {bound:.0e}: {', '.join(faults)}", errors)
     return Verdict(True, f"a solution to within {max(errors.values()):.1e}", errors)
 
 
+def _least_errors(
+    model: Model, solution: Any, objective: float, tol: float, shares: tuple[float, ...]
+) -> dict[str, float]:
+    measure = compiled_for(model, _errors)
+    found = (measure(model, solution, objective, share, tol) for share in shares)
+    trials = ({name: _number(error) for name, error in trial.items()} for trial in found)
+    return min(trials, key=lambda trial: max(trial.values()))
+
+
 def _number(error: Data) -> float:
     return float(np.nan_to_num(np.asarray(error), nan=np.inf, posinf=np.inf))
 
 
-def _errors(model: Model, solution: Any, objective: Array, share: Array) -> dict[str, Array]:
+def _errors(
+    model: Model, solution: Any, objective: Array, share: Array, tol: Array
+) -> dict[str, Array]:
     form = model.form()
     given = state_at(form, *model.start(form, solution))
     x, y = (
@@ -80,7 +94,7 @@ def _errors(model: Model, solution: Any, objective: Array, share: Array) -> dict
     # Through the dual, the user's primal variable is the form's multiplier.
     stray, rest = (largest(*moves), of_form.dual)[:: -1 if model.solved_through_dual else 1]
     return {
-        "primal": largest(quality.primal, stray),
+        "primal": largest(quality.primal, stray, quality.own_scale * tol / own_scale_bound(tol)),
         "dual": largest(quality.dual, rest),
         "gap": jnp.asarray(quality.gap),
         "objective": abs(recomputed - objective) / (1 + abs(recomputed)),

@@ -9,6 +9,7 @@ import pytest
 
 import mgadmm_jax as mg
 from benchmarks import generators
+from mgadmm_jax.driver import plain
 
 from ..support import MODELS, SMALL_QP, changed, close, compilations, solve_quietly, solved
 
@@ -124,3 +125,24 @@ def test_summaries():
 def test_bad_options(options, error, message):
     with pytest.raises(error, match=message):
         mg.solve(SMALL_QP, **options)
+
+
+@pytest.mark.parametrize("slow", ["__init__", "_visit"])
+def test_the_time_limit_does_not_wait_for_set_up_or_a_finisher(slow, monkeypatch):
+    model, released = generators.convex_fit(np.sqrt(np.linspace(0, 1, 600))), threading.Event()
+    solved(model)
+    original = getattr(plain._Run, slow)
+
+    def held_up(*arguments):
+        released.wait(60)
+        return original(*arguments)
+
+    monkeypatch.setattr(plain._Run, slow, held_up)
+    try:
+        result = solve_quietly(model, time_limit=1.0)
+    finally:
+        released.set()
+    assert result.status == mg.Status.TIME_LIMIT
+    assert (result.iterations > 0) == (slow == "_visit")
+    assert result.finishing_steps == 0
+    assert np.isfinite(result.solution.x).all()

@@ -108,3 +108,35 @@ def test_robust_pca_scores_beside_a_feature_that_is_always_zero():
     X = rng.normal(size=(30, 2)) @ rng.normal(size=(2, 40)) * (np.arange(40) != 1)
     estimator = RobustPCA().fit(X)
     close(estimator.inverse_transform(estimator.transform(X)), estimator.low_rank_, 1e-4)
+
+
+def test_a_column_that_is_constant_up_to_rounding_is_named():
+    X = np.random.default_rng(0).normal(size=(30, 3))
+    X[:, 1] = 0.7
+    with pytest.raises(ValueError, match="variable 1"):
+        GraphicalLasso(0.1).fit(X)
+
+
+def test_a_column_may_be_constant_in_one_fold():
+    X = np.random.default_rng(0).normal(size=(30, 3))
+    X[3:, 1] = 0.7
+    assert np.isfinite(
+        GraphicalLassoCV(alphas=[0.2, 0.05]).fit(X).cv_results_["mean_test_score"]
+    ).all()
+
+
+def test_a_mask_is_a_gap_or_is_refused():
+    X = np.outer(np.arange(1.0, 13), [1, 2, 1, -1, 2, 1, 1, 2.0])
+    masked = np.ma.masked_equal(np.where(np.eye(12, 8), -99, X), -99)
+    fitted = RobustPCA(0.6).fit(masked)
+    np.testing.assert_allclose(fitted.low_rank_, X, atol=1e-3)
+    np.testing.assert_allclose(fitted.inverse_transform(fitted.transform(masked)), X, atol=1e-3)
+    with pytest.raises(ValueError, match="X has masked"):
+        GraphicalLasso(0.1).fit(masked)
+
+
+def test_rows_of_any_size_are_scored_despite_a_fill_value():
+    X = np.outer(np.arange(1.0, 13), [1, 2, 1, -1, 2, 1, 1, 2.0])
+    fitted, rows = RobustPCA(0.6).fit(X), np.array([[1e-4], [1], [1e6]]) * X[4]
+    spoilt = np.where(np.arange(8) == 2, 1e20, rows)
+    np.testing.assert_allclose(fitted.inverse_transform(fitted.transform(spoilt)), rows, rtol=1e-3)

@@ -4,10 +4,12 @@ import pytest
 import scipy.sparse
 from hypothesis import given
 
+import mgadmm_jax as mg
 from mgadmm_jax import operators
+from mgadmm_jax.operators import semidefinite
 from mgadmm_jax.operators.factorability import affordable
 
-from ..support import close, seeds
+from ..support import close, compilations, seeds
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -50,3 +52,11 @@ def test_a_band_can_be_factorised_and_a_random_graph_cannot():
     graph = scipy.sparse.random_array((n, n), density=1e-4, rng=0)
     assert affordable(band)
     assert not affordable(band + graph + graph.T)
+
+
+def test_the_test_of_a_large_matrix_for_convexity_compiles_once(monkeypatch):
+    monkeypatch.setattr(semidefinite, "LARGEST_CHOLESKY", 2)
+    mg.solve(mg.models.QP(np.eye(3), np.ones(3)))
+    with compilations() as seen:
+        close(mg.solve(mg.models.QP(2 * np.eye(3), np.ones(3))).solution.x, [-0.5] * 3)
+    assert not seen

@@ -114,3 +114,24 @@ def test_nan_part_of_the_way_gives_the_last_finite_point():
 def test_bad_problems_are_refused(arguments, error, message):
     with pytest.raises(error, match=message):
         mg.solve(mg.Problem(**arguments))
+
+
+def test_a_complex_image_is_penalised_by_its_modulus():
+    """The transform is unitary, so the answer shrinks each coefficient towards zero."""
+    b = np.random.default_rng(0).normal(size=8)
+    A = mg.operators.Function(lambda x: jnp.fft.fft(x, norm="ortho"), 8)
+    problem = mg.Problem(f=mg.smooth.LeastSquares(1.0, b), A=A, q=mg.prox.L1(0.4), B=-1)
+    result, spectrum = solved(problem), np.fft.fft(b, norm="ortho")
+    shrunk = spectrum * np.maximum(1 - 0.4 / abs(spectrum), 0)
+    close(result.solution.y, shrunk)
+    close(result.solution.x, np.fft.ifft(shrunk, norm="ortho").real)
+    assert mg.verify(problem, result).ok
+    assert solved(problem, init=result).iterations <= 2
+    with pytest.raises(TypeError, match="complex"):
+        mg.solve(mg.Problem(f=problem.f, A=A, q=mg.prox.NonNegative(), B=-1))
+
+
+def test_an_operator_with_an_offset_is_refused():
+    A = mg.operators.Function(lambda x: jnp.diff(x) - 2, 3)
+    with pytest.raises(ValueError, match="A's function is not linear"):
+        mg.solve(mg.Problem(f=mg.smooth.Quadratic(1.0), A=A, c=np.ones(2)))

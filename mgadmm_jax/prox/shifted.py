@@ -1,0 +1,89 @@
+"""Terms that hold a constant of the constraint themselves.
+
+A huge entry of c would set every norm and drown the other rows in rounding. Inside a prox it is
+only ever compared with, so it costs no digits.
+"""
+
+import jax.numpy as jnp
+
+from ..base.arrays import namespace
+from ..base.pytrees import Array, Data, Shape, inner, pytree
+from ..base.reader import Reader
+from .term import Indicator, ProxTerm, Reduction
+
+# A bound counts as far if it is this many times the other constants.
+FAR = 1e5
+
+
+@pytree
+class L1About(ProxTerm):
+    """sum_i weight_i |x_i - centre_i|."""
+
+    weight: Data
+    centre: Data
+    polyhedral = True
+
+    def checked(self, reader: Reader, name: str, shape: Shape) -> "L1About":
+        weight = reader.weight(f"{name}.weight", self.weight, shape)
+        return L1About(weight, reader.array(f"{name}.centre", self.centre, shape))
+
+    def value(self, x: Array) -> Array:
+        return jnp.sum(self.weight * abs(x - self.centre))
+
+    def kernel(self, v: Array, step: Array) -> Array:
+        reach, offset = step * self.weight, v - self.centre
+        return jnp.where(abs(offset) < reach, self.centre, v - jnp.sign(offset) * reach)
+
+    def recession(self, direction: Array) -> tuple[Array, Data]:
+        return direction, jnp.sum(self.weight * abs(direction))
+
+
+@pytree
+class Lowered(Indicator):
+    """A cone whose non-negative entries may go down to -depth, where that is positive."""
+
+    cone: Indicator
+    depth: Data
+
+    @property
+    def polyhedral(self) -> bool:
+        return self.cone.polyhedral
+
+    def project(self, v: Array) -> Array:
+        lowered = jnp.where(v < -self.depth, -self.depth, v)
+        return jnp.where(self.depth > 0, lowered, self.cone.project(v))
+
+    def supported_metric(self, weights: Array, reduce: Reduction) -> Array:
+        return self.cone.supported_metric(weights, reduce)
+
+    def decompositions(self, shape: Shape) -> list[tuple[int, int]]:
+        return self.cone.decompositions(shape)
+
+    def bounds(self, like: Array) -> tuple[Data, Data] | None:
+        bounds = self.cone.bounds(like)
+        return bounds and (bounds[0] - self.depth, bounds[1])
+
+    def pinned(self) -> Data:
+        return self.cone.pinned()
+
+    def barrier(self, direction: Array) -> tuple[Array, Data]:
+        absent = jnp.isinf(self.depth)
+        nearest = jnp.where(absent, 0, self.cone.barrier(direction)[0])
+        return nearest, -inner(nearest, jnp.where(absent, 0, self.depth))
+
+    def recession(self, direction: Array) -> tuple[Array, Data]:
+        return jnp.where(jnp.isinf(self.depth), direction, self.cone.recession(direction)[0]), 0.0
+
+
+def far_bounds(c: Data, inequalities: Data) -> tuple[Data, Data]:
+    """c as the sum of its ordinary entries and the far upper bounds among the `inequalities`.
+
+    Any such split is exact. It only has to catch the bounds that stand for "none".
+    """
+    xp = namespace(c)
+    loose = inequalities & (c > 0)
+    others = xp.max(xp.where(loose, 0, abs(c)), initial=0)
+    least = xp.min(xp.where(loose, c, xp.inf), initial=xp.inf)
+    usual = xp.maximum(others, xp.minimum(xp.maximum(least, 1), FAR))
+    far = loose & (c / FAR >= usual)
+    return xp.where(far, 0, c), xp.where(far, c, 0)
