@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 import scipy.sparse
 
 from mgadmm_jax.models import QP, SDP, InverseCovariance, PenalizedQP, RobustPCA
@@ -192,3 +193,17 @@ def _linearised_cones(A: np.ndarray, slack: np.ndarray, sizes: tuple[int, ...]) 
         # The tip of a cone is a kink too.
         found.append((s[0] - length if length > 1e-4 else 1e-5, rows[0] - along, bend))
     return tuple(map(np.array, zip(*found, strict=True)))
+
+
+def convex_fit_optimum(model: QP) -> float:
+    """A convex sequence is a line plus hinges with non-negative weights, found in turn."""
+    noisy, knots = -model.q, np.zeros(0, int)
+    t = np.arange(len(noisy)) / len(noisy)
+    while True:
+        basis = np.column_stack([t**0, -(t**0), t, -t, np.maximum(t[:, None] - t[knots], 0)])
+        weights = scipy.optimize.nnls(basis, noisy, maxiter=10**5)[0]
+        fit = basis @ weights
+        gains = np.cumsum(np.cumsum((noisy - fit)[::-1]))[-2::-1] / len(noisy)
+        if gains.max() < 1e-9 or gains.argmax() in knots:
+            return qp_objective(model, fit)
+        knots = np.append(knots[weights[4:] > 0], gains.argmax())

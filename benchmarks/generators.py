@@ -103,9 +103,9 @@ def smoothing_qp(n: int, seed: int = 0) -> QP:
     return QP(scipy.sparse.eye_array(n), -noisy, steps, -0.3, 0.3)
 
 
-def convex_fit(n: int, power: float, seed: int = 0) -> QP:
-    """The nearest convex sequence to a noisy curve t^power, less the constant."""
-    noisy = np.linspace(0, 1, n) ** power + 0.1 * np.random.default_rng(seed).standard_normal(n)
+def convex_fit(noisy: np.ndarray) -> QP:
+    """The nearest convex sequence to this one, less the constant."""
+    n = len(noisy)
     bends = scipy.sparse.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(n - 2, n))
     return QP(scipy.sparse.eye_array(n), -noisy, bends, np.zeros(n - 2), np.full(n - 2, np.inf))
 

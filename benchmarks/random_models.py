@@ -16,12 +16,16 @@ Generator = np.random.Generator
 
 
 class Instance(NamedTuple):
-    """The model's objective is `factor` times the twin's, plus `offset`."""
+    """The model's objective is `factor` times the twin's, plus `offset`.
+
+    If that would hide an error, `measure` gives the twin's objective from the model's solution.
+    """
 
     model: Any
     twin: cp.Problem
     factor: float
     offset: float = 0.0
+    measure: Callable[[Any], float] | None = None
 
 
 def unit(rng: Generator, count: int | None = None) -> Any:

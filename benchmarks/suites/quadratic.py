@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from .. import checker, datasets, generators
 from ..harness import Row, Rows, geometric_mean, speedups, time_ours, time_peer
@@ -65,10 +66,10 @@ def control(quick: bool) -> Rows:
 def convex_fit(quick: bool) -> Rows:
     """A convex fit to 3,000 noisy points, against Clarabel."""
     for name, power in {"parabola": 2.0, "concave": 0.5}.items():
-        qp = generators.convex_fit(40 if quick else 3000, power)
+        curve = np.linspace(0, 1, 40 if quick else 3000) ** power
+        qp = generators.convex_fit(curve + 0.1 * np.random.default_rng(0).normal(size=len(curve)))
         program = peers.Program(qp.P, qp.q, qp.A, qp.l, qp.u)
-        best = time_peer(name, "clarabel", peers.clarabel, program, 1e-12, limit=SECONDS)[0]
-        optimum = float("nan") if best is None else checker.qp_objective(qp, best)
+        optimum = checker.convex_fit_optimum(qp)
         result, ours = time_ours(name, qp)
         peer = time_peer(name, "clarabel", peers.clarabel, program, TOLERANCE, limit=SECONDS)
         for x, row in ((result.solution.x, ours), peer):

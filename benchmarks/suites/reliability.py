@@ -6,13 +6,15 @@ import dataclasses
 import warnings
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 import mgadmm_jax as mg
 from mgadmm_jax.__main__ import examples
-from mgadmm_jax.results.status import quietly
+from mgadmm_jax.cvxpy_backend import MGADMMSolver
 
 from .. import checker
+from ..hard_models import HARD_FAMILIES, long_chain
 from ..harness import OURS, Row, Rows
 from ..memory import resident_megabytes
 from ..planted import Structure, planted_problem
@@ -20,18 +22,29 @@ from ..random_models import FAMILIES, unit
 
 CERTIFIED = mg.Status.PRIMAL_INFEASIBLE, mg.Status.DUAL_INFEASIBLE
 OUTCOMES = "solved", "certified", "undecided", "unrefereed", "false solution", "false certificate"
-PER_FAMILY = 260
+PER_FAMILY = 1625
 STRUCTURES = 20
+CHAINS = 300
 
 
 def _solve(model: Any) -> mg.Result:
-    with quietly():
-        return mg.solve(model)
+    """A problem of CVXPY's goes through the back end, and gets the objective that CVXPY reports."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        if not isinstance(model, cp.Problem):
+            return mg.solve(model)
+        data, chain, inverse = model.get_problem_data(MGADMMSolver(), solver_opts={})
+        answer = chain.solve_via_data(model, data)
+        if answer[0].status != mg.Status.SOLVED:
+            return answer[0]
+        model.unpack_results(answer, chain, inverse)
+        return dataclasses.replace(answer[0], objective=model.value)
 
 
 def refereed(family: str, large: bool, seed: int) -> tuple[str, mg.Result]:
     """One of OUTCOMES. The referee is Clarabel, on the well-scaled twin."""
-    model, twin, factor, offset = FAMILIES[family](np.random.default_rng(seed), large)
+    draw = (FAMILIES | HARD_FAMILIES)[family]
+    model, twin, factor, offset, measure = draw(np.random.default_rng(seed), large)
     result = _solve(model)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -46,18 +59,19 @@ def refereed(family: str, large: bool, seed: int) -> tuple[str, mg.Result]:
         allowed = ["infeasible"] + ["unbounded"] * int(result.status == mg.Status.DUAL_INFEASIBLE)
         right = twin.status.split("_")[0] in allowed and mg.verify(model, result).ok
         return "certified" if right else "false certificate", result
-    right = twin.status.startswith("optimal")
-    right = (
-        right and checker.relative_error((result.objective - offset) / factor, twin.value) <= 1e-4
-    )
-    return "solved" if right else "false solution", result
+    optimum = twin.value if twin.status.startswith("optimal") else np.nan
+    found = measure(result.solution) if measure else (result.objective - offset) / factor
+    return "solved" if checker.relative_error(found, optimum) <= 1e-4 else "false solution", result
 
 
 def recovered(structures: tuple[Structure, Structure], seed: int) -> tuple[str, mg.Result]:
     """One of OUTCOMES, for a problem with a planted solution."""
     rng = np.random.default_rng(seed)
     cost = unit(rng)
-    problem, optimum = planted_problem(rng, structures, cost)
+    return _against(*planted_problem(rng, structures, cost), cost)
+
+
+def _against(problem: Any, optimum: float, cost: float = 1.0) -> tuple[str, mg.Result]:
     result = _solve(problem)
     if result.status != mg.Status.SOLVED:
         return "false certificate" if result.status in CERTIFIED else "undecided", result
@@ -77,10 +91,12 @@ def _row(case: str, runs: list[tuple[str, mg.Result]]) -> Row:
 
 def random_problems(quick: bool) -> Rows:
     """Random problems of every model, in units from 1e-6 to 1e6, refereed by Clarabel."""
-    for family in ["qp"] if quick else FAMILIES:
+    for family in ["qp"] if quick else FAMILIES | HARD_FAMILIES:
         seeds = range(1 if quick else PER_FAMILY)
         yield _row(family, [refereed(family, seed % 2 == 1, seed) for seed in seeds])
     if not quick:
+        chains = (long_chain(np.random.default_rng(k), k % 2 == 1) for k in range(CHAINS))
+        yield _row("long_chain", [_against(*chain) for chain in chains])
         rng = np.random.default_rng(0)
         pairs = [(Structure.drawn(rng), Structure.drawn(rng)) for _ in range(STRUCTURES)]
         yield _row(
