@@ -18,6 +18,9 @@ from .operator import Operator, Triplets
 DENSE_FROM_DENSITY = 0.05
 DENSE_UP_TO_ENTRIES = 20_000
 
+# A product with the squared matrix serves a whole batch at once, but stores a second matrix.
+SQUARED_UP_TO = 2**18
+
 
 class Matrix(Operator):
     """An m x n matrix. It acts on vectors of length n, or on each column of an n x k matrix."""
@@ -75,10 +78,13 @@ class Dense(Matrix):
         return rows, columns, self.matrix.ravel()
 
     def row_squares(self, weights: Array) -> Array:
-        # Sums, not products with matrix**2, so that no second matrix is stored.
+        if self.matrix.size <= SQUARED_UP_TO:
+            return Dense(self.matrix**2).apply(weights)
         return jnp.sum(_trailing(self.matrix**2, weights.ndim - 1) * weights[None], axis=1)
 
     def column_squares(self, weights: Array) -> Array:
+        if self.matrix.size <= SQUARED_UP_TO:
+            return Dense(self.matrix**2).adjoint(weights)
         return jnp.sum(_trailing(self.matrix**2, weights.ndim - 1) * weights[:, None], axis=0)
 
     def main_diagonal(self, like: Array) -> Array:
