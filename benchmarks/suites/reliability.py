@@ -55,7 +55,11 @@ def refereed(family: str, large: bool, seed: int) -> tuple[str, mg.Result]:
     if result.status not in (mg.Status.SOLVED, *CERTIFIED):
         return "undecided", result
     if result.status in CERTIFIED:
-        # A problem can be infeasible and have a ray of descent too; either claim is then true.
+        # A problem can be infeasible and have a ray of descent too. Either claim is then true, and
+        # either solver may make it.
+        if twin.status.startswith("unbounded") and result.status == mg.Status.PRIMAL_INFEASIBLE:
+            twin = cp.Problem(cp.Minimize(0), twin.constraints)
+            twin.solve("CLARABEL")
         allowed = ["infeasible"] + ["unbounded"] * int(result.status == mg.Status.DUAL_INFEASIBLE)
         right = twin.status.split("_")[0] in allowed and mg.verify(model, result).ok
         return "certified" if right else "false certificate", result
