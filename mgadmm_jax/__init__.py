@@ -1,12 +1,13 @@
 """Convex optimisation in JAX by the majorized generalized ADMM of Qin, Xiao and Li."""
 
-from . import _moved, models, operators, prox, smooth  # noqa: F401
+from . import _moved, extend, models, operators, prox, smooth  # noqa: F401
 from .driver.methods import MGADMM, SPADMM
 from .driver.solve import solve
 from .many.batch import solve_batch
 from .many.path import solve_path
-from .problem.general import Point, Problem
+from .problem.general import Problem
 from .problem.model import Certificate
+from .problem.point import Point
 from .results.history import History
 from .results.result import Result
 from .results.status import ConvergenceWarning, Status
@@ -28,6 +29,7 @@ __all__ = [
     "Status",
     "Verdict",
     "check_problem",
+    "extend",
     "models",
     "operators",
     "prox",

@@ -1,5 +1,6 @@
 """Whatever holds a user's numbers as an array, and what can be asked of one unread."""
 
+from collections.abc import Mapping
 from types import ModuleType
 
 import jax
@@ -102,8 +103,36 @@ def fit(name: str, array: Data, shape: Shape, broadcast: bool = False) -> Data:
 
 def data_shape(value: Data) -> Shape:
     """The shape of array data that is not read yet. A column counts as a vector."""
-    shape = value.shape if hasattr(value, "shape") else as_array("an argument", value).shape
+    shape = value.shape if hasattr(value, "shape") else as_array("an argument", value, False).shape
     return tuple(shape[:1] if len(shape) == 2 and shape[1] == 1 else shape)
+
+
+def as_pairs(z: Data) -> Data:
+    """With the real and the imaginary part along a new last axis."""
+    return namespace(z).stack([z.real, z.imag], axis=-1)
+
+
+def from_pairs(pairs: Data) -> Data:
+    return jax.lax.complex(pairs[..., 0], pairs[..., 1])
+
+
+def holds_complex(tree: Tree) -> bool:
+    """Whether any leaf is complex, read or not."""
+    return any(
+        isinstance(leaf, complex) or getattr(getattr(leaf, "dtype", None), "kind", "") == "c"
+        for leaf in jax.tree.leaves(tree)
+    )
+
+
+def is_array_list(node: Tree) -> bool:
+    """Whether this is a list that spells one array. Any other list is a node of a pytree."""
+    if not isinstance(node, list):
+        return False
+    if any(isinstance(part, Mapping | tuple) for part in node):
+        return False
+    if not all(is_array_list(part) for part in node if isinstance(part, list)):
+        return False
+    return len({np.shape(part) if not isinstance(part, list) else len(part) for part in node}) < 2
 
 
 def _to_numpy(name: str, value: Data) -> np.ndarray:

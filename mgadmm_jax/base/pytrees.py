@@ -57,6 +57,11 @@ def _register_by_type(cls: Any) -> None:
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
 
+def is_leaf(node: Tree) -> bool:
+    """Whether JAX sees nothing inside it."""
+    return jax.tree_util.all_leaves([node])
+
+
 def total(parts: Iterable[Data]) -> Array:
     """The sum of at least one array."""
     return functools.reduce(jnp.add, parts)

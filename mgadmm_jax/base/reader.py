@@ -79,6 +79,12 @@ class Reader:
             self.require(namespace(array).isfinite(array), f"{name} holds NaN or inf{where}")
         return array if shape is None else fit(name, array, shape, broadcast)
 
+    def pairs(self, name: str, value: Data, shape: Shape | None = None) -> Data:
+        """Finite numbers that may be complex, with their two parts along a new last axis."""
+        given = value if isinstance(value, complex | float) else as_array(name, value, real=False)
+        parts = [self.array(name, part, shape, broadcast=True) for part in (given.real, given.imag)]
+        return namespace(*parts).stack(parts, axis=-1)
+
     def setting(self, name: str, value: Data) -> Data:
         """A finite scalar option, which has no say in the precision."""
         return self.array(name, value, (), sets_precision=False)
@@ -162,7 +168,7 @@ class Reader:
             self.require(
                 ~namespace(array).isnan(array), "an array that a callable captures holds NaN"
             )
-        self._widths.update(a.dtype.itemsize for a in captured if a.dtype.kind == "f")
+        self._widths.update(jnp.finfo(a.dtype).bits // 8 for a in captured if a.dtype.kind in "fc")
         transformed = is_traced((leaves, captured, self._conditions)) or is_staged()
         dtype = np.dtype(np.float32) if transformed and not x64 else self._precision(np.float64)
 
@@ -175,9 +181,10 @@ class Reader:
         def settle(leaf: Any) -> Any:
             if isinstance(leaf, Pending):
                 return leaf.traced(dtype)
-            if leaf.dtype.kind != "f":
+            if leaf.dtype.kind not in "fc":
                 return leaf
-            return leaf.astype(dtype) if isinstance(leaf, jax.Array) else np.asarray(leaf, dtype)
+            own = np.promote_types(dtype, np.complex64) if leaf.dtype.kind == "c" else dtype
+            return leaf.astype(own) if isinstance(leaf, jax.Array) else np.asarray(leaf, own)
 
         return jax.tree.map(settle, tree)
 

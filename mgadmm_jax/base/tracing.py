@@ -65,7 +65,7 @@ class _Flattening:
             if not isinstance(atom, core.Literal):
                 return names[atom]
             aval: Any = atom.aval
-            hoisted = aval.dtype.kind == "f"
+            hoisted = aval.dtype.kind in "fc"
             return self._input(aval, np.asarray(atom.val, aval.dtype)) if hoisted else atom
 
         for eqn in jaxpr.eqns:

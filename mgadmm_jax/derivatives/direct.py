@@ -49,7 +49,7 @@ class _Linearisation:
 def by_factorisation(frozen: Model, at: Converged) -> Callable[[Model], State] | None:
     """The solution's state as a function of the model, or None if this route does not apply."""
     form = frozen.form()
-    system = NewtonSystem.of(form)
+    system = NewtonSystem.of(form, certain=True)
     if system is None or (form.y.shapes and np.ndim(form.y.operators[0].diagonal)):
         return None  # A B of several entries may have zeros.
     origin = at.state.x.blocks, at.state.y.blocks

@@ -45,6 +45,7 @@ class Reading:
     scaled_error: Array
     error: Array  # the number that must not exceed the tolerance
     finite: Array
+    lag: Array
     feasible: Array
     forces: Forces  # on x
 
@@ -67,6 +68,7 @@ def check(job: Job, plan: Plan, carry: Carry, arrival: Arrival) -> Carry:
         forces=reading.forces,
         error=reading.error,
         finite=reading.finite,
+        lag=reading.lag,
         feasible=reading.feasible,
         since=clockwork.count,
         stalled=iterations - halved_at,
@@ -114,20 +116,23 @@ def read(job: Job, basis: Basis, form: Form, state: State, sigma: Array) -> Read
     forces = forces_at(form, state)
     sizes = scaled_residuals(form, state, basis.scaling, forces)
     errors = scaled_errors(sizes, basis.unit, (sigma, basis.sigma))
-    quality = job.model.assess(form, state, residuals(form, state, forces))
+    judged = job.model.reported(form, state)
+    of_form = residuals(form, judged, forces if judged is state else forces_at(form, judged))
+    quality = job.model.assess(form, judged, of_form)
     size = total([*jax.tree.leaves(sizes), state.x.stiffness, state.y.stiffness])
     scaled = [*errors] if job.options.scale else []
     if scaled and form.x.prox.polyhedral and form.y.prox.polyhedral:
         scaled.append(multiplier_drift(sizes, basis.unit, sigma, job.tol))
     error = jnp.where(jnp.isfinite(size), worst_error(quality, job.tol, *scaled), jnp.inf)
     figures = quality.primal, quality.dual, sigma, quality.gap, jnp.maximum(*errors)
-    found = packed(*(jnp.asarray(part, sigma.dtype) for part in (*figures, error, size, errors[0])))
-    chex.assert_shape(found, (8,))
+    found = packed(*(jnp.asarray(part, sigma.dtype) for part in (*figures, error, size, *errors)))
+    chex.assert_shape(found, (9,))
     return Reading(
         found[:5],
         found[4],
         error=found[5],
         finite=jnp.isfinite(found[6]),
+        lag=found[8] / found[7],
         feasible=found[7] < ROUNDING_LEVEL * epsilon(sigma),
         forces=forces[0],
     )

@@ -162,7 +162,7 @@ def _phases(
         phases.append(ActiveSet(system, saving, worthwhile))
     if system:
         first = LAST_RESORT_FROM
-        if not call.batched and Interior.applies(form):
+        if not call.batched and Interior.applies(form, system):
             phases.append(Interior(system, worthwhile))
             first = max(first, 2 * EXPECTED_STEPS * system.cost)
         phases.append(AugmentedLagrangian(system, first, worthwhile, detect))

@@ -1,6 +1,7 @@
 """Turning an earlier result or solution into a starting point."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.arrays import as_array, fit
+from ..base.arrays import as_array, fit, is_array_list
 from ..base.pytrees import Array, Data, Tree, full_precision, largest, norm, pytree, ratio, select
 from ..base.reductions import sums
 from ..iteration.first_sigma import primal_size
@@ -44,9 +45,11 @@ def read_warm_start(init: Any) -> WarmStart | None:
         raise TypeError(f"init must be a Result or a solution, not a {type(init).__name__}")
 
     def read(name: str, value: Any) -> Tree:
-        if isinstance(value, tuple):
-            return tuple(read(name, part) for part in value)
-        return None if value is None else 1.0 * as_array(f"init.{name}", value, real=False)
+        return jax.tree.map(
+            lambda leaf: 1.0 * as_array(f"init.{name}", leaf, real=False),
+            value,
+            is_leaf=is_array_list,
+        )
 
     solution = type(solution)(**{name: read(name, part) for name, part in vars(solution).items()})
     if isinstance(init, Result):
@@ -117,9 +120,13 @@ def completed(given: Any, wanted: Any) -> Any:
             return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
         if len({jax.tree.structure(part), jax.tree.structure(like)}) > 1:
             raise ValueError(f"init.{name} does not have the blocks of this problem's solution")
-        if any(map(np.iscomplexobj, jax.tree.leaves(part))) and not np.iscomplexobj(like):
-            raise TypeError(f"init.{name} is complex, and this problem's solution is not")
-        return jax.tree.map(lambda a, b: fit(f"init.{name}", a, b.shape), part, like)
+        return jax.tree.map(functools.partial(fitted_array, f"init.{name}"), part, like)
+
+    def fitted_array(name: str, array: Data, like: Data) -> Data:
+        if np.iscomplexobj(array) and not np.iscomplexobj(like):
+            raise TypeError(f"{name} is complex, and this problem's solution is not")
+        array = fit(name, array, like.shape)
+        return array.astype(like.dtype) if np.iscomplexobj(like) else array
 
     fields = vars(wanted).items()
     return type(wanted)(**{name: fitted(name, getattr(given, name), like) for name, like in fields})

@@ -9,6 +9,7 @@ from ..base.device import Profile
 from ..base.pytrees import Tree
 from ..operators.matrices import Sparse
 from ..problem.form import Form
+from .grid_metric import GridMetric
 from .metrics import DeferredMetric, FactorisedMetric, IterativeMetric
 from .sparse_direct import SparseMetric
 from .updates import Scheme
@@ -30,6 +31,8 @@ def iteration_cost(form: Form, scheme: Scheme, profile: Profile) -> float:
             cost += _product_cost((block.operator, block.smooth), profile)
             if isinstance(metric, FactorisedMetric | DeferredMetric):
                 cost += 2 * math.prod(side.shapes[block.index]) ** 2
+            if isinstance(metric, GridMetric):
+                cost += 2 * PER_ENTRY * math.prod(side.shapes[block.index])
             if isinstance(metric, IterativeMetric | SparseMetric):
                 cost = 3 * cost + 20 * profile.launch
             for rows, order in block.prox.decompositions(side.shapes[block.index]):

@@ -1,8 +1,10 @@
 """The first sigma, from the sizes of the data."""
 
+import jax
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, Blocks, Data, epsilon, inner, norm, ratio
+from ..base.pytrees import Array, Blocks, Data, epsilon, inner, largest, norm, ratio
+from ..operators.spectrum import probe
 from ..problem.form import Form
 from .metrics import FactorisedMetric, Metric
 from .scaling import Scaling, geometric_mean
@@ -14,13 +16,31 @@ NEGLIGIBLE = 1e-9
 
 
 def dual_unit(form: Form, scaling: Scaling, origin: tuple[Blocks, Blocks]) -> Array:
-    """The size of the smooth terms' gradient at the cold start, in the scaled problem."""
-    squares = jnp.zeros((), form.c.dtype)
+    """The size of the smooth terms' gradient at the cold start, in the scaled problem.
+
+    Without such terms, the prox terms alone show the cost's units.
+    """
+    squares, smooth = jnp.zeros((), form.c.dtype), [(s.smooth, s.of_image) for s in form.sides]
+    if form.sigma is None and not jax.tree.leaves(smooth):
+        return _prox_slope(form, scaling)
     for side, blocks, metric in zip(form.sides, origin, scaling.columns, strict=True):
         if blocks:
             gradients = side.gradients(blocks, jnp.zeros_like(form.c))[0]
             squares += inner(gradients, gradients, tuple(1 / entries for entries in metric))
     return jnp.where(jnp.isfinite(squares), jnp.sqrt(squares), 0)
+
+
+def _prox_slope(form: Form, scaling: Scaling) -> Array:
+    """Their mean slope from zero to a positive point of the constraint's size."""
+    size, slopes = primal_size(form, jnp.sqrt(scaling.rows)), []
+    for side, metric in zip(form.sides, scaling.columns, strict=True):
+        if side.shapes:
+            unit = 1 + probe(form.zeros(side)[0]) / 4
+            length = jnp.where(size > 0, size, 1)
+            point = length * unit / (norm(unit) * jnp.sqrt(metric[0]))
+            rises = side.prox.cost(point, 0 * point), side.prox.recession(point)[1]
+            slopes += [jnp.where(jnp.isfinite(rise), abs(rise), 0) / length for rise in rises]
+    return largest(*slopes)
 
 
 def first_sigma(form: Form, scaling: Scaling, dual_size: Array) -> Array:

@@ -5,9 +5,10 @@ import itertools
 from collections.abc import Sequence
 
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from ..base.pytrees import Array, Blocks, Tree, largest, pytree, total
+from ..base.pytrees import Array, Blocks, Tree, epsilon, largest, norm, pytree, total
 from ..base.reductions import squares, sums
 from ..problem.form import Form, Side, State, Variable
 from ..problem.model import Quality
@@ -97,4 +98,14 @@ def scaled_residuals(
             sizes += [squares(term, inverse) for term in on.terms]
     found = iter(sums(*(squares(part, scaling.rows) for part in parts), *duals, *sizes))
     counts = 1, len(parts) - 1, len(duals), len(sizes)
-    return ScaledResiduals(*(jnp.sqrt(largest(*itertools.islice(found, n))) for n in counts))
+    primal, *others = (jnp.sqrt(largest(*itertools.islice(found, n))) for n in counts)
+    if (
+        form.c.dtype == np.float32
+        and form.x.prox.polyhedral
+        and form.y.is_bare
+        and form.y.prox.polyhedral
+    ):
+        # Where A x is a difference of far larger numbers, their rounding is no violation.
+        extent = norm(state.x.blocks, tuple(block.coupling for block in scaling.diagonals[0]))
+        primal = jnp.maximum(primal - epsilon(primal) * extent, 0)
+    return ScaledResiduals(primal, *others)

@@ -13,9 +13,10 @@ import jax.numpy as jnp
 from ..base.batching import any_member
 from ..base.pytrees import Array, Blocks, Data, max_norm, pytree, ratio
 from ..base.reductions import sums
-from ..iteration.subproblems import Diagonals
 from ..operators.structured import OwnMetric
 from ..problem.form import Block, Form
+from .grid_metric import block_weights
+from .subproblems import Diagonals
 
 MOST_PASSES = 6
 SETTLED = 0.3  # a pass that moves no weight by more than this, in logarithm, is the last
@@ -71,6 +72,8 @@ def equilibrate(form: Form) -> Scaling:
     one = jnp.ones((), form.c.dtype)
     if form.c.size == 0 or _supported(form, jnp.ones_like(form.c)).ndim == 0:
         return measure(form, one)
+    if form.x.grid is not None:
+        return measure(form, block_weights(form))
     blocks = form.blocks(form.x) + form.blocks(form.y)
     # A slack's own scale absorbs any row weight, so only the other blocks have a say.
     deciding = [i for i, block in enumerate(blocks) if block.operator.diagonal is None] or [0]

@@ -1,7 +1,8 @@
 """Subproblems solved by a sparse LDL' factorisation on the host, which JAX itself lacks.
 
 (ratio P + ridge + A' W A) d = g is solved through the quasi-definite matrix
-[[ratio P + ridge, A' sqrt(W)], [sqrt(W) A, -I]], which is as sparse as the data.
+[[ratio P + ridge, A' sqrt(W)], [sqrt(W) A, -I]], which is as sparse as the data. A part G'G of P
+is not multiplied out either: it adds the rows [ratio G, 0, -ratio I].
 """
 
 import collections
@@ -19,6 +20,7 @@ from jax.experimental.buffer_callback import buffer_callback
 
 from ..base.device import host_or_else
 from ..base.pytrees import Array, Data, pytree, static
+from ..operators.operator import Triplets
 from ..problem.form import Block
 from ..smooth.quadratic import Quadratic
 from .metrics import IterativeMetric, Metric, ridge_share
@@ -36,28 +38,46 @@ class SparseSystem:
     scaled: int = static()
 
     @classmethod
-    def of(cls, block: Block, weights: Data, ridge: Array) -> "SparseSystem":
+    def of(
+        cls, block: Block, weights: Data, ridge: Array, more: Array | None = None
+    ) -> "SparseSystem":
+        """`more` is a further diagonal in P."""
         n, m = block.zeros.size, block.form.c.size
         rows, columns, values = block.operator.triplets()
-        roots = jnp.sqrt(weights * jnp.ones_like(block.form.c))
+        roots = jnp.sqrt(weights * jnp.ones_like(block.form.c)).ravel()
+        parts, order = _curvature_entries(block, n + m)
         diagonal = jnp.arange(n + m, dtype=jnp.int32)
-        parts = [
+        if more is not None:
+            parts.append((diagonal[:n], diagonal[:n], more.ravel()))
+        scaled = sum(len(part[2]) for part in parts)
+        ridge = (ridge + block.zeros).ravel()
+        parts += [
             (columns, n + rows, values * roots[rows]),
             (diagonal, diagonal, jnp.concatenate([ridge, -jnp.ones_like(roots)])),
         ]
-        if isinstance(block.smooth, Quadratic):
-            parts.insert(0, block.smooth.Q.triplets())
         rows, columns, values = (jnp.concatenate(part) for part in zip(*parts, strict=True))
-        scaled = len(parts[0][2]) if len(parts) == 3 else 0
-        return cls(jnp.stack([rows, columns]), values, n + m, scaled)
+        return cls(jnp.stack([rows, columns]), values, order, scaled)
 
     def solve(self, gradient: Array, ratio: Array, refinements: int = 0) -> Array:
         """If `gradient` goes on with a right-hand side for the rows, so does the answer."""
         host = functools.partial(_solve_on_host, self.order, self.scaled, refinements)
-        result = jax.ShapeDtypeStruct(gradient.shape, gradient.dtype)
+        result = jax.ShapeDtypeStruct((gradient.size,), gradient.dtype)
         # pure_callback copies its arguments, which costs more than most of these solves.
         call = buffer_callback(host, result, vmap_method="expand_dims")
-        return call(self.positions, self.values, jnp.append(gradient, ratio))
+        return call(self.positions, self.values, jnp.append(gradient, ratio)).reshape(
+            gradient.shape
+        )
+
+
+def _curvature_entries(block: Block, order: int) -> tuple[list[Triplets], int]:
+    """Those of P, and the order of the matrix with the rows that they add."""
+    known = block.side.sparse_curvature
+    if known is None:
+        return [block.smooth.Q.triplets()] if isinstance(block.smooth, Quadratic) else [], order
+    rows, columns, values = known.factor.triplets()
+    added = order + jnp.arange(known.factor.shape[0], dtype=jnp.int32)
+    below = (columns, order + rows, values), (added, added, -jnp.ones(len(added), values.dtype))
+    return [known.square.triplets(), *below], order + len(added)
 
 
 @pytree
@@ -66,11 +86,18 @@ class SparseMetric(Metric):
 
     system: SparseSystem
     iterative: IterativeMetric
+    bounded: bool = static()  # whether a diagonal stands in for the majorizer
+
+    @property
+    def exact(self) -> bool:
+        return not self.bounded
 
     @classmethod
-    def of(cls, block: Block, iterative: IterativeMetric) -> "SparseMetric":
+    def of(cls, block: Block, iterative: IterativeMetric, diagonal: Array | None) -> "SparseMetric":
+        """`diagonal` is the part of the majorizer that the side's sparse form lacks."""
         ridge = ridge_share(block.zeros) * iterative.coupling
-        return cls(SparseSystem.of(block, iterative.weights, ridge), iterative)
+        system = SparseSystem.of(block, iterative.weights, ridge, diagonal)
+        return cls(system, iterative, block.side.bounds_curvature)
 
     def solve(self, block: Block, gradient: Array, stiffness: Array, sigma: Array) -> Array:
         def inverse(_: Any, vector: Array) -> Array:

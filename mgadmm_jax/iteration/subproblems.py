@@ -5,11 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..base.pytrees import Array, Data, epsilon, max_norm, pytree, ratio
+from ..operators.factorability import ALWAYS_FACTORISED, LARGEST_FACTORISED, dense_factor_pays
 from ..operators.operator import Operator
 from ..operators.spectrum import LinearMap, eigenvalue_bound, probe, ritz_values
 from ..operators.structured import Identity, OwnMetric
 from ..problem.form import Block
 from ..prox.term import Zero
+from .grid_metric import GridMetric
 from .metrics import (
     DiagonalMetric,
     FactorisedMetric,
@@ -21,9 +23,6 @@ from .metrics import (
 from .sparse_direct import SparseMetric
 
 STEP_NAMES = ("auto", "exact", "linearized", "cg")
-# Up to this order a dense factorisation takes about a second, whatever the data's storage.
-ALWAYS_FACTORISED = 1200
-LARGEST_FACTORISED = 8000
 CG_TOLERANCE = 1e-3
 
 
@@ -37,7 +36,7 @@ class Diagonals:
 
 
 def choose_step(block: Block, requested: Any, name: str) -> str:
-    """One of "own", "slack", "diagonal", "linearized", "sparse", "dense" and "cg"."""
+    """One of "own", "slack", "diagonal", "linearized", "grid", "sparse", "dense" and "cg"."""
     if isinstance(block.operator, OwnMetric):
         return "own"
     if requested == "linearized":
@@ -55,8 +54,11 @@ def choose_step(block: Block, requested: Any, name: str) -> str:
         )
     if requested == "cg":
         return requested
-    if block.index in block.side.sparse_blocks:
-        return "sparse"
+    if not (requested == "exact" and block.side.bounds_curvature):
+        if block.side.grid is not None:
+            return "grid"
+        if block.index in block.side.sparse_blocks:
+            return "sparse"
     size = block.zeros.size
     if requested == "exact" and size > LARGEST_FACTORISED:
         raise ValueError(
@@ -64,8 +66,7 @@ def choose_step(block: Block, requested: Any, name: str) -> str:
             'use "cg"'
         )
     stored = block.operator.stored + block.smooth.stored
-    small = size <= ALWAYS_FACTORISED or (size <= LARGEST_FACTORISED and size**2 <= 2 * stored)
-    return "dense" if requested == "exact" or small else "cg"
+    return "dense" if requested == "exact" or dense_factor_pays(size, stored) else "cg"
 
 
 def build_metric(
@@ -88,8 +89,14 @@ def build_metric(
         return _linearized(block, weights, diagonals, scaled)
     if kind == "dense":
         return FactorisedMetric.of(block, weights, balance, diagonals.both, None)
+    diagonal = None if block.side.guess is None else block.side.guess[block.index]
+    if block.side.bounds_curvature and kind != "cg":
+        shape = 1.0 if kind == "grid" else block.own_curvature_diagonal()
+        diagonal = _bound(block, block.own_curvature, shape)
+    if kind == "grid":
+        return GridMetric.of(block, weights, diagonal)
     iterative = _iterative(weights, diagonals, None)
-    return SparseMetric.of(block, iterative) if kind == "sparse" else iterative
+    return SparseMetric.of(block, iterative, diagonal) if kind == "sparse" else iterative
 
 
 def linearized_at(block: Block, sigma: Array) -> Metric:
@@ -150,13 +157,19 @@ def _diagonal(block: Block, weights: Data, diagonals: Diagonals) -> DiagonalMetr
     return DiagonalMetric(*parts, hessian)  # type: ignore[call-arg,arg-type]
 
 
+def _bound(block: Block, apply: LinearMap, shape: Data) -> Array:
+    """The least multiple of this diagonal that bounds a positive semidefinite map."""
+    scales = ratio(1, jnp.sqrt(shape))
+    return shape * eigenvalue_bound(lambda d: scales * apply(scales * d), block.zeros)
+
+
 def _linearized(block: Block, weights: Data, diagonals: Diagonals, scaled: bool) -> DiagonalMetric:
     """Each of the two Hessians is bounded by a multiple of its own diagonal."""
 
     def bound(apply: LinearMap, diagonal: Array) -> Array:
-        shape = block.prox.supported_metric(diagonal, jnp.mean) if scaled else 1.0
-        scales = ratio(1, jnp.sqrt(shape))
-        return shape * eigenvalue_bound(lambda d: scales * apply(scales * d), block.zeros)
+        return _bound(
+            block, apply, block.prox.supported_metric(diagonal, jnp.mean) if scaled else 1.0
+        )
 
     coupling = curvature = jnp.zeros((), block.zeros.dtype)
     if block.form.c.size:

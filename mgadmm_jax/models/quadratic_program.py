@@ -10,8 +10,7 @@ from ..base.pytrees import Array, Data, inner, max_norm, pytree, static, total
 from ..base.reader import Reader
 from ..base.reductions import squares, sums
 from ..iteration.residuals import relative_of
-from ..iteration.subproblems import ALWAYS_FACTORISED
-from ..operators.factorability import affordable
+from ..operators.factorability import ALWAYS_FACTORISED, affordable
 from ..operators.matrices import Matrix, Sparse
 from ..operators.operator import Operator
 from ..operators.semidefinite import read_semidefinite

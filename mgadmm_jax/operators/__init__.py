@@ -4,7 +4,8 @@ Wherever an operator is expected, a dense array, a SciPy or JAX sparse matrix or
 Each operator has `apply(x)`, `adjoint(y)` and `norm_bound(shape)`.
 """
 
+from .grids import Convolution, Gradient
 from .matrices import Dense, Sparse
 from .structured import Diagonal, Function, Gram
 
-__all__ = ["Dense", "Diagonal", "Function", "Gram", "Sparse"]
+__all__ = ["Convolution", "Dense", "Diagonal", "Function", "Gradient", "Gram", "Sparse"]

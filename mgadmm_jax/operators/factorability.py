@@ -11,6 +11,14 @@ from ..base.pytrees import Data
 ALWAYS_AFFORDABLE = 2e9
 AFFORDABLE_PER_ENTRY = 1e5
 PEELING_ROUNDS = 8
+# Up to this order a dense factorisation takes about a second, whatever the data's storage.
+ALWAYS_FACTORISED = 1200
+LARGEST_FACTORISED = 8000
+
+
+def dense_factor_pays(order: int, stored: int) -> bool:
+    """For data whose products read this many numbers."""
+    return order <= ALWAYS_FACTORISED or (order <= LARGEST_FACTORISED and order**2 <= 2 * stored)
 
 
 def affordable(matrix: Data) -> bool:

@@ -159,10 +159,15 @@ class Sparse(Matrix):
         empty = jnp.zeros(self.shape, self.values.dtype)
         return Dense(empty.at[self.rows, self.columns].add(self.values))
 
+    @staticmethod
+    def pays(stored: int, shape: tuple[int, int]) -> bool:
+        """Whether a matrix with this many non-zeros is faster sparse than dense."""
+        entries = shape[0] * shape[1]
+        return entries > DENSE_UP_TO_ENTRIES and stored < DENSE_FROM_DENSITY * entries
+
     @property
     def faster_dense(self) -> bool:
-        entries = self.shape[0] * self.shape[1]
-        return entries <= DENSE_UP_TO_ENTRIES or self.stored >= DENSE_FROM_DENSITY * entries
+        return not self.pays(self.stored, self.shape)
 
 
 def as_matrix(value: Data) -> Dense | Sparse:

@@ -121,7 +121,7 @@ class Gram(Operator):
 
 
 @pytree
-class _MatrixFree(Operator):
+class MatrixFree(Operator):
     """A `Function` once read. Its callable is a leaf, so that what it captures becomes data."""
 
     fn: Any
@@ -160,7 +160,7 @@ class Function(Operator):
             raise TypeError(f"{name}'s function must return one array; stack its parts")
         if jnp.iscomplexobj(output):
             raise TypeError(
-                f"{name}'s function gives complex numbers, which only a lone A of a Problem may; "
+                f"{name}'s function gives complex numbers, which only those of a Problem may; "
                 "stack their real and imaginary parts"
             )
         try:
@@ -169,10 +169,11 @@ class Function(Operator):
             raise TypeError(f"{name}'s function is not linear, so it has no adjoint") from error
         reader.require(
             self.fn(jnp.zeros(shape)) == 0,
-            f"{name}'s function is not linear: it does not map zero to zero. Move its offset to c",
+            f"{name}'s function is not linear: it does not map zero to zero. "
+            "Move the constant to c, or to the offset of .of",
         )
         pending = Pending(lambda x: self.fn(x).astype(x.dtype), (shape,))
-        return _MatrixFree(pending, shape, output.shape)
+        return MatrixFree(pending, shape, output.shape)
 
     def output(self) -> Any:
         """The shape and type of the function's result."""

@@ -1,4 +1,4 @@
-"""Boxes and l1 terms of an array s, as an interior-point method sees them.
+"""Boxes and kinks of an array s, as an interior-point method sees them.
 
 Each entry has two pairs of a slack and a multiplier, both positive, whose products are driven to
 zero. Eliminating them from Newton's equations leaves dz = weights * ds + offset, for the term's
@@ -10,7 +10,6 @@ import abc
 import jax.numpy as jnp
 
 from ..base.pytrees import Array, Data, pytree, ratio
-from ..prox.norms import L1
 from ..prox.term import ProxTerm
 
 
@@ -20,7 +19,7 @@ class Pairs:
 
     slacks: Array
     multipliers: Array
-    free: Array  # the multiplier of an equation
+    free: Array  # the multiplier of an equation, or the tilt of a kink
 
 
 class Barrier(abc.ABC):
@@ -54,13 +53,18 @@ def barrier_of(
     term: ProxTerm, like: Array, metric: Array, shift: Data = 0, factor: Data = 1
 ) -> Barrier | None:
     """For s -> term((s - shift) / factor), or None if the term is of another kind."""
-    ones = jnp.ones_like(like)
-    if isinstance(term, L1):
-        return _Kink(shift * ones, term.weight / abs(factor) * ones, metric * ones)
-    if (bounds := term.bounds(like)) is None:
+    ones, outline = jnp.ones_like(like), term.outline(like)
+    if outline is None:
         return None
-    first, second = (shift + factor * bound * ones for bound in bounds)
-    return Interval(jnp.minimum(first, second), jnp.maximum(first, second), metric * ones)
+    kink = interval = None
+    if outline.kink is not None:
+        centre, left, right = (part * ones for part in outline.kink)
+        weight, tilt = (right - left) / abs(2 * factor), (right + left) / (2 * factor)
+        kink = _Kink(shift + factor * centre, weight, tilt, metric * ones)
+    if outline.bounds is not None:
+        first, second = (shift + factor * bound * ones for bound in outline.bounds)
+        interval = Interval(jnp.minimum(first, second), jnp.maximum(first, second), metric * ones)
+    return _Both(kink, interval) if kink and interval else kink or interval
 
 
 @pytree
@@ -103,10 +107,11 @@ class Interval(Barrier):
 
 @pytree
 class _Kink(Barrier):
-    """weight |s - centre|. Its negative and positive parts are paired with weight +- z."""
+    """weight |s - centre| + tilt s. The two parts of s - centre are paired with weight +- z."""
 
     centre: Array
     weight: Array
+    tilt: Array
     metric: Array
 
     @property
@@ -115,11 +120,12 @@ class _Kink(Barrier):
 
     def start(self, s: Array, z: Array, primal: Array, dual: Array) -> Pairs:
         parts = jnp.maximum(jnp.stack([self.centre - s, s - self.centre]), 0)
+        z = jnp.clip(z - self.tilt, -self.weight, self.weight)
         multipliers = jnp.stack([self.weight + z / 2, self.weight - z / 2])
-        return Pairs(parts + primal / jnp.sqrt(self.metric), multipliers, jnp.zeros_like(s))
+        return Pairs(parts + primal / jnp.sqrt(self.metric), multipliers, self.tilt)
 
     def multiplier(self, at: Pairs) -> Array:
-        return (at.multipliers[0] - at.multipliers[1]) / 2
+        return (at.multipliers[0] - at.multipliers[1]) / 2 + at.free
 
     def weights(self, at: Pairs, give: Array) -> Array:
         sides = ratio(at.slacks, at.multipliers)
@@ -130,3 +136,53 @@ class _Kink(Barrier):
         z = self.weights(at, give) * (s - self.centre - unmoved[1] + unmoved[0] + ds)
         multipliers = jnp.stack([z, -z])
         return Pairs(ratio(wanted - at.slacks * multipliers, at.multipliers), multipliers, 0 * z)
+
+
+@pytree
+class _Both(Barrier):
+    """The sum of a kink and an interval, with four pairs for each entry."""
+
+    kink: _Kink
+    interval: Interval
+
+    @property
+    def metric(self) -> Array:  # type: ignore[override]
+        return self.kink.metric
+
+    @property
+    def present(self) -> Array:
+        return jnp.concatenate([self.kink.present, self.interval.present])
+
+    def start(self, s: Array, z: Array, primal: Array, dual: Array) -> Pairs:
+        first = self.kink.start(s, z, primal, dual)
+        return _joined(first, self.interval.start(s, z - self.kink.multiplier(first), primal, dual))
+
+    def multiplier(self, at: Pairs) -> Array:
+        first, second = _halves(at)
+        return self.kink.multiplier(first) + self.interval.multiplier(second)
+
+    def weights(self, at: Pairs, give: Array) -> Array:
+        first, second = _halves(at)
+        return self.kink.weights(first, give) + self.interval.weights(second, give)
+
+    def step(self, at: Pairs, s: Array, ds: Array, wanted: Array, give: Array) -> Pairs:
+        first, second = _halves(at)
+        return _joined(
+            self.kink.step(first, s, ds, wanted[:2], give),
+            self.interval.step(second, s, ds, wanted[2:], give),
+        )
+
+
+def _halves(at: Pairs) -> tuple[Pairs, Pairs]:
+    return (
+        Pairs(at.slacks[:2], at.multipliers[:2], at.free),
+        Pairs(at.slacks[2:], at.multipliers[2:], jnp.zeros_like(at.free)),
+    )
+
+
+def _joined(first: Pairs, second: Pairs) -> Pairs:
+    return Pairs(
+        jnp.concatenate([first.slacks, second.slacks]),
+        jnp.concatenate([first.multipliers, second.multipliers]),
+        first.free + second.free,
+    )

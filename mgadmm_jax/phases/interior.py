@@ -1,4 +1,4 @@
-"""Finishing by an interior-point method, for a quadratic f beside boxes and l1 terms.
+"""Finishing by an interior-point method, beside boxes and terms with a kink.
 
 It takes a few dozen factorisations however ill-conditioned the problem is, where first-order steps
 and guesses at the active set both crawl.
@@ -13,8 +13,6 @@ import numpy as np
 from ..base.arrays import namespace
 from ..base.pytrees import Array, Data, pytree, select, static
 from ..problem.form import Form, Side
-from ..prox.norms import L1
-from ..prox.term import Zero
 from .mehrotra import CentralPath, first_path, interior_step
 from .newton_system import NewtonSystem
 from .phase import Finding, Scene, Standing, SteppedPhase
@@ -36,19 +34,15 @@ class Interior(SteppedPhase):
     worthwhile: int = static()  # the length of a run from which it pays to start
 
     @staticmethod
-    def applies(form: Form) -> bool:
+    def applies(form: Form, system: NewtonSystem) -> bool:
         def known(side: Side) -> bool:
-            like = form.zeros(side)[0]
-            return isinstance(side.prox, L1) or side.prox.bounds(like) is not None
+            return side.prox.outline(form.zeros(side)[0]) is not None
 
         scalar_slack = not form.y.shapes or (
             known(form.y) and not np.ndim(form.y.operators[0].diagonal)
         )
-        return (
-            form.x.smooth.traits.quadratic
-            and scalar_slack
-            and (isinstance(form.x.prox, Zero) or known(form.x))
-        )
+        # It has no line search, so with another f it is a gamble, and its steps must be cheap.
+        return (form.x.smooth.traits.quadratic or system.sparse) and scalar_slack and known(form.x)
 
     def quota(self, standing: Standing) -> Data:
         cost = EXPECTED_STEPS * self.system.cost

@@ -15,7 +15,7 @@ from ..base.pytrees import Array, epsilon, largest, pytree, ratio, select, total
 from ..base.reductions import squares, sums
 from ..prox.term import Zero
 from .barriers import Barrier, Interval, Pairs, barrier_of
-from .newton_system import NewtonMatrix, NewtonSystem, image_curvature
+from .newton_system import NewtonMatrix, NewtonSystem, hessian_times, image_curvature
 from .phase import Scene
 from .pieces import Conditions, Triple
 
@@ -115,7 +115,7 @@ def interior_step(scene: Scene, system: NewtonSystem, path: CentralPath) -> Cent
             force += barriers[1].multiplier(optax.tree.add(path.pairs[1], unmoved[1]))
         offset = barriers[0].multiplier(unmoved[0])
         dx, d_image = inverse(-force, -offset)
-        unbalanced = form.x.majorize((dx,))[0] + diagonal * dx + force
+        unbalanced = hessian_times(form.x, x, dx) + diagonal * dx + force
         unbalanced += A.adjoint(rows * d_image + offset)
         dual_miss, dual_size, primal_miss, primal_size = sums(
             squares(unbalanced, 1 / columns),

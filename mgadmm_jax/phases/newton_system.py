@@ -47,15 +47,17 @@ class NewtonSystem:
     hessian: Array | None = None  # where it is constant and dense, once prepared
 
     @classmethod
-    def of(cls, form: Form) -> "NewtonSystem | None":
-        """None if the problem cannot be polished."""
+    def of(cls, form: Form, certain: bool = False) -> "NewtonSystem | None":
+        """None if the problem cannot be polished. If `certain`, a probed Hessian will not do."""
         x, y = form.sides
         image = x.of_image.traits
         if not (len(x.shapes) == 1 and (y.is_bare or not y.shapes)):
             return None
         if not (image.diagonal and image.trusted and x.prox.polyhedral and y.prox.polyhedral):
             return None
-        if x.sparse_blocks:
+        probed = x.sparse_curvature is not None and x.sparse_curvature.completes
+        sparse = x.sparse_blocks and not x.bounds_curvature
+        if sparse and (x.traits.quadratic or (probed and (x.traits.trusted or not certain))):
             return cls(True, SPARSE_COST)
         size, A = math.prod(x.shapes[0]), x.operators[0]
         if size > LARGEST_DENSE_ORDER or A.stored > LARGEST_DENSE_DATA:
@@ -94,8 +96,9 @@ class NewtonSystem:
                 d = inverse(g + A.adjoint(h))
                 return d, A.apply(d)
             shift = ratio(h, roots)
-            d, w = jnp.split(inverse(jnp.concatenate([g, shift])), [len(g)])
-            return d, ratio(w + shift, roots, A.apply(d))
+            d, w = jnp.split(inverse(jnp.concatenate([g.ravel(), shift.ravel()])), [g.size])
+            d = d.reshape(g.shape)
+            return d, ratio(w.reshape(h.shape) + shift, roots, A.apply(d))
 
         return solve
 
@@ -130,13 +133,24 @@ def _gram(A: Operator, rows: Array, x: Array) -> Array:
 
 def _sparse_inverse(matrix: NewtonMatrix) -> LinearMap:
     block, one = matrix.form.blocks(matrix.form.x)[0], jnp.ones((), matrix.x.dtype)
-    system = SparseSystem.of(block, matrix.rows, matrix.entries)
+    side, entries = block.side, matrix.entries
+    if not side.traits.quadratic:  # The Hessian is the known majorizer plus a diagonal.
+        ones = jnp.ones_like(entries)
+        entries += hessian_times(side, matrix.x, ones) - side.smooth.majorize((ones,))[0]
+    system = SparseSystem.of(block, matrix.rows, entries)
 
     def solve(_: Any, v: Array) -> Array:
         return host_or_else(lambda: system.solve(v, one, refinements=2), lambda: v * jnp.nan)
 
     # Stating that this is a symmetric solve lets JAX transpose the callback.
     return lambda v: jax.lax.custom_linear_solve(lambda d: d, v, solve, symmetric=True)
+
+
+def hessian_times(side: Side, x: Array, direction: Array) -> Array:
+    """The product with the Hessian of f, without what f has of A x."""
+    if side.smooth.traits.quadratic:
+        return side.smooth.majorize((direction,))[0]
+    return jax.jvp(jax.grad(side.smooth.value), ((x,),), ((direction,),))[1][0]
 
 
 def image_curvature(side: Side, image: Array) -> Data:

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.pytrees import Array, Blocks
+from ..base.pytrees import Array, Blocks, select
 from ..base.reductions import squares, sums
 from ..operators.spectrum import probe
 from .form import Form, Side
@@ -13,11 +13,12 @@ from .form import Form, Side
 LEVELS = (0.0, 1.0, 1e-3, -1.0, 1e3, 0.0)
 
 
-def inside(form: Form, side: Side) -> Blocks:
-    """The first of a few simple points that will do, each moved into the prox term's domain."""
+def inside(form: Form, side: Side, given: Blocks | None = None) -> Blocks:
+    """The given point, or the first simple one that will do, in the prox term's domain."""
     zeros = form.zeros(side)
+    given = zeros if given is None else tuple(map(jnp.asarray, given))
     if side.traits.trusted:
-        return zeros
+        return given
 
     def candidate(number: Array) -> Blocks:
         def entries(like: Array) -> Array:
@@ -28,7 +29,7 @@ def inside(form: Form, side: Side) -> Blocks:
                 len(like), like.shape[1], dtype=like.dtype
             )
 
-        first, *others = map(entries, zeros)
+        first, *others = select(number % len(LEVELS) == 0, given, tuple(map(entries, zeros)))
         return side.prox.kernel(first, jnp.asarray(1e-6, form.c.dtype)), *others
 
     def attempt(carry: tuple[Blocks, Array, Array]) -> tuple[Blocks, Array, Array]:

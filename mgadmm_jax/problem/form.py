@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from ..base.pytrees import Array, Blocks, Data, Shape, pytree, static
-from ..operators.matrices import Dense
+from ..operators.matrices import Dense, Sparse
 from ..operators.operator import Operator
 from ..operators.spectrum import dense_matrix
 from ..operators.structured import Diagonal, Identity, OwnMetric
@@ -17,6 +17,24 @@ from ..prox.term import ProxTerm, Zero
 from ..smooth.placement import PerBlock
 from ..smooth.quadratic import Quadratic
 from ..smooth.term import SmoothTerm, Sum, Traits
+
+
+@pytree
+class SparseCurvature:
+    """The known majorizer of a lone block, as square + factor' factor on flattened arrays."""
+
+    square: Sparse
+    factor: Sparse
+    completes: bool = static()  # whether the Hessian seems to differ from it by a diagonal alone
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    """A transform that makes the subproblem of a lone block diagonal, or a bound on it."""
+
+    shape: Shape
+    periodic: bool  # the FFT, or else the DCT
+    exact: bool
 
 
 @pytree
@@ -35,6 +53,10 @@ class Side:
     guess: Blocks | None = None
     sparse_blocks: tuple[int, ...] = static(default=())
     backtracks: bool = static(default=True)
+    sparse_curvature: SparseCurvature | None = None  # needed unless `smooth` is one `Quadratic`
+    grid: Grid | None = static(default=None)
+    # Whether only A has that structure, so that a diagonal bound stands in for the majorizer.
+    bounds_curvature: bool = static(default=False)
 
     @property
     def traits(self) -> Traits:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import data_shape
-from ..base.pytrees import Array, Blocks, Data, Shape, Tree, max_norm, pytree, static
+from ..base.pytrees import Array, Blocks, Data, Shape, Tree, max_norm, pytree, ratio, static
 from ..base.reader import Reader
 from ..operators.matrices import Matrix
 from ..operators.operator import Operator
@@ -16,24 +16,13 @@ from ..operators.structured import NoRows, as_shape, image_shape, read_operator
 from ..prox.calculus import as_prox_term, read_prox
 from ..smooth.placement import PerBlock, block_shapes, split_off_constraint
 from ..smooth.term import Sum, read_smooth
-from .complex_image import as_pairs, from_pairs, in_pairs
+from .composite.read import needs_composite, read_composite
 from .domain import inside
 from .far_constants import without_far_constants
 from .form import Form, Side, State
 from .model import Certificate, Coordinates, Model, Quality
-
-
-@pytree
-class Point:
-    """A primal-dual point of (1), with 0 in dp(x) + grad f(x) + A'z and likewise for y.
-
-    `x` and `y` are arrays, or tuples of them for several blocks. `y` is None without a y, and `z`
-    is None without a constraint. In a warm start, None stands for zero.
-    """
-
-    x: Tree = None
-    y: Tree = None
-    z: Data = None
+from .point import Point
+from .structure import with_structure
 
 
 @pytree
@@ -42,11 +31,13 @@ class Problem(Model):
 
     Args:
         f, g: smooth convex terms: JAX callables, terms from `smooth`, or sums of them.
-        p, q: terms from `prox`.
+        p, q: terms from `prox`, each perhaps times a factor or `.of` an affine map, or sums of
+            those. For a pytree x, p may be a tree of them, in which leaves may be missing.
         A, B: matrices, scalars or `operators`. A tuple makes the variable a tuple of blocks: the
             prox term then acts on the first, and the smooth term takes them all.
         c: the right-hand side, of the shape of A x.
         x_shape: the shape of x, or one shape for each block, if the data does not show it.
+        x0: the start, which also gives x its shape, or its tree, and makes it complex if it is.
 
     A missing term is zero. With `g` or `q` there is a y and `B` is required; a missing `A` is then
     the identity and a missing `c` zero. With `A` and `c` alone the constraint is A x = c. With only
@@ -57,6 +48,9 @@ class Problem(Model):
     >>> lasso = Problem(f=mg.smooth.LeastSquares(np.eye(2), [3.0, 0.5]), p=mg.prox.L1(1.0))
     >>> mg.solve(lasso).solution.x.round(4).tolist()
     [2.0, 0.0]
+    >>> fused = Problem(f=mg.smooth.LeastSquares(1, [3.0, 1.0]), p=mg.prox.L1(2.0).of(jnp.diff))
+    >>> mg.solve(fused).solution.x.round(4).tolist()
+    [2.0, 2.0]
     """
 
     f: Any = None
@@ -67,23 +61,26 @@ class Problem(Model):
     B: Data = None
     c: Data = None
     x_shape: Any = static(default=None)
+    x0: Tree = dataclasses.field(default=None)
 
     def __post_init__(self) -> None:
         if isinstance(self.x_shape, list):
             object.__setattr__(self, "x_shape", tuple(self.x_shape))
 
-    def checked(self, reader: Reader) -> "CheckedProblem":
+    def checked(self, reader: Reader) -> Model:
         has_y, constrained = self._structure()
-        if (real := in_pairs(self)) is not None:
-            return dataclasses.replace(real.checked(reader), paired=True)
+        if needs_composite(self):
+            return read_composite(reader, self)
+        x0 = None if self.x0 is None else reader.array("x0", self.x0)
         A = _read_operators(reader, "A", 1.0 if self.A is None else self.A)
         B = _read_operators(reader, "B", self.B) if has_y else {}
         f, f_image = split_off_constraint(self.f)
         g, g_image = split_off_constraint(self.g)
-        x_hints = self._given_shapes(len(A)) or _shape_hints(self.f, "p", self.p, len(A))
+        given = self.given_shapes(None if x0 is None else [x0.shape])
+        x_hints = given or _shape_hints(self.f, "p", self.p, len(A))
         y_hints = _shape_hints(self.g, "q", self.q, len(B)) if has_y else []
         image = self._constraint_shape({**A, **B}, x_hints + y_hints)
-        x_shapes = _shapes(A, x_hints, image, forced=self.x_shape is not None)
+        x_shapes = _shapes(A, x_hints, image, forced=bool(given))
         if not constrained:
             image, A = (0,), {"A": NoRows(x_shapes[0])}
 
@@ -109,7 +106,9 @@ class Problem(Model):
         tupled = isinstance(self.A, tuple), isinstance(self.B, tuple)
         y, c, shift = without_far_constants(y, c, image)
         c = reader.array("c", c, sets_precision=False)
-        return CheckedProblem(x, y, c, shift, image, tupled, constrained)
+        if not y.shapes or (y.is_slack and not np.ndim(y.operators[0].diagonal)):
+            x = with_structure(x, reader.profile)
+        return CheckedProblem(x, y, c, shift, x0, image, tupled, constrained)
 
     def _structure(self) -> tuple[bool, bool]:
         """Whether there is a y, and whether there is a constraint. No default hides a mistake."""
@@ -126,14 +125,17 @@ class Problem(Model):
             raise ValueError("f holds an OfConstraint term, but there is no constraint")
         return has_y, constrained
 
-    def _given_shapes(self, count: int) -> list[Shape | None]:
+    def given_shapes(self, of_start: list[Shape] | None = None) -> list[Any]:
+        """The shapes of the blocks of x, if `x_shape` or the start gives them."""
         if self.x_shape is None:
-            return []
-        if not isinstance(self.A, tuple):
-            return [as_shape(self.x_shape)]
-        if np.isscalar(self.x_shape) or len(self.x_shape) != count:
+            return of_start or []
+        count = len(self.A) if isinstance(self.A, tuple) else None
+        if count is not None and (np.isscalar(self.x_shape) or len(self.x_shape) != count):
             raise ValueError(f"x_shape needs one shape for each of the {count} blocks of A")
-        return [as_shape(shape) for shape in self.x_shape]
+        shapes = [as_shape(shape) for shape in (self.x_shape if count else [self.x_shape])]
+        if of_start is not None and of_start != shapes:
+            raise ValueError(f"x_shape is {self.x_shape}, but x0 has the shapes {of_start}")
+        return shapes
 
     def _constraint_shape(self, operators: dict[str, Operator], hints: list) -> Shape:
         pairs = list(zip(operators.values(), hints, strict=True))
@@ -147,7 +149,7 @@ class Problem(Model):
         for shape in candidates:
             if shape is not None:
                 return shape
-        raise ValueError("the shape of x cannot be inferred from the data; pass x_shape")
+        raise ValueError("the shape of x cannot be inferred from the data; pass x_shape or x0")
 
 
 def _alone(term: Sum) -> Any:
@@ -191,10 +193,10 @@ class CheckedProblem(Model):
     y: Side
     c: Data
     shift: Data  # the user's y less ours, or None
+    x0: Data
     image: Shape = static()
     tupled: tuple[bool, bool] = static()
     constrained: bool = static()
-    paired: bool = static(default=False)  # whether the user's y and z are complex
 
     def checked(self, reader: Reader) -> "CheckedProblem":
         return self
@@ -203,7 +205,10 @@ class CheckedProblem(Model):
         return Form(self.x, self.y, jnp.broadcast_to(self.c, self.image))
 
     def cold_start(self, form: Form) -> Coordinates:
-        return inside(form, form.x), inside(form, form.y), jnp.zeros_like(form.c)
+        x, y = inside(form, form.x, None if self.x0 is None else (self.x0,)), inside(form, form.y)
+        if self.x0 is not None and form.y.is_bare:
+            y = (ratio(form.c - form.x.images(x)[0], form.y.operators[0].diagonal),)
+        return x, y, jnp.zeros_like(form.c)
 
     def start(self, form: Form, solution: Point) -> Coordinates:
         def blocks(value: Tree) -> Blocks:
@@ -211,8 +216,6 @@ class CheckedProblem(Model):
 
         z = solution.z if self.constrained else jnp.zeros_like(form.c)
         x, y = blocks(solution.x), blocks(solution.y)
-        if self.paired:
-            y, z = tuple(map(as_pairs, y)), as_pairs(z)
         if self.shift is not None:
             implied = (form.c - sum(form.x.images(x))) / form.y.operators[0].diagonal
             y = (jnp.where(self.shift == 0, y[0], implied),)
@@ -232,9 +235,7 @@ class CheckedProblem(Model):
         return dataclasses.replace(of_form, own_scale=error)
 
     def certificate(self, form: Form, ray: Coordinates) -> Certificate:
-        return Certificate(
-            from_pairs(ray[2]) if self.paired else ray[2], self._point(ray[0], ray[1], None)
-        )
+        return Certificate(ray[2], self._point(ray[0], ray[1], None))
 
     def ray(self, form: Form, certificate: Certificate) -> Coordinates:
         direction = certificate.direction
@@ -242,8 +243,6 @@ class CheckedProblem(Model):
         return unshifted.start(form, Point(direction.x, direction.y, certificate.multiplier))
 
     def _point(self, x: Blocks, y: Blocks, z: Array | None) -> Point:
-        if self.paired:
-            y, z = tuple(map(from_pairs, y)), None if z is None else from_pairs(z)
         first = x if self.tupled[0] else x[0]
         second = y if self.tupled[1] else y[0] if y else None
         return Point(first, second, z if self.constrained else None)

@@ -70,6 +70,10 @@ class Model(abc.ABC):
             if at.blocks
         )
 
+    def reported(self, form: Form, state: State) -> State:
+        """The point that `solution` gives, at which the residuals are taken."""
+        return state
+
     def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
         """The residuals of the user's problem. By default, those of (1)."""
         return of_form

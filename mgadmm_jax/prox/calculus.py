@@ -6,11 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..base.pytrees import Array, Data, Shape, inner, pytree, static, total
 from ..base.reader import Reader
 from ..base.tracing import Pending
-from .term import ProxTerm, Reduction, Zero
+from .algebra import as_term
+from .term import Outline, ProxTerm, Reduction, Zero
 
 
 @pytree
@@ -137,7 +139,29 @@ class SeparableSum(ProxTerm):
             ]
         )
 
+    def decompositions(self, shape: Shape) -> list[tuple[int, int]]:
+        pairs = zip(self.terms, self.sizes, strict=True)
+        return [sides for term, size in pairs for sides in term.decompositions((size, *shape[1:]))]
+
+    def outline(self, like: Array) -> Outline | None:
+        outlines = [(term.outline(part), part) for term, part in self._pieces(like)]
+        if any(outline is None for outline, _ in outlines):
+            return None
+
+        def joined(name: str, absent: tuple) -> Any:
+            if all(getattr(outline, name) is None for outline, _ in outlines):
+                return None
+            rows = [
+                [value + jnp.zeros_like(part) for value in getattr(outline, name) or absent]
+                for outline, part in outlines
+            ]
+            return tuple(map(jnp.concatenate, zip(*rows, strict=True)))
+
+        return Outline(joined("kink", (0.0, 0.0, 0.0)), joined("bounds", (-np.inf, np.inf)))
+
     def pinned(self) -> Data:
+        if all(term.pinned() is False for term in self.terms):
+            return False
         flags = [jnp.asarray(term.pinned()) for term in self.terms]
         if any(flag.ndim > 1 for flag in flags):
             return False
@@ -229,20 +253,24 @@ class Custom(ProxTerm):
         return self.prox_fn(v, step)
 
 
-def as_prox_term(name: str, term: Any) -> ProxTerm:
-    """None, a library term or a user's object as a term, still unread."""
-    if term is None:
-        return Zero()
-    if isinstance(term, ProxTerm):
-        return term
+as_term.register(ProxTerm, lambda term, name: term)
+as_term.register(type(None), lambda term, name: Zero())
+
+
+@as_term.register(Callable)  # type: ignore[call-overload]
+def _from_object(term: Any, name: str) -> ProxTerm:
     if isinstance(term, type):
         raise TypeError(f"{name} is a class; write {term.__name__}() to make a term")
-    if not (callable(term) and hasattr(term, "prox")):
-        raise TypeError(
-            f"{name} must be a term from mgadmm_jax.prox or have __call__ and prox methods, "
-            f"not be a {type(term).__name__}"
-        )
+    if hasattr(term, "majorize"):
+        raise TypeError(f"{name} must have a prox, but is a smooth term; pass that as f or g")
+    if not hasattr(term, "prox"):
+        return as_term.dispatch(object)(term, name)
     return Custom(term, term.prox, bool(getattr(term, "separable", False)))
+
+
+def as_prox_term(name: str, term: Any) -> ProxTerm:
+    """None, a library term, a sum with a closed form or a user's object as a term, still unread."""
+    return as_term(term, name)
 
 
 def read_prox(reader: Reader, name: str, term: Any, shape: Shape) -> ProxTerm:

@@ -27,7 +27,7 @@ class Expansion(ProxTerm):
     step: Array
 
     @classmethod
-    def of(cls, function: ScalarMap, parameter: Array, v: Array, step: Array) -> "Expansion":
+    def about(cls, function: ScalarMap, parameter: Array, v: Array, step: Array) -> "Expansion":
         """At the result of the exact prox, which maps the eigenvalues of v by `function`."""
         values, vectors = eigh(symmetric_part(v))
         point = recompose(function(values, parameter), vectors)

@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.arrays import as_array, fit, is_traced
+from ..base.arrays import as_array, fit, is_traced, namespace
 from ..base.pytrees import Array, Data, Shape, pytree, ratio, safe_sqrt, static
 from ..base.reader import Reader
-from .term import Norm
+from .axis_norm import AxisNorm, read_axes
+from .term import Norm, ProxTerm
 from .thresholds import rising_limit, shrink
 
 
@@ -72,7 +73,8 @@ class IndexedGroupNorm(Norm):
     labels: Data
     weights: Data
     order: float = static()
-    separable = True
+    length: int | None = static(default=None)  # of every group, if they lie one after the other
+    separable = absolute = True
 
     def checked(self, reader: Reader, name: str, shape: Shape) -> "IndexedGroupNorm":
         return self
@@ -91,6 +93,9 @@ class IndexedGroupNorm(Norm):
         thresholds = step * self._spread(self.weights)
         if self.order == 1:
             return shrink(v, thresholds)
+        if self.order == 2 and not step.ndim:
+            lengths = self._spread(safe_sqrt(self._sum(v * v)))
+            return v * jnp.where(lengths < thresholds, 0, 1 - ratio(thresholds, lengths))
         shrunk = self._euclidean(v, thresholds) if self.order == 2 else self._clipped(v, step)
         return jnp.where(thresholds > 0, shrunk, v)
 
@@ -119,39 +124,72 @@ class IndexedGroupNorm(Norm):
         return jnp.where(abs(v) >= level, jnp.sign(v) * level, v)
 
     def _sum(self, entries: Array) -> Array:
+        if self.length:
+            return entries.reshape(-1, self.length).sum(axis=1)
         # Label -1 is out of range, so its entries are dropped.
         return jax.ops.segment_sum(entries.ravel(), self.labels.ravel(), len(self.weights))
 
     def _spread(self, per_group: Array) -> Array:
+        if self.length:
+            return jnp.repeat(jnp.asarray(per_group), self.length).reshape(self.labels.shape)
         return jnp.where(self.labels < 0, 0, jnp.asarray(per_group)[self.labels])
+
+
+def _common_length(labels: np.ndarray, count: int) -> int | None:
+    length = labels.size // count
+    return length if np.array_equal(labels.ravel(), np.repeat(np.arange(count), length)) else None
 
 
 @pytree
 class GroupNorm(Norm):
-    """sum_l weight_l |x_l|, where x_l holds the entries of x whose label is l.
+    """sum_l weight_l |x_l|, over groups x_l of the entries of x. `norm` is 1, 2 or inf.
 
-    `groups` has the shape of x and holds labels 0..r-1, or -1 for entries without a penalty.
-    Groups may differ in size. `weight` is a scalar or r weights, and `norm` is 1, 2 or inf.
+    With `axis`, an integer or a tuple, the groups lie along it, as in
+    `jnp.linalg.norm(x, axis=axis)`, and `weight` is a scalar or has the shape of those norms.
+    Otherwise `groups` has the shape of x and holds labels 0..r-1, or -1 for entries without a
+    penalty. Such groups may differ in size, and `weight` is a scalar or r weights.
 
     >>> GroupNorm([0, 0, -1], 2.0, norm=2).prox([0.0, 4.0, 1.0], 1.0).round().tolist()
     [0.0, 2.0, 1.0]
+    >>> float(GroupNorm(axis=0)([[3.0, 0.0], [4.0, 1.0]]))
+    6.0
     """
 
-    groups: Any = static()
+    groups: Any = static(default=None)
     weight: Data = dataclasses.field(default=1.0)
     norm: Any = static(default=2)
-    separable = True
+    axis: Any = static(default=None)
+    absolute = True
 
     def __post_init__(self) -> None:
         freeze_groups(self)
 
-    def variable_shape(self) -> Shape:
-        return self.groups.array.shape
+    @property
+    def separable(self) -> bool:
+        return self.axis is None or self.norm != 2
 
-    def checked(self, reader: Reader, name: str, shape: Shape) -> IndexedGroupNorm:
-        names = f"{name}.groups", f"{name}.weight"
-        labels, weights = read_groups(reader, names, self.groups, self.weight, shape)
-        return IndexedGroupNorm(labels, weights, read_order(f"{name}.norm", self.norm))
+    def variable_shape(self) -> Shape | None:
+        return None if self.groups is None else self.groups.array.shape
+
+    def checked(self, reader: Reader, name: str, shape: Shape) -> ProxTerm:
+        if (self.groups is None) == (self.axis is None):
+            raise ValueError(f"{name} needs either groups or an axis")
+        order = read_order(f"{name}.norm", self.norm)
+        if self.axis is None:
+            names = f"{name}.groups", f"{name}.weight"
+            labels, weights = read_groups(reader, names, self.groups, self.weight, shape)
+            return IndexedGroupNorm(labels, weights, order, _common_length(labels, len(weights)))
+        axes = read_axes(f"{name}.axis", self.axis, shape)
+        others = tuple(size for axis, size in enumerate(shape) if axis not in axes)
+        weight = reader.weight(f"{name}.weight", self.weight, others)
+        if order == 2 and not weight.ndim:
+            return AxisNorm(weight, axes)
+        xp = namespace(weight)
+        weights = xp.broadcast_to(weight, others)
+        if order == 2:
+            return AxisNorm(xp.expand_dims(weights, axes), axes)
+        numbers = np.expand_dims(np.arange(weights.size, dtype=np.int32).reshape(others), axes)
+        return IndexedGroupNorm(numbers + np.zeros(shape, np.int32), weights.ravel(), order)
 
     def value(self, x: Array) -> Array:
         return self(x)

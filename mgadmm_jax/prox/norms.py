@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 
 from ..base.pytrees import Array, Data, inner, max_norm, pytree, ratio, safe_sqrt
-from .term import Norm, ProxTerm
+from .term import Norm, Outline, ProxTerm
 from .thresholds import shrink, water_level
 
 
@@ -16,7 +16,10 @@ class L1(Norm):
     """
 
     weight: Data = 1.0
-    polyhedral = True
+    polyhedral = absolute = conical = True
+
+    def outline(self, like: Array) -> Outline:
+        return Outline(kink=(0.0, -self.weight, self.weight))
 
     def value(self, x: Array) -> Array:
         return jnp.sum(self.weight * abs(x))
@@ -35,7 +38,7 @@ class ElasticNet(ProxTerm):
 
     l1: Data = 1.0
     l2: Data = 1.0
-    polyhedral = True
+    polyhedral = absolute = finite = True
 
     def value(self, x: Array) -> Array:
         return jnp.sum(self.l1 * abs(x) + self.l2 * x**2 / 2)
@@ -61,6 +64,7 @@ class L2Norm(Norm):
     """
 
     weight: Data = 1.0
+    absolute = True
 
     def value(self, x: Array) -> Array:
         return self.weight * safe_sqrt(inner(x, x))
@@ -79,6 +83,7 @@ class LInfNorm(Norm):
     """
 
     weight: Data = 1.0
+    absolute = True
 
     def value(self, x: Array) -> Array:
         return self.weight * max_norm(x)

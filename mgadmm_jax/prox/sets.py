@@ -22,7 +22,7 @@ class NonNegative(Cone):
     [2.0, 0.0]
     """
 
-    polyhedral = True
+    polyhedral = conical = is_box = True
 
     def project(self, v: Array) -> Array:
         return jnp.where(v < 0, 0, v)
@@ -59,7 +59,7 @@ class Box(Indicator):
 
     lower: Data = None
     upper: Data = None
-    polyhedral = True
+    polyhedral = is_box = True
 
     def checked(self, reader: Reader, name: str, shape: Shape) -> "Box":
         names = f"{name}.lower", f"{name}.upper"
@@ -93,7 +93,7 @@ class LInfBall(Indicator):
     """
 
     radius: Data = 1.0
-    polyhedral = True
+    polyhedral = absolute = is_box = True
 
     def project(self, v: Array) -> Array:
         return clip(v, -self.radius, self.radius)
@@ -114,6 +114,7 @@ class L1Ball(Indicator):
     """
 
     radius: Data = 1.0
+    absolute = True
 
     def project(self, v: Array) -> Array:
         return shrink(v, jnp.maximum(water_level(abs(v), self.radius), 0))
@@ -131,6 +132,7 @@ class L2Ball(Indicator):
     """
 
     radius: Data = 1.0
+    absolute = True
 
     def project(self, v: Array) -> Array:
         length = safe_sqrt(inner(v, v))

@@ -21,7 +21,7 @@ class L1About(ProxTerm):
 
     weight: Data
     centre: Data
-    polyhedral = True
+    polyhedral = finite = True
 
     def checked(self, reader: Reader, name: str, shape: Shape) -> "L1About":
         weight = reader.weight(f"{name}.weight", self.weight, shape)

@@ -53,7 +53,7 @@ class PositiveDefinite(_OfSquareMatrix, Indicator):
         return map_eigenvalues(_floored, symmetric_part(v), jnp.asarray(self.floor, v.dtype))
 
     def expansion(self, v: Array, step: Array) -> Expansion:
-        return Expansion.of(_floored, jnp.asarray(self.floor, v.dtype), v, step)
+        return Expansion.about(_floored, jnp.asarray(self.floor, v.dtype), v, step)
 
     def barrier(self, direction: Array) -> tuple[Array, Data]:
         nearest = PSDCone().barrier(direction)[0]
@@ -89,7 +89,7 @@ class NegLogDet(_OfSquareMatrix):
         return map_eigenvalues(positive_root, symmetric_part(v), jnp.mean(step) * self.weight)
 
     def expansion(self, v: Array, step: Array) -> Expansion:
-        return Expansion.of(positive_root, step * self.weight, v, step)
+        return Expansion.about(positive_root, step * self.weight, v, step)
 
     def conjugate_value(self, v: Array) -> Array:
         value = -self.weight * (len(v) + log_determinant(-v / self.weight))

@@ -11,12 +11,41 @@ import numpy as np
 from ..base.arrays import as_array, data_shape
 from ..base.pytrees import Array, Data, Shape, epsilon, full_precision, norm, pytree
 from ..base.reader import Reader
+from .algebra import Statement
 
 Reduction = Callable[[Array], Array]
 
 
-class ProxTerm(abc.ABC):
+@dataclasses.dataclass(frozen=True)
+class Outline:
+    """A term that is linear on either side of one kink in each entry, within bounds."""
+
+    kink: tuple[Data, Data, Data] | None = None  # its place, and the slopes to its left and right
+    bounds: tuple[Data, Data] | None = None
+
+
+class ProxTerm(Statement, abc.ABC):
     """A closed proper convex function with a proximal map."""
+
+    @property
+    def finite(self) -> bool:
+        """Whether it is known to be finite everywhere."""
+        return False
+
+    @property
+    def absolute(self) -> bool:
+        """Whether it depends on the entries' magnitudes alone. Its prox then keeps their signs."""
+        return False
+
+    @property
+    def conical(self) -> bool:
+        """Whether it is a sum over the entries, each linear on either side of a minimum at zero."""
+        return False
+
+    @property
+    def is_box(self) -> bool:
+        """Whether `bounds` will know its bounds, before it is read."""
+        return False
 
     @property
     def separable(self) -> bool:
@@ -30,11 +59,14 @@ class ProxTerm(abc.ABC):
 
     def __call__(self, x: Data) -> Array:
         """The value at x, which is infinite outside the domain."""
-        term, point = self._standalone(x)
+        given = as_array("the argument", x, real=not self.absolute)
+        term, point = self._standalone(abs(given) if self.absolute else given)
         return jnp.where(term.contains(point), term.value(point), jnp.inf)
 
     def prox(self, v: Data, step: Data = 1.0) -> Array:
         """The minimiser of term(x) + |x - v|^2 / (2 step)."""
+        if self.absolute and np.iscomplexobj(given := as_array("the argument", v, real=False)):
+            return jnp.sign(given) * self.prox(abs(given), step)
         term, point = self._standalone(v)
         if np.ndim(step) and not self.separable:
             raise ValueError(f"step must be a scalar: {type(self).__name__} is not separable")
@@ -87,6 +119,11 @@ class ProxTerm(abc.ABC):
         """The lower and upper bounds, if the term is the indicator of a box."""
         return None
 
+    def outline(self, like: Array) -> Outline | None:
+        """What an interior-point method needs to know, if the term is of that kind."""
+        bounds = self.bounds(like)
+        return bounds and Outline(bounds=bounds)
+
     def pinned(self) -> Data:
         """Which entries can take only one value."""
         return False
@@ -126,6 +163,8 @@ def coincide(a: Array, b: Array) -> Array:
 
 class Norm(ProxTerm):
     """A finite, positively homogeneous term."""
+
+    finite = True
 
     def conjugate_value(self, v: Array) -> Array:
         return jnp.where(coincide(v - self.kernel(v, jnp.ones((), v.dtype)), v), 0, jnp.inf)
@@ -170,6 +209,10 @@ class Zero(Norm):
     """The term that is missing."""
 
     polyhedral = True
+    absolute = True
+
+    def outline(self, like: Array) -> Outline:
+        return Outline(bounds=(-np.inf, np.inf))
 
     def kernel(self, v: Array, step: Array) -> Array:
         return v

@@ -107,4 +107,6 @@ def _span(values: Array, style: str) -> str:
 
 
 def _shapes(part: Any) -> str:
-    return f"in {len(part)} blocks" if isinstance(part, tuple) else str(np.shape(part))
+    if isinstance(part, tuple):
+        return f"in {len(part)} block{'s' * (len(part) != 1)}"
+    return str(jax.tree.map(np.shape, part))

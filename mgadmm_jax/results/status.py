@@ -51,7 +51,8 @@ REMEDIES = {
     ),
     Status.NON_FINITE: (
         "NaN or inf arose, and the result is the last finite point. Check that f and g are "
-        "defined wherever p and q are; check_problem(problem) tests your own terms."
+        "smooth wherever p and q are finite: x log x is not, and belongs in p as prox.Entropy(). "
+        "check_problem(problem) tests your own terms."
     ),
     Status.INVALID_INPUT: "Solve this problem outside jit and vmap to see what is wrong.",
 }

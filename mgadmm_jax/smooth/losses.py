@@ -15,7 +15,7 @@ from ..operators.structured import as_operator, image_shape, read_operator
 from .term import SmoothTerm, Traits
 
 
-class _Loss(SmoothTerm):
+class Loss(SmoothTerm):
     """sum_i loss((F x)_i). The majorizer is F'F times a bound on the loss's second derivative."""
 
     F: Data
@@ -66,7 +66,7 @@ class _Loss(SmoothTerm):
 
 
 @pytree
-class LeastSquares(_Loss):
+class LeastSquares(Loss):
     """|F x - b|^2 / 2, for an (m, n) matrix or operator F and b of the shape of F x.
 
     >>> float(LeastSquares([[1.0, 1.0]], [0.0])([1.0, 1.0]))
@@ -81,7 +81,7 @@ class LeastSquares(_Loss):
 
 
 @pytree
-class Logistic(_Loss):
+class Logistic(Loss):
     """sum_i log(1 + exp(-labels_i (F x)_i)), for an (m, n) matrix F and m labels of -1 and 1.
 
     >>> round(float(Logistic([[1.0]], [1])([0.0])), 4)
@@ -99,7 +99,7 @@ class Logistic(_Loss):
             abs(labels) == 1, f"{name}.labels must be -1 or 1; for 0 and 1 pass 2 * labels - 1"
         )
         # As integers, the labels have no say in the precision.
-        return _Loss.checked(Logistic(self.F, labels.astype("int8")), reader, name, layout)
+        return Loss.checked(Logistic(self.F, labels.astype("int8")), reader, name, layout)
 
     def loss(self, image: Array) -> Array:
         return jax.nn.softplus(-self.labels * image)
@@ -109,7 +109,7 @@ class Logistic(_Loss):
 
 
 @pytree
-class Huber(_Loss):
+class Huber(Loss):
     """sum_i h(r_i) with r = F x - b: h is r^2 / 2 up to |r| = delta, and linear beyond.
 
     `F` is an (m, n) matrix or operator, `b` has the shape of F x, and `delta` is a scalar.
@@ -135,7 +135,7 @@ class Huber(_Loss):
 
 
 @pytree
-class SquaredHinge(_Loss):
+class SquaredHinge(Loss):
     """|max(b - F x, 0)|^2 / 2, for an (m, n) matrix or operator F and b of the shape of F x.
 
     >>> float(SquaredHinge([[1.0], [-1.0]], [0.0, 0.0])([2.0]))

@@ -1,9 +1,11 @@
 """Where a smooth term acts: on one block, on all blocks, or on the constraint's A x."""
 
+import math
 from typing import Any
 
-from ..base.pytrees import Array, Blocks, Data, Shape, pytree, total
+from ..base.pytrees import Array, Blocks, Data, Shape, pytree, static, total
 from ..base.reader import Reader
+from ..operators.stacked import embedded
 from .term import (
     Composite,
     Layout,
@@ -71,6 +73,37 @@ class OfConstraint(SmoothTerm):
 
     def value(self, x: Array) -> Array:
         return self(x)
+
+
+@pytree
+class OnWindow(SmoothTerm):
+    """A read term of the array of this shape that begins at `start` in a vector."""
+
+    term: SmoothTerm
+    start: int = static()
+    shape: Shape = static()
+    traits = property(lambda self: self.term.traits)
+    stored = property(lambda self: self.term.stored)
+    distributed = property(lambda self: self.term.distributed)
+
+    def checked(self, reader: Reader, name: str, layout: Layout) -> "OnWindow":
+        return self
+
+    def value(self, x: Array) -> Array:
+        return self.term.value(self._seen(x))
+
+    def majorize(self, direction: Array) -> Array:
+        return embedded(self.term.majorize(self._seen(direction)), self.start, direction.size)
+
+    def majorizer_diagonal(self, like: Array) -> Array:
+        return embedded(self.term.majorizer_diagonal(self._seen(like)), self.start, like.size)
+
+    def recession(self, direction: Array) -> tuple[Data, Array]:
+        slope, growth = self.term.recession(self._seen(direction))
+        return slope, embedded(growth, self.start, direction.size)
+
+    def _seen(self, x: Array) -> Array:
+        return x[self.start : self.start + math.prod(self.shape)].reshape(self.shape)
 
 
 def split_off_constraint(term: Any, weight: Data = 1.0) -> tuple[Sum, Sum]:

@@ -2,7 +2,7 @@
 
 The iteration contracts in a norm that weighs the distance of z by 1 / sigma and the primal distance
 by sigma. The movements since the last review estimate those distances, so sigma heads for their
-ratio. Balancing the residuals can drive sigma away for good, so they have no say.
+ratio. Balancing the residuals can drive sigma away for good, so as a rule they have no say.
 """
 
 import dataclasses
@@ -47,7 +47,7 @@ class Sigma(Stage):
     first: Array  # that of a cold start, which bounds the range of all later ones
 
     def init(self, step: Step, state: State) -> _Penalty:
-        sigma = _on_grid(step.scheme, self._in_range(step.sigma))
+        sigma = _rounded(step.scheme, self._in_range(step.sigma))
         return _Penalty(sigma, sigma, jnp.zeros((), jnp.int32), _position(step, state)[0])
 
     def wrap(self, step: Step, own: _Penalty) -> Step:
@@ -62,10 +62,13 @@ class Sigma(Stage):
         )
         # Once the constraint holds to rounding, z moves by rounding, and ever more with sigma.
         factor = jnp.where(check.feasible, jnp.minimum(factor, RETREAT), factor)
+        if check.step.form.x.grid is not None:
+            # There z is far from unique, and its drift would raise sigma until x hardly moves.
+            factor = jnp.fmin(factor, jnp.maximum(check.lag**-DAMPING, RETREAT))
         proven = jnp.where(check.stalled == 0, own.sigma, own.proven)
         leash = FIRST_LEASH * (1 + check.stalled.astype(factor.dtype) / LEASH_ITERATIONS) ** 3
         sigma = jnp.clip(self._in_range(own.sigma * factor), proven / leash, proven * leash)
-        sigma = _on_grid(check.step.scheme, sigma)
+        sigma = _rounded(check.step.scheme, sigma)
         due = check.at_milestone
         far = (sigma > SMALLEST_FACTOR * own.sigma) | (SMALLEST_FACTOR * sigma < own.sigma)
         changed = due & far & (own.changes < MOST_CHANGES)
@@ -84,7 +87,7 @@ class Sigma(Stage):
         return jnp.clip(sigma, self.first / RANGE, self.first * RANGE)
 
 
-def _on_grid(scheme: Scheme, sigma: Array) -> Array:
+def _rounded(scheme: Scheme, sigma: Array) -> Array:
     """A power of two, if each new sigma costs a factorisation: a batch then shares a few."""
     if any(isinstance(metric, SparseMetric) for metric in scheme.x_metrics):
         return jnp.exp2(jnp.round(jnp.log2(sigma)))

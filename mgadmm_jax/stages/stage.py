@@ -47,6 +47,7 @@ class Check:
     forces: Forces  # on x, with their exact products
     error: Array  # what must not exceed the tolerance
     finite: Array
+    lag: Array  # the dual residual over the primal one, in the scaled problem
     feasible: Array  # whether the constraint holds to rounding
     since: Array  # the iteration of the check before
     stalled: Array  # the iterations since the error last halved

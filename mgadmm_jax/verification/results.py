@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.pytrees import Array, Data, largest, norm
+from ..base.pytrees import Array, Data, largest, norm, ratio
 from ..driver.compiler import compiled_for
 from ..driver.read import default_tolerance
 from ..driver.warm_start import completed, solution_shapes
@@ -25,8 +25,9 @@ from .verdict import Verdict, read_in_float64
 ALLOWANCE = 10
 # Each prox step gives a valid subgradient. Short ones suit exact structure, long ones rounded data.
 STEP_SHARES = (1.0, 1e-2, 1e-4, 1e-6)
-# With entries of very unlike sizes only a narrow range of steps serves, so a failure gets more.
-FINER_SHARES = tuple(np.logspace(-0.25, -5.75, 23).tolist())
+# With entries of very unlike sizes only a narrow range serves. So a failure gets more steps, both
+# as they are and in the scaled problem.
+FINER_SHARES = tuple(np.logspace(0, -8, 33).tolist())
 
 
 def verify(problem: Model, result: Result, tol: float | None = None) -> Verdict:
@@ -56,35 +57,45 @@ def verify(problem: Model, result: Result, tol: float | None = None) -> Verdict:
         if status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE):
             of_z = (status == Status.PRIMAL_INFEASIBLE) != model.solved_through_dual
             return _judge_certificate(model, certificate, status, of_z, like)
-        errors = _least_errors(model, solution, float(like), tol, STEP_SHARES)
-        if max(errors.values()) > (bound := ALLOWANCE * tol):
-            errors = _least_errors(model, solution, float(like), tol, STEP_SHARES + FINER_SHARES)
+        bound, trials = ALLOWANCE * tol, []
+        for program, shares in (
+            (_errors, STEP_SHARES),
+            (_errors, FINER_SHARES),
+            (_scaled_errors, FINER_SHARES),
+        ):
+            measure = compiled_for(model, program)
+            found = (measure(model, solution, float(like), share, tol) for share in shares)
+            trials += [{name: _number(error) for name, error in trial.items()} for trial in found]
+            errors = min(trials, key=lambda trial: max(trial.values()))
+            if max(errors.values()) <= bound:
+                break
     faults = [f"{name} error {error:.1e}" for name, error in errors.items() if error > bound]
     if faults:
         return Verdict(False, f"not a solution to within {bound:.0e}: {', '.join(faults)}", errors)
     return Verdict(True, f"a solution to within {max(errors.values()):.1e}", errors)
 
 
-def _least_errors(
-    model: Model, solution: Any, objective: float, tol: float, shares: tuple[float, ...]
-) -> dict[str, float]:
-    measure = compiled_for(model, _errors)
-    found = (measure(model, solution, objective, share, tol) for share in shares)
-    trials = ({name: _number(error) for name, error in trial.items()} for trial in found)
-    return min(trials, key=lambda trial: max(trial.values()))
-
-
 def _number(error: Data) -> float:
     return float(np.nan_to_num(np.asarray(error), nan=np.inf, posinf=np.inf))
 
 
+def _scaled_errors(model: Model, *arguments: Any) -> dict[str, Array]:
+    return _errors(model, *arguments, metrics=equilibrate(model.form()).columns)  # type: ignore[misc]
+
+
 def _errors(
-    model: Model, solution: Any, objective: Array, share: Array, tol: Array
+    model: Model,
+    solution: Any,
+    objective: Array,
+    share: Array,
+    tol: Array,
+    metrics: tuple = ((), ()),
 ) -> dict[str, Array]:
     form = model.form()
     given = state_at(form, *model.start(form, solution))
     x, y = (
-        _snapped(s, at, given.z, share) for s, at in zip(form.sides, given.variables, strict=True)
+        _snapped(side, at, given.z, share, metric)
+        for side, at, metric in zip(form.sides, given.variables, metrics, strict=True)
     )
     state = State(x, y, given.z)
     of_form = residuals(form, state, forces_at(form, state))
@@ -101,13 +112,17 @@ def _errors(
     }
 
 
-def _snapped(side: Side, at: Variable, z: Array, share: Array) -> Variable:
+def _snapped(side: Side, at: Variable, z: Array, share: Array, metric: tuple) -> Variable:
     """The variable after a short prox step, which supplies the subgradient."""
     if not at.blocks:
         return at
     gradients, pulls, _ = Forces.on(side, at, z).terms
     x, wanted = at.blocks[0], -gradients[0] - pulls[0]
     step = share * (1 + norm(x)) / (1 + largest(norm(gradients), norm(pulls)))
+    if metric:
+        weights = side.prox.supported_metric(metric[0] + 0 * x, jnp.mean)
+        force = largest(*(norm(part[0], 1 / weights) for part in (gradients, pulls)))
+        step = share * ratio(norm(x, weights), force, 1) / weights
     target = jax.lax.optimization_barrier(x + step * wanted)
     blocks = side.prox.kernel(target, step), *at.blocks[1:]
     subgradient = (target - blocks[0]) / step

@@ -12,7 +12,8 @@ from ..base.pytrees import Array, Data, Shape, inner
 from ..driver.compiler import compiled_for
 from ..operators.operator import Operator
 from ..operators.structured import OwnMetric
-from ..problem.form import Side
+from ..problem.composite.model import CompositeProblem
+from ..problem.form import Side, slack
 from ..problem.model import Model
 from .verdict import Verdict, read_in_float64
 
@@ -49,20 +50,29 @@ def check_problem(problem: Model, seed: int = 0) -> Verdict:
     rng = np.random.default_rng(seed)
     found: dict[tuple[str, str], float] = {}
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        form = read_in_float64(problem).form()
-        for side, (smooth, prox, matrix) in zip(form.sides, _NAMES, strict=True):
-            if not side.shapes:
-                continue
-            checks = [(prox, _prox(side, rng)), (smooth, _smooth(side, rng))]
-            for index, (A, shape) in enumerate(zip(side.operators, side.shapes, strict=True)):
-                name = f"{matrix}[{index}]" if len(side.shapes) > 1 else matrix
-                checks.append((name, _operator(A, shape, form.c.shape, rng)))
-            for name, findings in checks:
-                for kind, error in findings:
-                    found[name, kind] = max(found.get((name, kind), 0.0), float(error))
+        for name, findings in _checks(read_in_float64(problem), rng):
+            for kind, error in findings:
+                found[name, kind] = max(found.get((name, kind), 0.0), float(error))
     faults = [_COMPLAINTS[kind].format(name) for (name, kind), e in found.items() if e > ROUNDING]
     errors = {" ".join(key): error for key, error in found.items()}
     return Verdict(not faults, "; ".join(faults) or "no fault found", errors)
+
+
+def _checks(model: Model, rng: np.random.Generator) -> Iterator[tuple[str, Findings]]:
+    """Under the names that the user knows."""
+    form, split = model.form(), isinstance(model, CompositeProblem)
+    for side, (smooth, prox, matrix) in zip(form.sides[: 2 - split], _NAMES, strict=False):
+        if side.shapes:
+            yield from ((prox, _prox(side, rng)), (smooth, _smooth(side, rng)))
+        for index, (A, shape) in enumerate(
+            () if split else zip(side.operators, side.shapes, strict=True)
+        ):
+            name = f"{matrix}[{index}]" if len(side.shapes) > 1 else matrix
+            yield name, _operator(A, shape, form.c.shape, rng)
+    if isinstance(model, CompositeProblem):
+        for name, term, K, rows in model.blocks():
+            yield name, _prox(slack(term, jnp.zeros(rows.size)), rng)
+            yield f"the map of {name}", _operator(K, form.x.shapes[0], (rows.size,), rng)
 
 
 def _share(excess: Data, *sizes: Data) -> float:

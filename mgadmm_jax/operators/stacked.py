@@ -1,0 +1,152 @@
+"""Operators between long vectors, whose stretches stand for arrays of their own."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.arrays import namespace
+from ..base.pytrees import Array, Data, Shape, pytree, static, total
+from .operator import Operator
+from .structured import Diagonal
+
+
+def embedded(part: Array, start: int, size: int) -> Array:
+    """A vector of zeros with these entries from `start` on."""
+    flat = part.ravel()
+    return flat if flat.size == size else jnp.pad(flat, (start, size - start - flat.size))
+
+
+class _OfVectors(Operator):
+    """It maps `size` entries to `rows`."""
+
+    size: int
+    rows: int
+
+    def domain(self, image: Shape | None) -> Shape:
+        return (self.size,)
+
+    def image(self, domain: Shape) -> Shape:
+        return (self.rows,)
+
+
+@pytree
+class Window(_OfVectors):
+    """`factor` times an operator on the array of this shape that begins at `start`."""
+
+    operator: Operator
+    factor: Data
+    start: int = static()
+    shape: Shape = static()
+    size: int = static()
+
+    @classmethod
+    def on(cls, operator: Operator, start: int, shape: Shape, size: int) -> Operator:
+        """The operator itself, where it can act on the vector as it is."""
+        entries = operator.diagonal
+        if math.prod(shape) == size and entries is not None:
+            if not np.ndim(entries):
+                return operator
+            return Diagonal(namespace(entries).broadcast_to(entries, shape).ravel())
+        as_it_is = shape == (size,) and len(operator.image(shape) or ()) == 1
+        return operator if as_it_is else cls(operator, None, start, shape, size)
+
+    @property
+    def output(self) -> Shape:
+        return self.shape if self.operator.diagonal is not None else self.operator.image(self.shape)  # type: ignore[return-value]
+
+    @property
+    def rows(self) -> int:  # type: ignore[override]
+        return math.prod(self.output)
+
+    def apply(self, x: Array) -> Array:
+        return self._times(self.operator.apply(self._seen(x)), 1).ravel()
+
+    def adjoint(self, y: Array) -> Array:
+        pull = self.operator.adjoint(y.reshape(self.output))
+        return embedded(self._times(pull, 1), self.start, self.size)
+
+    def row_squares(self, weights: Array) -> Array:
+        return self._times(self.operator.row_squares(self._seen(weights)), 2).ravel()
+
+    def column_squares(self, weights: Array) -> Array:
+        squares = self.operator.column_squares(weights.reshape(self.output))
+        return embedded(self._times(squares, 2), self.start, self.size)
+
+    def gram_matrix(self, weights: Array, like: Array) -> Array:
+        own = self.operator.gram_matrix(weights.reshape(self.output), self._seen(like))
+        return jnp.pad(self._times(own, 2), (self.start, self.size - self.start - len(own)))
+
+    orthogonal = property(lambda self: self.operator.orthogonal)
+    stored = property(lambda self: self.operator.stored)
+    distributed = property(lambda self: self.operator.distributed)
+
+    def _seen(self, x: Array) -> Array:
+        return x[self.start : self.start + math.prod(self.shape)].reshape(self.shape)
+
+    def _times(self, array: Array, power: int) -> Array:
+        return array if self.factor is None else self.factor**power * array
+
+
+class _OfParts(_OfVectors):
+    parts: tuple[Operator, ...]
+    stored = property(lambda self: sum(part.stored for part in self.parts))
+    distributed = property(lambda self: any(part.distributed for part in self.parts))
+
+
+@pytree
+class Stack(_OfParts):
+    """The results of several operators, one after the other."""
+
+    parts: tuple[Operator, ...]
+    heights: tuple[int, ...] = static()
+    size: int = static()
+    orthogonal = property(lambda self: all(part.orthogonal for part in self.parts))
+
+    @property
+    def rows(self) -> int:  # type: ignore[override]
+        return sum(self.heights)
+
+    def split(self, y: Array) -> Sequence[tuple[Operator, Array]]:
+        """Each part with its rows of y. A scalar serves them all."""
+        edges = itertools.pairwise([0, *itertools.accumulate(self.heights)])
+        pairs = zip(self.parts, edges, strict=True)
+        return [(part, y[start:stop] if np.ndim(y) else y) for part, (start, stop) in pairs]
+
+    def apply(self, x: Array) -> Array:
+        return jnp.concatenate([part.apply(x) for part in self.parts])
+
+    def adjoint(self, y: Array) -> Array:
+        return total(part.adjoint(own) for part, own in self.split(y))
+
+    def row_squares(self, weights: Array) -> Array:
+        return jnp.concatenate([part.row_squares(weights) for part in self.parts])
+
+    def column_squares(self, weights: Array) -> Array:
+        return total(part.column_squares(own) for part, own in self.split(weights))
+
+    def gram_matrix(self, weights: Array, like: Array) -> Array:
+        return total(part.gram_matrix(own, like) for part, own in self.split(weights))
+
+
+@pytree
+class SideBySide(_OfParts):
+    """The sum of operators that read separate stretches of the vector."""
+
+    parts: tuple[Operator, ...]
+    rows: int = static()
+    size: int = static()
+
+    def apply(self, x: Array) -> Array:
+        return total(part.apply(x) for part in self.parts)
+
+    def adjoint(self, y: Array) -> Array:
+        return total(part.adjoint(y) for part in self.parts)
+
+    def row_squares(self, weights: Array) -> Array:
+        return total(part.row_squares(weights) for part in self.parts)
+
+    def column_squares(self, weights: Array) -> Array:
+        return total(part.column_squares(weights) for part in self.parts)

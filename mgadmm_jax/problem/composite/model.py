@@ -1,0 +1,160 @@
+"""The split problem: minimise f(x) + p(x) + sum_i term_i(y_i) subject to K_i x - y_i = -b_i."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+
+from ...base.pytrees import Array, Data, Tree, largest, max_norm, pytree, static, total
+from ...base.reader import Reader
+from ...operators.entries import WithEntries
+from ...operators.operator import Operator
+from ...operators.stacked import Stack
+from ...prox.calculus import SeparableSum
+from ...prox.term import ProxTerm
+from ..domain import inside
+from ..form import Form, Side, State, slack
+from ..model import Certificate, Coordinates, Model, Quality
+from ..point import Point
+from .slots import Frozen, Slot, packed, unpacked
+
+# The objective that the violation of the rows could buy may be this many tolerances.
+OBJECTIVE_SLACK = 10
+
+
+@dataclasses.dataclass(frozen=True)
+class Roles:
+    """The blocks of rows: those of further terms, then copies, then the user's constraint."""
+
+    names: tuple[str, ...]
+    rows: tuple[Slot, ...]
+    copied: tuple[Slot, ...]  # the slots of x whose answer is read from their copy
+    constrained: bool
+
+    @property
+    def added(self) -> tuple[Slot, ...]:
+        return self.rows[: len(self.rows) - self.constrained]
+
+    @property
+    def copies(self) -> tuple[Slot, ...]:
+        return self.added[len(self.added) - len(self.copied) :]
+
+
+@pytree
+class CompositeProblem(Model):
+    """A `Problem` once read and split."""
+
+    x: Side
+    terms: tuple[ProxTerm, ...]
+    c: Data
+    B: Data  # if the user's y is a slack, and so the last block of ours
+    x0: Data
+    views: Frozen  # of the user's x, and of y if that is a variable of its own
+    roles: Roles = static()
+
+    def checked(self, reader: Reader) -> Model:
+        return self
+
+    def form(self) -> Form:
+        c = jnp.asarray(self.c)
+        if not self.terms:
+            return Form(self.x, Side(), c)
+        stacked = SeparableSum(self.terms, tuple(rows.size for rows in self.roles.rows))
+        return Form(self.x, slack(stacked if len(self.terms) > 1 else self.terms[0], c, -1), c)
+
+    def blocks(self) -> Iterator[tuple[str, ProxTerm, Operator, Slot]]:
+        """The name, term, operator and rows of each."""
+        A = self.x.operators[0]
+        A = A.operator if isinstance(A, WithEntries) else A
+        operators = A.parts if isinstance(A, Stack) else (A,)
+        return zip(self.roles.names, self.terms, operators, self.roles.rows, strict=False)
+
+    def cold_start(self, form: Form) -> Coordinates:
+        if self.x0 is None:
+            return inside(form, form.x), form.zeros(form.y), jnp.zeros_like(form.c)
+        x = inside(form, form.x, (jnp.pad(self.x0, (0, form.x.shapes[0][0] - len(self.x0))),))
+        return x, self._slack(form, x[0]), jnp.zeros_like(form.c)
+
+    def start(self, form: Form, solution: Point) -> Coordinates:
+        x = self._vector(solution)
+        return (x,), self._slack(form, x), self._multiplier(form, solution)
+
+    def reported(self, form: Form, state: State) -> State:
+        """A copy has the exact zeros and bounds of its term."""
+        if not self.roles.copied:
+            return state
+        (x,), (y,) = state.x.blocks, state.y.blocks
+        for slot, rows in zip(self.roles.copied, self.roles.copies, strict=True):
+            x = x.at[slot.start : slot.stop].set(rows.entries(y))
+        moved = dataclasses.replace(state.x, blocks=(x,), images=form.x.images((x,)))
+        return dataclasses.replace(state, x=moved)
+
+    def solution(self, form: Form, state: State) -> Point:
+        state = self.reported(form, state)
+        x, y = unpacked(self.views.view, state.x.blocks[0])
+        if self.B is not None:
+            y = self.roles.rows[-1].read(state.y.blocks[0])
+        return Point(x, y, *self._multipliers(state.z))
+
+    def objective(self, form: Form, state: State) -> Array:
+        return self._objective(form, self.reported(form, state))[0]
+
+    def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
+        """Each block is judged at its own scale too, and by what its violation is worth."""
+        if not self.terms:
+            return of_form
+        image, (y,) = state.x.image, state.y.blocks
+        violation = image - form.c - y
+        sizes = abs(image) + abs(y) + abs(form.c)
+        errors = (
+            max_norm(
+                rows.entries(violation) / (rows.entries(sizes) + 1 + max_norm(rows.entries(image)))
+            )
+            for rows in self.roles.rows
+        )
+        objective, excess = self._objective(form, state)
+        worth = largest(abs(excess), abs(jnp.sum(state.z * violation))) / (1 + abs(objective))
+        return dataclasses.replace(
+            of_form, own_scale=largest(*errors), unreported=worth / OBJECTIVE_SLACK
+        )
+
+    def certificate(self, form: Form, ray: Coordinates) -> Certificate:
+        x, y = unpacked(self.views.view, ray[0][0])
+        if self.B is not None:
+            y = self.roles.rows[-1].read(ray[1][0])
+        z, duals = self._multipliers(ray[2])
+        return Certificate(z if duals is None else Point(z=z, duals=duals), Point(x, y))
+
+    def ray(self, form: Form, certificate: Certificate) -> Coordinates:
+        given = certificate.multiplier
+        multiplier = self._multiplier(form, given if isinstance(given, Point) else Point(z=given))
+        return (self._vector(certificate.direction),), form.zeros(form.y), multiplier
+
+    def _objective(self, form: Form, state: State) -> tuple[Array, Data]:
+        """At x itself wherever a term is finite there, and how much that exceeds the value at y."""
+        (x,), image = state.x.blocks, state.x.image
+        own = form.x.prox.cost(x, state.x.subgradient) + form.x.smooth_value((x,), image)
+        values, excess = [own], 0.0
+        for term, rows in zip(self.terms, self.roles.rows, strict=True):
+            values.append(term.cost(*map(rows.entries, (state.y.blocks[0], state.y.subgradient))))
+            if term.finite and rows not in self.roles.copies:
+                at_x = term.value(rows.entries(image - form.c))
+                values[-1], excess = at_x, excess + at_x - values[-1]
+        return total(values), excess
+
+    def _vector(self, point: Point) -> Array:
+        x, y = self.views.view
+        return packed((x, y), (point.x, None if y is None else point.y))
+
+    def _slack(self, form: Form, x: Array) -> tuple[Array, ...]:
+        return (form.x.images((x,))[0] - form.c,) if self.terms else ()
+
+    def _multipliers(self, z: Array) -> tuple[Tree, Tree]:
+        """That of the user's constraint, and the duals of the added blocks."""
+        own = self.roles.rows[-1].read(z) if self.roles.constrained else None
+        return own if self.B is None else -own / self.B, unpacked(self.roles.added, z) or None  # type: ignore[operator]
+
+    def _multiplier(self, form: Form, point: Point) -> Array:
+        own = point.z if self.B is None else -self.B * point.z
+        parts = (*(point.duals or ()), *[own] * self.roles.constrained)
+        return packed(self.roles.rows, parts) if parts else jnp.zeros_like(form.c)

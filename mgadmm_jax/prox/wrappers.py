@@ -1,0 +1,145 @@
+"""One term seen through a factor or another shape."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..base.pytrees import Array, Data, Shape, pytree, static
+from ..base.reader import Reader
+from .term import Outline, ProxTerm, Reduction
+
+
+class _Wrapper(ProxTerm):
+    """It is of the same kind as the term inside."""
+
+    term: Any
+    finite = property(lambda self: self.term.finite)
+    absolute = property(lambda self: self.term.absolute)
+    conical = property(lambda self: self.term.conical)
+    is_box = property(lambda self: self.term.is_box)
+    separable = property(lambda self: self.term.separable)
+    polyhedral = property(lambda self: self.term.polyhedral)
+
+
+@pytree
+class Scaled(_Wrapper):
+    """A term times its factors. Until it is read, `label` has its place in a sum."""
+
+    term: Any
+    factors: tuple[Data, ...]
+    label: str = static(default="{}")
+
+    @property
+    def factor(self) -> Data:
+        return math.prod(self.factors)
+
+    def variable_shape(self) -> Shape | None:
+        return self.term.variable_shape()
+
+    def checked(self, reader: Reader, name: str, shape: Shape) -> ProxTerm:
+        name = self.label.replace("{}", name)
+        factors = tuple(reader.array(f"the factor of {name}", part, ()) for part in self.factors)
+        for factor in factors:
+            reader.require(
+                factor >= 0, f"{name} has a negative factor, so the problem is not convex"
+            )
+        term = self.term.checked(reader, name, shape)
+        return Scaled(term, factors) if factors else term
+
+    def kernel(self, v: Array, step: Array) -> Array:
+        least = float(jnp.finfo(v.dtype).tiny) ** 0.5  # Some terms divide by the step.
+        return self.term.kernel(v, step * (self.factor + least))
+
+    def value(self, x: Array) -> Array:
+        return self.factor * self.term.value(x)
+
+    def contains(self, x: Array) -> Data:
+        return self.term.contains(x)
+
+    def cost(self, x: Array, subgradient: Array) -> Array:
+        return self.factor * self.term.cost(x, subgradient / jnp.where(self.factor, self.factor, 1))
+
+    def conjugate_value(self, v: Array) -> Array:
+        return self.factor * self.term.conjugate_value(v / self.factor)
+
+    def supported_metric(self, weights: Array, reduce: Reduction) -> Array:
+        return self.term.supported_metric(weights, reduce)
+
+    def decompositions(self, shape: Shape) -> list[tuple[int, int]]:
+        return self.term.decompositions(shape)
+
+    def outline(self, like: Array) -> Outline | None:
+        outline = self.term.outline(like)
+        if outline is None or outline.kink is None:
+            return outline
+        centre, left, right = outline.kink
+        return Outline((centre, self.factor * left, self.factor * right), outline.bounds)
+
+    def pinned(self) -> Data:
+        return self.term.pinned()
+
+    def barrier(self, direction: Array) -> tuple[Array, Data]:
+        return self.term.barrier(direction)
+
+    def recession(self, direction: Array) -> tuple[Array, Data]:
+        nearest, slope = self.term.recession(direction)
+        return nearest, self.factor * slope
+
+
+@pytree
+class Flattened(_Wrapper):
+    """A read term of an array of this shape, as one of its entries in a row."""
+
+    term: Any
+    shape: Shape = static()
+
+    @classmethod
+    def around(cls, term: ProxTerm, shape: Shape) -> ProxTerm:
+        return term if len(shape) == 1 else cls(term, shape)
+
+    def kernel(self, v: Array, step: Array) -> Array:
+        return self.term.kernel(self._shaped(v), self._shaped(step)).ravel()
+
+    def value(self, x: Array) -> Array:
+        return self.term.value(self._shaped(x))
+
+    def contains(self, x: Array) -> Data:
+        return self.term.contains(self._shaped(x))
+
+    def cost(self, x: Array, subgradient: Array) -> Array:
+        return self.term.cost(self._shaped(x), self._shaped(subgradient))
+
+    def supported_metric(self, weights: Array, reduce: Reduction) -> Array:
+        even = self.term.supported_metric(self._shaped(weights), reduce)
+        return self._flat(even) if even.ndim else even
+
+    def decompositions(self, shape: Shape) -> list[tuple[int, int]]:
+        return self.term.decompositions(self.shape)
+
+    def outline(self, like: Array) -> Outline | None:
+        outline = self.term.outline(self._shaped(like))
+        if outline is None:
+            return None
+        parts: Any = (
+            part and tuple(map(self._flat, part)) for part in (outline.kink, outline.bounds)
+        )
+        return Outline(*parts)
+
+    def pinned(self) -> Data:
+        pinned = self.term.pinned()
+        return pinned if isinstance(pinned, bool) else self._flat(pinned)
+
+    def barrier(self, direction: Array) -> tuple[Array, Data]:
+        nearest, support = self.term.barrier(self._shaped(direction))
+        return nearest.ravel(), support
+
+    def recession(self, direction: Array) -> tuple[Array, Data]:
+        nearest, slope = self.term.recession(self._shaped(direction))
+        return nearest.ravel(), slope
+
+    def _shaped(self, array: Array) -> Array:
+        return array.reshape(self.shape) if array.ndim else array
+
+    def _flat(self, array: Data) -> Array:
+        return jnp.broadcast_to(array, self.shape).ravel()
