@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from .harness import Row, by_case
 
 PACKAGES = "mgadmm-jax jax jaxlib numpy scipy"
-PEERS = "osqp scs clarabel piqp daqp qpax moreau scikit-learn skglm gglasso pyrpca"
+PEERS = "osqp scs clarabel piqp daqp qpax moreau scikit-learn skglm gglasso pyrpca scikit-image"
 
 
 def environment() -> dict[str, Any]:

@@ -13,7 +13,7 @@ from mgadmm_jax.__main__ import main
 
 ROOT = Path(mg.__file__).parent
 LAYERS = """base operators prox smooth problem iteration results stages phases derivatives driver
-    many models verification estimators cvxpy_backend plot"""
+    many models extend verification estimators cvxpy_backend plot"""
 
 
 def test_imports_point_up_the_layers():
@@ -30,7 +30,17 @@ def test_imports_point_up_the_layers():
 
 @pytest.mark.parametrize(
     "name",
-    ["", ".models", ".operators", ".prox", ".smooth", ".estimators", ".plot", ".cvxpy_backend"],
+    [
+        "",
+        ".extend",
+        ".models",
+        ".operators",
+        ".prox",
+        ".smooth",
+        ".estimators",
+        ".plot",
+        ".cvxpy_backend",
+    ],
 )
 def test_every_public_name_has_a_docstring_and_is_in_the_api_page(name):
     module, page = (

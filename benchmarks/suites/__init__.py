@@ -4,7 +4,18 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..harness import Row, Rows, geometric_mean, speedups
-from . import batches, costs, first_call, matrices, paper, quadratic, reliability, speed, tuning
+from . import (
+    batches,
+    composite,
+    costs,
+    first_call,
+    matrices,
+    paper,
+    quadratic,
+    reliability,
+    speed,
+    tuning,
+)
 
 
 def against_peers(rows: list[Row]) -> dict[str, Any]:
@@ -31,6 +42,9 @@ SUITES = {
     "penalized_qp": Suite(speed.penalized_qp, against_peers),
     "graphical_lasso": Suite(speed.graphical_lasso, against_peers),
     "components": Suite(speed.components, against_peers),
+    "composite": Suite(composite.composite, against_peers),
+    "denoising": Suite(composite.denoising, against_peers),
+    "composite_growth": Suite(composite.composite_growth),
     "batch": Suite(batches.batches, batches.over_each_peer),
     "tables_1_2": Suite(paper.tables_1_and_2, paper.savings, "iterations"),
     "table_3": Suite(paper.table_3, measure="iterations"),

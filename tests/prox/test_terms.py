@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from numpy.linalg import eigvalsh, norm
+from scipy.special import entr, xlogy
 
 from mgadmm_jax import prox
 
@@ -58,6 +59,40 @@ TERMS = {
         (6,),
         lambda x: norm(x[:3]) + 2 * abs(x[4:]).sum(),
     ),
+    "Hinge": (prox.Hinge(0.7), (6,), lambda x: 0.7 * np.maximum(x, 0).sum()),
+    "Pinball": (prox.Pinball(0.8), (6,), lambda x: np.maximum(0.8 * x, -0.2 * x).sum()),
+    "Entropy": (prox.Entropy(), (6,), lambda x: -entr(x).sum()),
+    "Poisson": (prox.Poisson(np.arange(6)), (6,), lambda x: (x - xlogy(np.arange(6), x)).sum()),
+    "GroupNorm axis": (
+        prox.GroupNorm(axis=0, weight=[0.5, 0, 2]),
+        (2, 3),
+        lambda x: norm(x, axis=0) @ [0.5, 0, 2],
+    ),
+    "GroupNorm axis inf": (
+        prox.GroupNorm(axis=-1, norm=np.inf),
+        (2, 3),
+        lambda x: abs(x).max(axis=1).sum(),
+    ),
+    "GroupNorm regular": (
+        prox.GroupNorm(np.arange(6) // 3, [0.5, 2]),
+        (6,),
+        lambda x: norm(x.reshape(2, 3), axis=1) @ [0.5, 2],
+    ),
+    "l1 and groups": (
+        prox.GroupNorm(GROUPS, WEIGHTS) + prox.L1() / 2,
+        (6,),
+        lambda x: grouped(2)(x) + abs(x).sum() / 2,
+    ),
+    "kinks and a box": (
+        prox.Box(0.2, 1) + prox.Hinge() + 0.3 * prox.L1(),
+        (6,),
+        lambda x: 1.3 * x.sum() + indicator(lambda x: abs(x - 0.6).max() - 0.4)(x),
+    ),
+    "a cone, l1 and a ball": (
+        prox.L2Ball(0.5) + prox.NonNegative() + prox.L1(0.1),
+        (6,),
+        lambda x: 0.1 * x.sum() + indicator(lambda x: max(-x.min(), norm(x) - 0.5))(x),
+    ),
     "Custom": (
         prox.Custom(lambda x: x @ x / 2, lambda v, t: v / (1 + t)),
         (6,),
@@ -110,7 +145,7 @@ def test_a_norm_and_its_dual_ball_split_a_point(norm_term, ball, seed):
     close(norm_term(weight).prox(v) + ball(weight).prox(v), v, 1e-12)
 
 
-@pytest.mark.parametrize("name", ["GroupNorm 2", "GroupNorm inf"])
+@pytest.mark.parametrize("name", ["GroupNorm 2", "GroupNorm inf", "GroupNorm regular"])
 @given(seed=seeds)
 def test_groups_take_a_step_for_each_entry(name, seed):
     (term, _, value), (rng, v, _) = TERMS[name], draw(name, seed)
@@ -134,6 +169,7 @@ def test_a_ball_of_radius_zero(ball):
         ("NuclearNorm", 2 * np.eye(2, 3)),
         ("GroupNorm 2", np.array([0, 0, 0, 1, 1, 1.0])),
         ("GroupNorm inf", np.array([0, 0, 0, 1, 1, 1.0])),
+        ("Entropy", np.array([-30.0, -1, 0, 1, 5, 1e3])),
         ("ExponentialCone", np.array([1.0, 0.5, 0.3])),
     ],
 )

@@ -77,3 +77,22 @@ def test_a_result_survives_its_own_pickle():
 )
 def test_the_imports_of_the_released_manual(module, names):
     assert set(names.split()) <= set(vars(importlib.import_module(f"mgadmm_jax.{module}")))
+
+
+def test_a_term_written_as_the_released_manual_shows():
+    from mgadmm_jax.base.pytrees import Data, pytree
+    from mgadmm_jax.prox.term import Norm
+
+    @pytree
+    class Ramp(Norm):
+        weight: Data = 1.0
+        polyhedral = True
+
+        def value(self, x):
+            return (self.weight * x.clip(0)).sum()
+
+        def kernel(self, v, step):
+            return v - v.clip(0, step * self.weight)
+
+    problem = mg.Problem(f=mg.smooth.LeastSquares(1, [3.0, -1.0]), p=Ramp(2.0))
+    close(solved(problem).solution.x, [1, -1])
