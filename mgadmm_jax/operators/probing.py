@@ -26,7 +26,7 @@ def probed_matrix(function: Callable[[Array], Array], shape: Shape) -> Sparse | 
     """The matrix of a linear function on flattened arrays, or None if its rows are not short."""
     dtype, size = jnp.result_type(float), math.prod(shape)
     traced = trace(function, jax.ShapeDtypeStruct(shape, dtype))
-    if (visible := _with_stand_ins(traced)) is None:
+    if (visible := _with_stand_ins(traced)) is None or _has_long_columns(visible, shape, dtype):
         return None
     columns, sample = np.arange(size), np.random.default_rng(0).uniform(1, 2, size)
     for count in COLOURS:
@@ -52,6 +52,15 @@ def has_diagonal_hessian(function: Callable[[Array], Array], shape: Shape) -> bo
         diagonal, image = np.asarray(_bends(visible, x, np.stack([np.ones_like(x), direction])))
     size = abs(diagonal).max()
     return bool(abs(image - diagonal * direction).max() < ROUNDING * np.finfo(dtype).eps * size)
+
+
+def _has_long_columns(traced: Traced, shape: Shape, dtype: Data) -> bool:
+    """A few columns show at once that a transform or a dense product is not worth probing."""
+    size = math.prod(shape)
+    units = np.arange(size) == np.linspace(0, size - 1, AT_ONCE, dtype=int)[:, None]
+    columns = abs(_images(traced, units.astype(dtype).reshape(-1, *shape)))
+    noise = ROUNDING * np.finfo(dtype).eps * columns.max(axis=1, keepdims=True)
+    return bool(np.median(np.sum(columns > noise, axis=1)) > 2 * COLOURS[-1])
 
 
 def _with_stand_ins(traced: Traced) -> Traced | None:

@@ -106,7 +106,8 @@ class Problem(Model):
         tupled = isinstance(self.A, tuple), isinstance(self.B, tuple)
         y, c, shift = without_far_constants(y, c, image)
         c = reader.array("c", c, sets_precision=False)
-        if not y.shapes or (y.is_slack and not np.ndim(y.operators[0].diagonal)):
+        even = not y.shapes or (y.is_slack and not np.ndim(y.operators[0].diagonal))
+        if even and not tupled[0]:
             x = with_structure(x, reader.profile)
         return CheckedProblem(x, y, c, shift, x0, image, tupled, constrained)
 

@@ -31,6 +31,10 @@ class Statement:
         bare = callable(K) and is_leaf(K)
         return Composed(self, jax.tree_util.Partial(K) if bare else K, offset)
 
+    def prox(self, v: Data, step: Data = 1.0) -> Array:
+        """The proximal map, where it has a closed form."""
+        return as_term(self, "this term").prox(v, step)
+
     def __add__(self, other: Any) -> "Sum":
         return Sum((self, other), (None, None))
 
@@ -68,10 +72,6 @@ class Sum(Statement):
             value if factor is None else jnp.where(jnp.isinf(value), value, factor * value)
             for value, factor in zip(values, self.factors, strict=True)
         )
-
-    def prox(self, v: Data, step: Data = 1.0) -> Array:
-        """The proximal map, where it has a closed form."""
-        return as_term(self, "the sum").prox(v, step)
 
 
 @pytree

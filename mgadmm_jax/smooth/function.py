@@ -91,7 +91,7 @@ class Function(SmoothTerm):
 
 @as_smooth_term.register(Callable)  # type: ignore[call-overload]
 def _from_callable(term: Any, name: str) -> SmoothTerm:
-    if hasattr(term, "prox") or hasattr(term, "of"):
+    if hasattr(term, "prox"):
         raise TypeError(f"{name} must be smooth, but is a prox term; pass that as p or q")
     if isinstance(term, type):
         raise TypeError(f"{name} must be a callable or a term from mgadmm_jax.smooth")

@@ -143,3 +143,11 @@ def test_a_dense_f_is_bounded_by_a_diagonal(penalty, shape):
     assert read_request(problem, None, None, None, None).job.model.x.bounds_curvature
     exact = solved(problem, method=mg.MGADMM(x_step="exact"))
     close(solved(problem).objective, exact.objective)
+
+
+@pytest.mark.parametrize("name", ["a function", "an image"])
+def test_a_statement_passes_into_jit_and_lowers_for_cuda(name):
+    problem = ROUTES[name][0]
+    close(jax.jit(mg.solve)(problem).objective, solved(problem).objective)
+    exported = jax.export.export(jax.jit(lambda: mg.solve(problem).objective), platforms=["cuda"])
+    assert "callback" not in exported().mlir_module()

@@ -198,3 +198,10 @@ def test_small_singular_values_survive_the_gram_matrix():
 def test_bad_terms_are_refused(term, v, message):
     with pytest.raises(ValueError, match=message):
         term.prox(v)
+
+
+def test_a_sum_without_a_closed_form_has_a_value_but_no_prox():
+    term = prox.L1() + 2 * prox.L2Norm().of(np.ones((1, 2)), offset=1)
+    close(term([3.0, -1.0]), 10)
+    with pytest.raises(TypeError, match="no closed-form prox"):
+        term.prox([3.0, -1.0])

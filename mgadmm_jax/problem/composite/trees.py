@@ -6,14 +6,13 @@ from typing import Any
 import jax
 
 from ...base.pytrees import Tree, is_leaf
-from ...prox.algebra import Statement
 from ...smooth.term import SmoothTerm
 from .slots import Slot
 
 
 def is_tree_of_terms(statement: Any) -> bool:
     """A container, and not a term, which may be a pytree too."""
-    term = isinstance(statement, Statement | SmoothTerm) or hasattr(statement, "prox")
+    term = isinstance(statement, SmoothTerm) or hasattr(statement, "prox")
     return not (statement is None or is_leaf(statement) or term)
 
 
