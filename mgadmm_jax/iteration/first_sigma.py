@@ -38,7 +38,9 @@ def _prox_slope(form: Form, scaling: Scaling) -> Array:
             unit = 1 + probe(form.zeros(side)[0]) / 4
             length = jnp.where(size > 0, size, 1)
             point = length * unit / (norm(unit) * jnp.sqrt(metric[0]))
-            rises = side.prox.cost(point, 0 * point), side.prox.recession(point)[1]
+            rises = [side.prox.recession(point)[1]]
+            if not side.prox.finite:  # A finite term may have a far centre, which its value shows.
+                rises.append(side.prox.cost(point, 0 * point))
             slopes += [jnp.where(jnp.isfinite(rise), abs(rise), 0) / length for rise in rises]
     return largest(*slopes)
 
