@@ -22,7 +22,8 @@ from .outcomes import require_usable
 # Rows are solved in batches of one size, so that a new number of rows needs no compilation.
 ROWS_AT_ONCE = 64
 ROUNDING = 1e-12
-ROW_METHOD = MGADMM(detect=False)  # Every row has a solution.
+# From this tolerance up the components are too rough for exact scores to be worth a finisher.
+ROUGH = 1e-3
 
 
 def _row_sizes(X: np.ndarray) -> np.ndarray:
@@ -92,10 +93,11 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
         rows = np.resize(X / excess, (max(len(X), ROWS_AT_ONCE), X.shape[1]))
         data = np.nan_to_num(rows), self.lam_ * ~np.isnan(rows)
+        rough = self.tol >= ROUGH
+        method = MGADMM(polish=not rough, detect=False)  # Every row has a solution.
+        tol = self.tol if rough else self.tol / 10
         with quietly():
-            result = solve_batch(
-                problem, data, method=ROW_METHOD, tol=self.tol / 10, chunk_size=ROWS_AT_ONCE
-            )
+            result = solve_batch(problem, data, method=method, tol=tol, chunk_size=ROWS_AT_ONCE)
         require_usable(result, "RobustPCA")
         return np.asarray(result.solution.x)[: len(X)] * roots * excess
 
