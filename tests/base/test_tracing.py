@@ -37,8 +37,9 @@ def test_a_program_is_reused_only_with_the_same_derivative_rule(build):
 
 def test_two_callbacks_are_told_apart():
     def pulled_to(centre):
-        like = jax.ShapeDtypeStruct((3,), np.float64)
-        return lambda x: jnp.sum((x - jax.pure_callback(lambda: np.full(3, centre), like)) ** 2)
+        # A callback may run in a thread that has x64 off.
+        point = np.full(3, centre, np.float32)
+        return lambda x: jnp.sum((x - jax.pure_callback(lambda: point, point)) ** 2)
 
     with jax.enable_x64(True):
         for centre in (1.0, 2.0):
