@@ -55,7 +55,7 @@ def draw(path: Path, rows: list[Row], measure: str) -> None:
             own = [r for r in own if bool(r["verified"]) == verified]
             places, values = [cases.index(r["case"]) for r in own], [r[measure] for r in own]
             ax.plot(places, values, marker, color=f"C{index}", label=solver if verified else None)
-    if not any(len(drawn.get_xdata()) for drawn in ax.lines):
+    if not any((row.get(measure) or 0) > 0 for row in rows):
         ax.set_ylim(0.1, 1)  # Noise can make every difference of two tiny times negative.
     ax.set_xticks(range(len(cases)), cases, rotation=90, fontsize="x-small")
     ax.set(ylabel=measure, yscale="log", title=f"{path.stem} on {environment()['device']}")
