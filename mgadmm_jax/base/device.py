@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
+import re
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -23,6 +24,7 @@ class Profile:
 
     host_factor: bool  # whether the loop can afford to call a sparse factorisation on the host
     dense_up_to_order: int  # below which a dense inverse beats that call
+    newton_up_to_order: int  # of a finisher's dense matrix
     launch: float  # the cost of starting a kernel
     multiplication: float  # the cost of one in a product of two matrices
     factorisation: float  # that of a Cholesky factor, over the cube of its order
@@ -31,12 +33,15 @@ class Profile:
     cache: int  # the numbers that stay near the processor
     chunk: int  # the most members of a batch to work on at once
     check_every: int  # iterations
+    round_trips: bool  # whether each test of a traced loop or branch is a round trip to the host
+    slow_float64: bool  # whether its arithmetic is many times slower than that of float32
     quick_compiler: bool  # whether XLA can trade the speed of a program for a shorter wait
 
 
 CPU = Profile(
     host_factor=True,
     dense_up_to_order=250,
+    newton_up_to_order=2000,
     launch=7000,
     multiplication=0.2,
     factorisation=0.06,
@@ -45,22 +50,29 @@ CPU = Profile(
     cache=2_000_000,
     chunk=32,
     check_every=10,
+    round_trips=False,
+    slow_float64=False,
     quick_compiler=True,
 )
 # From an A100's data sheet, and not from a measurement.
 ACCELERATOR = Profile(
     host_factor=False,
     dense_up_to_order=250,
+    newton_up_to_order=5000,
     launch=1e6,
     multiplication=0.03,
     factorisation=0.03,
     eigh=0.5,
     gather=3.0,
     cache=5_000_000,
-    chunk=4096,
+    chunk=1600,
     check_every=10,
+    round_trips=True,
+    slow_float64=False,
     quick_compiler=False,
 )
+GRAPHICS_CARD = dataclasses.replace(ACCELERATOR, slow_float64=True)
+_FAST_FLOAT64 = re.compile(r"\b(G?[PV]100|A(30|100|800)|G?H[128]00|G?B[12]00|MI\d+\w*)\b")
 
 _assumed: contextvars.ContextVar[Profile | None] = contextvars.ContextVar("profile", default=None)
 
@@ -77,20 +89,42 @@ def assuming(profile: Profile) -> Iterator[None]:
 
 def profile_of(data: Tree) -> Profile:
     """That of the device where the data has been placed, or else of JAX's default one."""
-    platforms = {
-        device.platform
-        for leaf in jax.tree.leaves(data)
-        if isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer) and leaf.committed
-        for device in leaf.devices()
-    }
-    return _assumed.get() or (
-        CPU if (platforms or {_default_platform()}) == {"cpu"} else ACCELERATOR
-    )
+    device = next(iter(_placed(data)), None) or _default_device()
+    return _assumed.get() or profile_for(device.platform, device.device_kind)
+
+
+def profile_for(platform: str, kind: str) -> Profile:
+    if platform == "cpu":
+        return CPU
+    return ACCELERATOR if _FAST_FLOAT64.search(kind) else GRAPHICS_CARD
+
+
+def other_profile(profile: Profile) -> Profile | None:
+    """That of the other platform, on which a traced program may yet be run. None if assumed."""
+    if _assumed.get():
+        return None
+    if profile.host_factor:
+        kinds = [device.device_kind for device in jax.devices() if device.platform != "cpu"]
+        return profile_for("gpu", kinds[0]) if kinds else ACCELERATOR
+    return CPU
+
+
+def placement_of(data: Tree) -> jax.Device | None:
+    """The one device to which the data is committed, if there is one."""
+    devices = _placed(data)
+    return devices.pop() if len(devices) == 1 else None
+
+
+def _placed(data: Tree) -> set[jax.Device]:
+    arrays = (leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, jax.Array))
+    visible = (array for array in arrays if not isinstance(array, jax.core.Tracer))
+    return {device for array in visible if array.committed for device in array.devices()}
 
 
 def on_host(array: jax.Array) -> bool:
     """Whether NumPy can stand in for this array without moving the solve to another device."""
-    return _default_platform() == "cpu" and array.devices() == {jax.local_devices(backend="cpu")[0]}
+    default = _default_device()
+    return default.platform == "cpu" and array.devices() == {default}
 
 
 def host_or_else(host: Callable[[], T], otherwise: Callable[[], T]) -> T:
@@ -98,9 +132,9 @@ def host_or_else(host: Callable[[], T], otherwise: Callable[[], T]) -> T:
     return jax.lax.platform_dependent(cpu=host, default=otherwise)
 
 
-def _default_platform() -> str:
+def _default_device() -> jax.Device:
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
-    return getattr(chosen, "platform", chosen) or jax.default_backend()
+    return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
 
 
 def chunk_size(profile: Profile, members: int) -> int:

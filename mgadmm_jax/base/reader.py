@@ -11,6 +11,7 @@ import scipy.sparse
 from .arrays import as_array, fit, is_traced, namespace, x64_is_on
 from .batching import is_staged
 from .device import Profile, profile_of
+from .meshes import NO_AXES, varied, varying_axes
 from .pytrees import Data, Shape, Tree, epsilon
 from .tracing import Pending
 
@@ -27,20 +28,28 @@ class Reader:
     turns into the status INVALID_INPUT.
     """
 
-    def __init__(self, profile: Profile | None = None) -> None:
+    def __init__(self, profile: Profile | None = None, transformed: bool | None = None) -> None:
+        """`transformed` is False for the staged reading of a plain call."""
         self.profile = profile or profile_of(())
+        self.axes = NO_AXES  # of a `shard_map`, along which each device has a problem of its own
+        self._transformed = transformed
         self._widths: set[int] = set()
         self._conditions: list[Data] = []
 
     @property
     def valid(self) -> Data:
-        """Whether every condition on traced data holds."""
-        return jnp.all(jnp.array(self._conditions)) if self._conditions else np.True_
+        """Whether every condition on traced data holds. It varies along just `axes`."""
+        valid = jnp.all(jnp.array(self._conditions)) if self._conditions else np.True_
+        if shared := tuple(sorted(varying_axes(valid) - self.axes)):
+            valid = jax.lax.psum(~valid, shared) == 0
+        return varied(valid, self.axes)
 
     def scope(self, problem: Tree) -> Any:
         """Where to read: with x64 on, so that no check truncates, unless JAX is tracing."""
-        plain = not (is_traced(problem) or is_staged())
-        return jax.enable_x64(plain or x64_is_on())
+        return jax.enable_x64(not self._is_transformed(problem) or x64_is_on())
+
+    def _is_transformed(self, data: Tree) -> bool:
+        return (is_traced(data) or is_staged()) if self._transformed is None else self._transformed
 
     def require(self, holds: Data, message: str) -> None:
         """Demand a condition of every entry. `{index}` in the message names the first offender."""
@@ -158,18 +167,16 @@ class Reader:
         transformation encloses the call.
         """
         leaves = jax.tree.leaves(tree)
-        captured = [
-            array
-            for leaf in leaves
-            if isinstance(leaf, Pending)
-            for array in leaf.captured(self._precision(np.float32))
-        ]
+        coarse = self._precision(np.float32)
+        surveys = [leaf.survey(coarse) for leaf in leaves if isinstance(leaf, Pending)]
+        captured = [array for arrays, _ in surveys for array in arrays]
+        self.axes = varying_axes(leaves).union(*(axes for _, axes in surveys))
         for array in captured:
             self.require(
                 ~namespace(array).isnan(array), "an array that a callable captures holds NaN"
             )
         self._widths.update(jnp.finfo(a.dtype).bits // 8 for a in captured if a.dtype.kind in "fc")
-        transformed = is_traced((leaves, captured, self._conditions)) or is_staged()
+        transformed = self._is_transformed((leaves, captured, self._conditions))
         dtype = np.dtype(np.float32) if transformed and not x64 else self._precision(np.float64)
 
         with jax.enable_x64(x64 or dtype == np.float64):
@@ -180,7 +187,7 @@ class Reader:
 
         def settle(leaf: Any) -> Any:
             if isinstance(leaf, Pending):
-                return leaf.traced(dtype)
+                return leaf.traced(dtype, self.axes)
             if leaf.dtype.kind not in "fc":
                 return leaf
             own = np.promote_types(dtype, np.complex64) if leaf.dtype.kind == "c" else dtype

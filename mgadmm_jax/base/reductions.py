@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .device import host_or_else
 from .pytrees import Array, Tree, total
 
 # A CPU adds such sums up in order, which in float32 loses the digits of a longer one.
 LONGEST_IN_FLOAT32 = 2**16
+# More would not fit into a kernel's shared memory. XLA then groups them itself.
+MOST_AT_ONCE_ON_A_GPU = 4
 
 
 def sums(*terms: Tree) -> list[Array]:
@@ -57,5 +60,10 @@ def _together(arrays: list[Array]) -> Sequence[Array]:
 
 
 def _reduce(arrays: list[Array], axes: Sequence[int]) -> Sequence[Array]:
-    zeros = [np.zeros((), array.dtype) for array in arrays]
-    return jax.lax.reduce(arrays, zeros, lambda a, b: list(map(jax.lax.add, a, b)), axes)
+    def at_once() -> Sequence[Array]:
+        zeros = [np.zeros((), array.dtype) for array in arrays]
+        return jax.lax.reduce(arrays, zeros, lambda a, b: list(map(jax.lax.add, a, b)), axes)
+
+    if len(arrays) <= MOST_AT_ONCE_ON_A_GPU:
+        return at_once()
+    return host_or_else(at_once, lambda: [jax.lax.reduce_sum(a, tuple(axes)) for a in arrays])

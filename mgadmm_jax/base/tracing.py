@@ -6,15 +6,19 @@ data. What is left is compared by structure, so an equal program finds the earli
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from .arrays import is_traced
 from .fingerprint import fingerprint, is_library_code
+from .meshes import NO_AXES, Axes, as_traced, axes_of, retyped
 from .pytrees import Data, Shape, Tree, full_precision, pytree, static
+
+T = TypeVar("T")
 
 
 class Program:
@@ -40,8 +44,7 @@ class Traced:
     program: Program = static()
 
     def __call__(self, *args: Tree) -> Any:
-        given = [*self.captured, *jax.tree.leaves(args)]
-        return jax.core.eval_jaxpr(self.program.jaxpr, [], *given)[0]
+        return as_traced(self.program.jaxpr, [*self.captured, *jax.tree.leaves(args)])
 
 
 class _Flattening:
@@ -102,6 +105,30 @@ def trace(function: Callable[..., Any], *examples: Tree) -> Traced:
     return Traced(tuple(flat.values), Program(jaxpr, len(jax.tree.leaves(examples))))
 
 
+def in_one_program(function: Callable[[], T]) -> T | None:
+    """`function()`, with all its work on JAX's arrays compiled as one program.
+
+    An array that it only hands on is not copied. None if it has captured a tracer.
+    """
+    returned: list[Any] = []
+
+    def staged() -> list[Data]:
+        returned.extend(jax.tree.flatten(function()))
+        return [leaf for leaf in returned[0] if is_traced(leaf)]
+
+    traced = trace(staged)
+    if is_traced(traced):
+        return None
+    found = iter(_outputs(traced))
+    leaves = [next(found) if is_traced(leaf) else leaf for leaf in returned[0]]
+    return jax.tree.unflatten(returned[1], leaves)
+
+
+@jax.jit
+def _outputs(traced: Traced) -> list[Data]:
+    return jax.core.eval_jaxpr(traced.program.jaxpr, [], *traced.captured)
+
+
 @dataclasses.dataclass(frozen=True)
 class Pending:
     """A callable that waits to be traced until the precision is known."""
@@ -129,12 +156,14 @@ class Pending:
 
         return cls(checked, (shape,))
 
-    def traced(self, dtype: np.dtype) -> Traced:
-        return trace(self.function, *self._examples(dtype))
+    def traced(self, dtype: np.dtype, axes: Axes = NO_AXES) -> Traced:
+        """For arguments that vary along these axes of a `shard_map`."""
+        return trace(lambda *args: self.function(*retyped(args, axes)), *self._examples(dtype))
 
-    def captured(self, dtype: np.dtype) -> list[Data]:
-        """The arrays that it closes over."""
-        return _flattened(self.function, *self._examples(dtype))[1].arrays
+    def survey(self, dtype: np.dtype) -> tuple[list[Data], Axes]:
+        """The arrays that it closes over, and the axes along which they make its result vary."""
+        jaxpr, flat = _flattened(self.function, *self._examples(dtype))
+        return flat.arrays, axes_of(jaxpr.outvars[0].aval)
 
     def _examples(self, dtype: np.dtype) -> list[Tree]:
         def example(shape: Any) -> Tree:

@@ -49,8 +49,12 @@ class _Linearisation:
 def by_factorisation(frozen: Model, at: Converged) -> Callable[[Model], State] | None:
     """The solution's state as a function of the model, or None if this route does not apply."""
     form = frozen.form()
-    system = NewtonSystem.of(form, certain=True)
-    if system is None or (form.y.shapes and np.ndim(form.y.operators[0].diagonal)):
+    system = NewtonSystem.of(form, at.profile, certain=True)
+    if (
+        system is None
+        or system.kind == "iterative"
+        or (form.y.shapes and np.ndim(form.y.operators[0].diagonal))
+    ):
         return None  # A B of several entries may have zeros.
     origin = at.state.x.blocks, at.state.y.blocks
     guess = guess_majorizer(form, form.x, origin[0])

@@ -35,7 +35,7 @@ def by_iteration(frozen: Model, at: Converged) -> Callable[[Model], State]:
 def _step(model: Model, basis: Basis, at: Converged, point: Coordinates) -> State:
     """One unrelaxed iteration, without backtracking and with accurate inner solves."""
     form = basis.form(model)
-    x, y = (dataclasses.replace(side, backtracks=False) for side in form.sides)
+    x, y = (dataclasses.replace(side, attempts=0) for side in form.sides)
     form = dataclasses.replace(form, x=x, y=y)
 
     def is_iterative(node: Any) -> bool:

@@ -50,6 +50,10 @@ class Tally:
     def scaled_error(self) -> Array:
         return self.figures[..., 4]
 
+    def with_sigma(self, sigma: Array) -> "Tally":
+        figures = jnp.where(np.arange(5) == SIGMA, sigma, self.figures)
+        return dataclasses.replace(self, figures=figures)
+
 
 @pytree
 class Clockwork:

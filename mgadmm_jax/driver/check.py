@@ -68,6 +68,7 @@ def check(job: Job, plan: Plan, carry: Carry, arrival: Arrival) -> Carry:
         forces=reading.forces,
         error=reading.error,
         finite=reading.finite,
+        gave_up=form.may_give_up and before.running & ~reading.finite,
         lag=reading.lag,
         feasible=reading.feasible,
         since=clockwork.count,
@@ -78,7 +79,7 @@ def check(job: Job, plan: Plan, carry: Carry, arrival: Arrival) -> Carry:
     review, own = plan.stages.review(seen, review, arrival.own)
 
     exhausted = (iterations >= job.max_iter) | is_futile(
-        reading.scaled_error, job.tol, iterations, halved_at
+        reading.scaled_error, job.tol, iterations, halved_at, job.options.impatient
     )
     outcomes = {
         Status.NON_FINITE: ~reading.finite & (exhausted | jnp.logical_not(review.excused)),

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from ..base.arrays import namespace
-from ..base.pytrees import Data, pytree
+from ..base.pytrees import Array, Data, pytree
 from ..iteration.storage import read_off
 from ..problem.form import State, state_at
 from ..problem.model import Certificate, Coordinates, Model
@@ -31,6 +31,12 @@ class Ending:
     @classmethod
     def of(cls, carry: Carry, gains: Gains) -> "Ending":
         return cls(carry.state, carry.tally, carry.log, gains)
+
+    def after(self, iterations: Array) -> "Ending":
+        """With those of an earlier run counted in."""
+        tally = dataclasses.replace(self.tally, iterations=self.tally.iterations + iterations)
+        log = Log(self.log.iterations + iterations * (self.log.iterations > 0), self.log.values)
+        return Ending(self.state, tally, log, self.gains)
 
 
 def certificate_of(model: Model, ray: Coordinates | None) -> Certificate | None:
@@ -71,7 +77,7 @@ def unbegun(model: Model, warm: WarmStart) -> Result:
     def blank(model: Model) -> Certificate | None:
         form = model.form()
         state = state_at(form, *model.cold_start(form))
-        return certificate_of(model, None if form.always_solvable else state.coordinates)
+        return certificate_of(model, form.ray_like(state.coordinates))
 
     certificate = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(blank, model))
     gains = Gains(None, np.zeros((), np.int32))

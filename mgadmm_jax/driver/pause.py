@@ -35,10 +35,9 @@ class Gains:
     finishing_steps: Data
 
     @classmethod
-    def none(cls, always_solvable: bool, state: State) -> "Gains":
-        """In NumPy, whose zeros cost nothing until they are used."""
-        zeros = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), state.coordinates)
-        return cls(None if always_solvable else zeros, np.zeros((), np.int32))
+    def none(cls, ray: Coordinates | None) -> "Gains":
+        """For a ray of these shapes. In NumPy, whose zeros cost nothing until they are used."""
+        return cls(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), ray), np.zeros((), np.int32))
 
 
 def next_pause(plan: Plan, count: Data) -> Data:

@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..base.device import placement_of
 from ..base.pytrees import Data, Tree
 from ..phases.phase import Standing, SteppedPhase
 from ..problem.form import State
@@ -28,6 +29,7 @@ from .conclude import Ending, following, in_users_terms, result_of, unbegun
 from .iterate import advance
 from .pause import Gains, Visit, begin, next_pause, report, standing_of, work
 from .plan import BRIEF_RUN, Call, Plan, make_plan
+from .precision import handed_over, in_float32
 from .progress import Display
 from .read import Job
 from .warm_start import WarmStart, uniform_start
@@ -44,7 +46,12 @@ MOST_RESTARTS = 8
 
 def solve_in_slices(job: Job, warm: WarmStart | None, clock: Clock, verbose: bool) -> Result:
     """Solve a job whose data is concrete. The result has arrays of NumPy and of JAX."""
-    warm, spent = uniform_start(job.model, warm, job.tol.dtype), None
+    spent = None
+    if warm is None and job.max_iter > 1 and (rough := in_float32(job)) is not None:
+        spent = solve_in_slices(rough, None, clock, verbose)
+        job, warm = handed_over(job, spent.solution, spent.sigma, spent.status, spent.iterations)
+        spent = following(spent, unbegun(job.model, warm))
+    warm = uniform_start(job.model, warm, job.tol.dtype)
     with contextlib.closing(Display()) as display:
         for restarts in itertools.count():
             try:
@@ -96,7 +103,7 @@ class _Run:
     """A solve between its compiled programs. `tally` is a copy on the host."""
 
     def __init__(self, job: Job, warm: WarmStart, clock: Clock) -> None:
-        self.job, self.clock = jax.tree.map(_on_device, job), clock
+        self.job, self.clock = _on_device(job), clock
         self._limits = dataclasses.replace(
             job, tol=np.asarray(job.tol), max_iter=np.asarray(job.max_iter)
         )
@@ -104,7 +111,7 @@ class _Run:
             self.plan, *start = self.call(_set_up, self.job, warm)
         self.carry = first_carry(self.plan, *start)
         _require_admissible(self.plan.basis.admissible)
-        self.gains = Gains.none(self.plan.always_solvable, self.carry.state)
+        self.gains = Gains.none(self.plan.ray_like(self.carry.state))
         self.tally = self.carry.tally
         self.judged = True  # whether the tally is that of the point
         self._slicer = Slicer(clock, FIRST_SLICE / self.plan.cost)
@@ -122,7 +129,7 @@ class _Run:
             return
         plan, *start = compiled_for(model, _set_up).eval_shape(self.job, warm)
         carry = first_carry(plan, *start)
-        ray = Gains.none(plan.always_solvable, carry.state).ray
+        ray = Gains.none(plan.ray_like(carry.state)).ray
         loop = compiled_for(model, advance, "carry").lower(self.job, plan, carry, np.int32(0))
         with in_background(loop):
             yield
@@ -218,9 +225,15 @@ def _fetched(tree: Tree) -> Tree:
     return jax.tree.map(np.array, tree)
 
 
-def _on_device(leaf: Tree) -> Tree:
+def _on_device(job: Job) -> Job:
     """Large arrays are moved once, not for each slice. Small ones are cheaper to pass."""
-    return jax.device_put(leaf) if isinstance(leaf, np.ndarray) and leaf.size > 4096 else leaf
+    device = placement_of(job)
+
+    def moved(leaf: Data) -> Data:
+        large = isinstance(leaf, np.ndarray) and leaf.size > 4096
+        return jax.device_put(leaf, device) if large else leaf
+
+    return jax.tree.map(moved, job)
 
 
 def _require_admissible(admissible: Data) -> None:

@@ -2,9 +2,12 @@
 
 import dataclasses
 import enum
+from typing import Any
 
+import jax
 import numpy as np
 
+from ..base.device import Profile
 from ..base.pytrees import pytree, static
 from ..iteration.basis import Basis, make_basis, step_kinds
 from ..iteration.cost import entries_of, iteration_cost
@@ -17,16 +20,18 @@ from ..phases.lagrangian import AugmentedLagrangian
 from ..phases.newton_system import NewtonSystem
 from ..phases.phase import Phase
 from ..phases.reweighting import Reweighting
-from ..problem.form import Form
+from ..problem.form import Form, State
 from ..stages.anderson import Anderson
 from ..stages.float32 import Float32
 from ..stages.growth import Growth
 from ..stages.halpern import Halpern
 from ..stages.inverse import Inverse
+from ..stages.leaps import Leaps
 from ..stages.pace import SINGLE_STEPS, Pace
 from ..stages.relaxation import Relaxation
 from ..stages.sigma import Sigma
 from ..stages.stage import Chain, Stage, chain
+from ..stages.straight import Straight
 from ..stages.surrogate import Surrogate
 from ..stages.waiting import Waiting
 from .read import Job
@@ -62,14 +67,19 @@ class Plan:
     stride: int = static()  # the steps of an inner run
     cost: float = static()  # of an iteration
     brief: bool = static()  # whether a short program matters more than a fast one
+    sliced: bool = static()
     batched: bool = static()
     head_start: bool = static()
-    always_solvable: bool = static()
+    ray: Any = static()  # the places of its parts among the leaves of (x, y, z)
 
     @property
     def first_runs(self) -> np.ndarray:
         """The inner runs before the first check."""
         return np.asarray(not any(stage.needs_a_check for stage in self.stages.stages), np.int32)
+
+    def ray_like(self, state: State) -> Any:
+        """`Form.ray_like`, for a plain call, which has no form at hand."""
+        return jax.tree.map(jax.tree.leaves(state.coordinates).__getitem__, self.ray)
 
     def reinforced(self) -> "Plan":
         """With the reserve in use."""
@@ -78,19 +88,18 @@ class Plan:
 
 
 def make_plan(job: Job, call: Call) -> Plan:
-    options, form, every = job.options, job.model.form(), job.profile.check_every
-    linearized = isinstance(kind := step_kinds(form, options)[0][0], str) and kind == "linearized"
-    float32 = Float32.of(form) if options.accelerator and linearized else None
+    options, form = job.options, job.model.form()
+    float32 = _float32(job, form)
     rough = float32.linear if float32 else None
-    basis = make_basis(job.model, options, rough, deferred=call is Call.OWN_MATRICES)
+    basis = make_basis(job.model, options, job.profile, rough, deferred=call is Call.OWN_MATRICES)
     cost = iteration_cost(form, basis.scheme, job.profile)
     brief = call is Call.PLAIN and cost < CHEAP_ITERATION and job.profile.quick_compiler
-    brief &= options.accelerator in (None, "auto")
+    brief &= options.accelerator in (None, "auto") and not job.profile.round_trips
 
-    system = NewtonSystem.of(form) if options.polish else None
-    guessed_together = call.batched and system is not None and not system.sparse
-    accelerator, reserve = _accelerators(job, form, cost, call, has_finisher=system is not None)
+    system = NewtonSystem.of(form, job.profile) if options.polish else None
+    guessed_together = call.batched and system is not None and system.dense
     openers = _openers(job, form, call)
+    accelerator, reserve = _accelerators(job, form, cost, call, system is not None, bool(openers))
     if openers and call is Call.PLAIN:
         accelerator, reserve = None, accelerator or reserve
     grows = form.sigma_grows and options.adapt and options.sigma is None and not brief
@@ -104,6 +113,7 @@ def make_plan(job: Job, call: Call) -> Plan:
         Waiting(job.tol, FIRST_ITERATION) if guessed_together else None,
         float32,
         Surrogate.of(form) if options.accelerator and form.extrapolates and not openers else None,
+        Straight.of(form) if job.profile.round_trips else None,
         accelerator,
     )
     head_start = guessed_together and bool(options.accelerator)
@@ -112,17 +122,39 @@ def make_plan(job: Job, call: Call) -> Plan:
         stages=stages,
         reserve=chain(reserve),
         phases=(*openers, *_phases(form, system, options.detect, call, brief)),
-        stride=min(form.check_every or every, every) - 1,
+        stride=_stride(form, job.profile),
         cost=cost,
         brief=brief,
+        sliced=call is Call.PLAIN,
         batched=call.batched,
         head_start=head_start and can_head_start(form, basis.scheme),
-        always_solvable=form.always_solvable,
+        ray=form.ray_like(_places(form)),
     )
 
 
+def has_own_float32(job: Job, form: Form) -> bool:
+    """Whether a stage or a phase works in float32, or else a finisher ends the run."""
+    finisher = job.options.polish and NewtonSystem.of(form, job.profile)
+    return bool(finisher or _float32(job, form) or _openers(job, form, Call.PLAIN))
+
+
+def _float32(job: Job, form: Form) -> Float32 | None:
+    kind = step_kinds(form, job.options, job.profile)[0][0]
+    linearized = isinstance(kind, str) and kind == "linearized"
+    return Float32.of(form) if job.options.accelerator and linearized else None
+
+
+def _places(form: Form) -> tuple:
+    x, y = (len(side.shapes) for side in form.sides)
+    return tuple(range(x)), tuple(range(x, x + y)), x + y
+
+
+def _stride(form: Form, profile: Profile) -> int:
+    return min(form.check_every or profile.check_every, profile.check_every) - 1
+
+
 def _accelerators(
-    job: Job, form: Form, cost: float, call: Call, has_finisher: bool
+    job: Job, form: Form, cost: float, call: Call, has_finisher: bool, has_opener: bool
 ) -> tuple[Stage | None, Stage | None]:
     """The one to start with, and the one to hold in reserve."""
     chosen, entries = job.options.accelerator, entries_of(form)
@@ -130,7 +162,14 @@ def _accelerators(
         return None, None
     if chosen == "halpern":
         return Halpern.of(form), None
-    anderson = Anderson.of(job.options.rho, form.c.dtype)
+    anderson: Stage = Anderson.of(job.options.rho, form.c.dtype)
+    if job.profile.round_trips and chosen == "auto":
+        if Leaps.pays(cost, job.profile):
+            anderson = Leaps.of(job.options.rho, form.c.dtype, _stride(form, job.profile))
+        if Anderson.fits(entries, job.profile) and not call.batched:  # Launches set the pace.
+            return anderson, None
+        if has_opener:  # The few steps that it leaves are not worth the memory.
+            return None, anderson if call is Call.PLAIN else None
     if chosen == "anderson" or Anderson.pays(entries, cost, job.profile):
         return anderson, None
     if call.batched or not Anderson.fits(entries, job.profile):
@@ -145,7 +184,7 @@ def _openers(job: Job, form: Form, call: Call) -> tuple[Phase, ...]:
     """Phases that take most of a run from the loop. They choose their own sigma and steps."""
     options = job.options
     free = options.adapt and options.accelerator == "auto" and options.rho is None
-    opener = CoarseSpectrum.of(form) if free and not call.batched else None
+    opener = CoarseSpectrum.of(form, job.profile) if free and not call.batched else None
     return (opener,) if opener else ()
 
 
@@ -155,13 +194,13 @@ def _phases(
     """The finishers in the order of their cost, and then the search for a certificate."""
     detect, worthwhile = detect and not form.always_solvable, BRIEF_RUN if brief else 0
     phases: list[Phase] = []
-    if system and not system.sparse and not call.batched and (reweighting := Reweighting.of(form)):
+    if system and system.dense and not call.batched and (reweighting := Reweighting.of(form)):
         phases.append(reweighting)
-    if system and not system.sparse:
+    if system and system.dense:
         saving = 0 if call.batched else GUESSES * system.cost
         phases.append(ActiveSet(system, saving, worthwhile))
     if system:
-        first = LAST_RESORT_FROM
+        first = 0 if system.kind == "iterative" else LAST_RESORT_FROM
         if not call.batched and Interior.applies(form, system):
             phases.append(Interior(system, worthwhile))
             first = max(first, 2 * EXPECTED_STEPS * system.cost)

@@ -6,10 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..base.arrays import x64_is_on
-from ..base.device import Profile, profile_of
-from ..base.pytrees import Data, full_precision, pytree
+from ..base.arrays import is_traced, x64_is_on
+from ..base.batching import is_staged
+from ..base.device import Profile, on_host, profile_of
+from ..base.pytrees import Data, full_precision, pytree, static
 from ..base.reader import Reader
+from ..base.tracing import in_one_program
 from ..iteration.basis import Options
 from ..problem.model import Model
 from .methods import MGADMM, Method
@@ -35,15 +37,15 @@ class Job:
     profile: Profile
 
 
-@dataclasses.dataclass(frozen=True)
+@pytree
 class Request:
     """A job, and the circumstances of the call."""
 
     job: Job
     warm: WarmStart | None
-    dtype: np.dtype
-    transformed: bool
-    x64: bool  # the caller's own setting
+    dtype: np.dtype = static()
+    transformed: bool = static()
+    x64: bool = static()  # the caller's own setting
 
     def precision(self) -> Any:
         """The scope in which arrays of this precision can exist."""
@@ -62,7 +64,26 @@ def read_request(problem: Any, method: Any, tol: Data, max_iter: Data, init: Any
     method = MGADMM() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be made by MGADMM(...) or SPADMM(...), not {method!r}")
-    x64, reader = x64_is_on(), Reader(profile_of(problem))
+    arguments = problem, method, tol, max_iter, init
+    profile, x64 = profile_of(problem), x64_is_on()
+    elsewhere = any(
+        isinstance(a, jax.Array) and not is_traced(a) and not on_host(a)
+        for a in jax.tree.leaves(arguments)
+    )
+    if elsewhere and not (is_traced(arguments) or is_staged()):
+        with jax.enable_x64(True):
+            request = in_one_program(lambda: _read(Reader(profile, False), x64, *arguments))
+        if request is not None and request.job.valid:
+            return dataclasses.replace(
+                request, job=dataclasses.replace(request.job, valid=np.True_)
+            )
+        # Reading it again, one step at a time, names the fault.
+    return _read(Reader(profile), x64, *arguments)
+
+
+def _read(
+    reader: Reader, x64: bool, problem: Model, method: Method, tol: Data, max_iter: Data, init: Any
+) -> Request:
     with reader.scope(problem):
         options = method.options(reader)
         model = problem.checked(reader)

@@ -53,5 +53,5 @@ def solve_in_rounds(arguments: Members, count: int, verbose: bool) -> Ending:
 
 def _profile_for_chunks(job: Job, _: WarmStart | None) -> Profile:
     form = job.model.form()
-    system = NewtonSystem.of(form) if job.options.polish else None
+    system = NewtonSystem.of(form, job.profile) if job.options.polish else None
     return system.limiting(job.profile, form) if system else job.profile

@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..base.device import placement_of
+from ..base.meshes import on_automatic_axes
 from ..base.pytrees import Data, full_precision
 from ..problem.model import Model
 from ..results.result import Result
@@ -72,12 +74,15 @@ def run(request: Request, time_limit: float | None, verbose: bool, spent: float 
         if request.transformed:
             return solve_at_once(job, warm, bool(verbose))
         clock = Clock(None if time_limit is None else time_limit - spent, job)
-        parts = job.model.independent_parts() if job.options.scale else None
-        if parts is None:
-            result = solve_in_slices(job, warm, clock, verbose)
-        else:
-            result = solve_parts(job, parts, warm, clock, verbose)
-        return jax.tree.map(_to_numpy, result) if request.returns_numpy else _to_jax(result)
+        with on_automatic_axes((job, warm)) as (job, warm):
+            parts = job.model.independent_parts() if job.options.scale else None
+            if parts is None:
+                result = solve_in_slices(job, warm, clock, verbose)
+            else:
+                result = solve_parts(job, parts, warm, clock, verbose)
+        if request.returns_numpy:
+            return jax.tree.map(_to_numpy, result)
+        return _to_jax(result, placement_of(job))
 
 
 def warn_unless_solved(result: Result, tol: Data, model: Model | None = None) -> None:
@@ -106,9 +111,11 @@ def warn_unless_solved(result: Result, tol: Data, model: Model | None = None) ->
     warnings.warn(f"{text} {remedy}", ConvergenceWarning, stacklevel=3)
 
 
-def _to_jax(result: Result) -> Result:
+def _to_jax(result: Result, device: jax.Device | None) -> Result:
     leaves, structure = jax.tree.flatten(result)
-    moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
+    moved = iter(
+        jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)], device)
+    )
     return jax.tree.unflatten(
         structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves]
     )

@@ -15,7 +15,7 @@ from ..phases.head_start import HEAD_START_STEPS, head_start
 from ..phases.phase import SteppedPhase
 from ..results.history import Log
 from ..results.status import Status
-from .carry import SIGMA, Carry, Clockwork, Tally, base_step, first_point, first_tally, own_states
+from .carry import Carry, Clockwork, Tally, base_step, first_point, first_tally, own_states
 from .conclude import Ending
 from .iterate import advance
 from .pause import Gains, Visit, begin, next_pause, report, standing_of, work
@@ -28,7 +28,7 @@ from .warm_start import WarmStart
 def first_ending(job: Job, warm: WarmStart | None) -> Ending:
     """A run that has yet to begin."""
     state, sigma = first_point(job, warm)
-    gains = Gains.none(job.model.form().always_solvable, state)
+    gains = Gains.none(job.model.form().ray_like(state.coordinates))
     return Ending(state, first_tally(sigma.dtype, job.valid, sigma), Log.empty(sigma.dtype), gains)
 
 
@@ -38,6 +38,9 @@ def continued(job: Job, plan: Plan, ending: Ending, until: Data, verbose: bool) 
     if plan.basis.admissible is not None:
         status = jnp.where(plan.basis.admissible, tally.status, np.int32(Status.INVALID_INPUT))
         tally = dataclasses.replace(tally, status=status)
+    if plan.phases and plan.phases[0].opens:
+        ending = _opened(job, plan, dataclasses.replace(ending, tally=tally))
+        plan, tally = dataclasses.replace(plan, phases=plan.phases[1:]), ending.tally
     count = batch_max(jnp.where(tally.running, tally.iterations, 0))
     own = own_states(job, plan, ending.state, tally.sigma)
     carry = Carry(ending.state, own, Clockwork(count, plan.first_runs), tally, ending.log)
@@ -83,20 +86,26 @@ class _Run:
     paused_at: Array
 
 
+def _opened(job: Job, plan: Plan, ending: Ending) -> Ending:
+    """After the first phase, which has ended before the loop needs its own buffers."""
+    tally = ending.tally
+    tally = tally.with_sigma(jnp.where(tally.sigma > 0, tally.sigma, plan.basis.sigma))
+    quota = plan.phases[0].quota(standing_of(job, tally, np.int32(0))).astype(jnp.int32)
+    visit = Visit(job, plan.basis, plan.phases[0], ending.state, tally, quota > 0)
+    own, taken = work(visit, begin(visit), quota)
+    outcome = report(visit, own, Gains(ending.gains.ray, ending.gains.finishing_steps + taken))[0]
+    return Ending(outcome.state, outcome.tally.with_sigma(outcome.sigma), ending.log, outcome.gains)
+
+
 def _with_head_start(job: Job, plan: Plan, carry: Carry) -> Carry:
     form, tally = plan.basis.form(job.model), carry.tally
     step = plan.stages.wrap(base_step(plan, form, carry.clockwork.count), carry.own)
     state, sigma = head_start(step, restored(form, carry.state), job.options.adapt)
     taken = tally.running & jnp.isfinite(sums(jax.tree.map(lambda a: 0 * a, state.coordinates))[0])
     count = carry.clockwork.count + HEAD_START_STEPS
-    tally = dataclasses.replace(
-        tally,
-        iterations=jnp.where(tally.running, count, 0),
-        halved_at=jnp.where(tally.running, count, 0),
-        figures=jnp.where(
-            np.arange(5) == SIGMA, jnp.where(taken, sigma, step.sigma), tally.figures
-        ),
-    )
+    done = jnp.where(tally.running, count, 0)
+    tally = dataclasses.replace(tally, iterations=done, halved_at=done)
+    tally = tally.with_sigma(jnp.where(taken, sigma, step.sigma))
     clockwork = dataclasses.replace(carry.clockwork, count=count)
     state = select(taken, stored(form, state), carry.state)
     return dataclasses.replace(carry, state=state, tally=tally, clockwork=clockwork)

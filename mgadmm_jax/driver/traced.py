@@ -1,7 +1,9 @@
 """A call under `jit`, `vmap` or `grad`."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +11,20 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 
 from ..base.chunks import Members
-from ..base.pytrees import Tree, full_precision
+from ..base.device import CPU, Profile, other_profile
+from ..base.meshes import Axes, retyped, varied, varying_axes, with_automatic_axes
+from ..base.platforms import by_platform
+from ..base.pytrees import Array, Tree, full_precision
+from ..base.tracing import Traced
 from ..derivatives.converged import Converged
 from ..derivatives.implicit import answer
+from ..iteration.storage import read_off
+from ..problem.model import Model
 from ..results.result import Result
 from ..results.status import Status
 from .conclude import Ending, certificate_of, result_of
 from .plan import Call, make_plan
+from .precision import handed_over, in_float32
 from .progress import show_from_loop
 from .read import LARGEST_MAX_ITER, Job
 from .rounds import solve_in_rounds
@@ -23,24 +32,68 @@ from .stretches import continued, first_ending
 from .warm_start import WarmStart
 
 
-@functools.partial(jax.jit, static_argnames="verbose")
-@full_precision
 def solve_at_once(job: Job, warm: WarmStart | None, verbose: bool) -> Result:
+    other = other_profile(job.profile)
+    return with_automatic_axes(lambda *own: _solve(*own, other, verbose), job, warm)
+
+
+@functools.partial(jax.jit, static_argnames=("other", "verbose"))
+@full_precision
+def _solve(job: Job, warm: WarmStart | None, other: Profile | None, verbose: bool) -> Result:
     """Derivatives never enter the loop: `answer` finds them at the fixed point."""
-    frozen, warm = jax.lax.stop_gradient((job, warm))
-    ending = _aware_of_batches(verbose)(frozen, warm)
+    axes, (frozen, warm) = varying_axes(job.valid), retyped(jax.lax.stop_gradient((job, warm)))
+    ending = _ending(frozen, warm, other, verbose)
     tally = ending.tally
     if verbose:
         show_from_loop(False, tally.iterations, *tally.logged)
-    at = Converged(
-        frozen.options, job.profile, ending.state, tally.sigma, tally.status == int(Status.SOLVED)
-    )
+    solved = tally.status == int(Status.SOLVED)
+    at = Converged(frozen.options, job.profile, ending.state, tally.sigma, solved)
     # Added, not selected, so that derivatives pass through unchanged.
     void = jnp.where(
         tally.status == int(Status.INVALID_INPUT), jnp.nan, jnp.zeros_like(tally.sigma)
     )
-    solution, objective = jax.tree.map(lambda part: part + void, answer(job.model, at))
-    return result_of(ending, solution, objective, certificate_of(frozen.model, ending.gains.ray))
+    found = (
+        _answer_on_each_device(job.model, at, axes) if varying_axes(job) else answer(job.model, at)
+    )
+    rest = ending, certificate_of(frozen.model, ending.gains.ray), void
+    ending, certificate, void = retyped(rest, axes)
+    solution, objective = jax.tree.map(lambda part: part + void, found)
+    return result_of(ending, solution, objective, certificate)
+
+
+def _answer_on_each_device(model: Model, at: Converged, axes: Axes) -> tuple[Any, Array]:
+    """Within `shard_map`. The checkpoint keeps retyped arrays from being saved for reverse mode."""
+
+    def own(leaf: Tree) -> Tree:
+        return (
+            leaf if isinstance(leaf, Traced) else varied(leaf, axes)
+        )  # A callable does so itself.
+
+    model = jax.tree.map(own, model, is_leaf=lambda node: isinstance(node, Traced))
+    guarded = jax.checkpoint(lambda *parts: retyped(answer(*retyped(parts)), axes))
+    return guarded(model, retyped(at, varying_axes(model)))
+
+
+def _ending(job: Job, warm: WarmStart | None, other: Profile | None, verbose: bool) -> Ending:
+    """By the route of whichever device the program is lowered for."""
+
+    def route(profile: Profile, data: tuple[Job, WarmStart | None]) -> Ending:
+        job, warm, run = (
+            dataclasses.replace(data[0], profile=profile),
+            data[1],
+            _aware_of_batches(verbose),
+        )
+        if warm is not None or (rough := in_float32(job)) is None:
+            return run(job, warm)
+        first = run(rough, None)
+        solution, spent = read_off(rough.model, first.state)[0], first.tally.iterations
+        last = run(*handed_over(job, solution, first.tally.sigma, first.tally.status, spent))
+        return last.after(spent)
+
+    likely = functools.partial(route, job.profile)
+    if other is None:
+        return likely((job, warm))
+    return by_platform(other != CPU, likely, functools.partial(route, other), (job, warm))
 
 
 @functools.cache

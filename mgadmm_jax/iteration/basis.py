@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from ..base.device import CPU, Profile
 from ..base.pytrees import Array, Blocks, Data, pytree, static
 from ..operators.structured import image_shape
 from ..problem.form import Block, Form
@@ -35,6 +36,7 @@ class Options:
     accelerator: str | None = static()  # "auto" leaves it to the plan
     polish: bool = static()
     detect: bool = static()
+    impatient: bool = static(default=False)  # whether a run that has long stalled ends
 
 
 @pytree
@@ -55,6 +57,7 @@ class Basis:
 def make_basis(
     model: Model,
     options: Options,
+    profile: Profile = CPU,
     rough: Callable[[Form], Form] | None = None,
     deferred: bool = False,
 ) -> Basis:
@@ -71,7 +74,7 @@ def make_basis(
     sigma = first_sigma(form, scaling, unit) if options.sigma is None else options.sigma
     rho = DEFAULT_RHO if options.rho is None else options.rho
 
-    kinds = step_kinds(form, options)
+    kinds = step_kinds(form, options, profile)
     weights, boosted = scaling.rows, scaling
     if options.scale and kinds[0] in (["dense"], ["sparse"]):
         weights = boost_equalities(form, scaling.rows)
@@ -100,19 +103,19 @@ def make_basis(
     return Basis(guesses, scaling, scheme, sigma, unit, admissible)
 
 
-def step_kinds(form: Form, options: Options) -> list[list[Any]]:
+def step_kinds(form: Form, options: Options, profile: Profile = CPU) -> list[list[Any]]:
     """For each side and block, the name of its step or the user's own operator."""
     return [
-        [_kind(block, step, name) for block in form.blocks(side)]
+        [_kind(block, step, name, profile) for block in form.blocks(side)]
         for side, step, name in zip(
             form.sides, (options.x_step, options.y_step), _STEP_ARGUMENTS, strict=True
         )
     ]
 
 
-def _kind(block: Block, step: Any, name: str) -> Any:
+def _kind(block: Block, step: Any, name: str, profile: Profile) -> Any:
     if isinstance(step, str):
-        return choose_step(block, step, name)
+        return choose_step(block, step, name, profile)
     if len(block.side.shapes) > 1:
         raise ValueError(f"{name} can be an operator only for a side of one block")
     image_shape(name, step, block.zeros.shape)

@@ -11,6 +11,7 @@ from ..operators.matrices import Sparse
 from ..problem.form import Form
 from .grid_metric import GridMetric
 from .metrics import DeferredMetric, FactorisedMetric, IterativeMetric
+from .polynomial import STEPS, PolynomialMetric
 from .sparse_direct import SparseMetric
 from .updates import Scheme
 
@@ -35,6 +36,8 @@ def iteration_cost(form: Form, scheme: Scheme, profile: Profile) -> float:
                 cost += 2 * PER_ENTRY * math.prod(side.shapes[block.index])
             if isinstance(metric, IterativeMetric | SparseMetric):
                 cost = 3 * cost + 20 * profile.launch
+            if isinstance(metric, PolynomialMetric):
+                cost = STEPS * (cost + 6 * profile.launch)
             for rows, order in block.prox.decompositions(side.shapes[block.index]):
                 cost += profile.eigh * order**2 * (order + 1500)  # LAPACK is slow at small orders.
                 cost += profile.multiplication * 2 * rows * order**2

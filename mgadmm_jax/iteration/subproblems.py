@@ -4,6 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from ..base.device import Profile
 from ..base.pytrees import Array, Data, epsilon, max_norm, pytree, ratio
 from ..operators.factorability import ALWAYS_FACTORISED, LARGEST_FACTORISED, dense_factor_pays
 from ..operators.operator import Operator
@@ -20,6 +21,7 @@ from .metrics import (
     SlackMetric,
     ridge_share,
 )
+from .polynomial import PolynomialMetric
 from .sparse_direct import SparseMetric
 
 STEP_NAMES = ("auto", "exact", "linearized", "cg")
@@ -35,8 +37,8 @@ class Diagonals:
     both: Array  # coupling + curvature / balance, and positive everywhere
 
 
-def choose_step(block: Block, requested: Any, name: str) -> str:
-    """One of "own", "slack", "diagonal", "linearized", "grid", "sparse", "dense" and "cg"."""
+def choose_step(block: Block, requested: Any, name: str, profile: Profile) -> str:
+    """The kind of step, as `build_metric` takes it."""
     if isinstance(block.operator, OwnMetric):
         return "own"
     if requested == "linearized":
@@ -57,7 +59,7 @@ def choose_step(block: Block, requested: Any, name: str) -> str:
     if not (requested == "exact" and block.side.bounds_curvature):
         if block.side.grid is not None:
             return "grid"
-        if block.index in block.side.sparse_blocks:
+        if block.index in block.side.sparse_blocks and profile.host_factor:
             return "sparse"
     size = block.zeros.size
     if requested == "exact" and size > LARGEST_FACTORISED:
@@ -66,7 +68,9 @@ def choose_step(block: Block, requested: Any, name: str) -> str:
             'use "cg"'
         )
     stored = block.operator.stored + block.smooth.stored
-    return "dense" if requested == "exact" or dense_factor_pays(size, stored) else "cg"
+    if requested == "exact" or dense_factor_pays(size, stored):
+        return "dense"
+    return "polynomial" if profile.round_trips else "cg"
 
 
 def build_metric(
@@ -87,6 +91,8 @@ def build_metric(
         return _diagonal(block, weights, diagonals)
     if kind == "linearized":
         return _linearized(block, weights, diagonals, scaled)
+    if kind == "polynomial":
+        return PolynomialMetric(_linearized(block, weights, diagonals, scaled), weights)
     if kind == "dense":
         return FactorisedMetric.of(block, weights, balance, diagonals.both, None)
     diagonal = None if block.side.guess is None else block.side.guess[block.index]

@@ -12,7 +12,8 @@ from ..problem.form import Form, Side, Variable
 from ..smooth.placement import PerBlock
 from .metrics import Metric, SlackMetric
 
-MOST_BACKTRACKS = 60
+# A lone attempt is kept up to this excess. Only finitely many are, since each raises the majorizer.
+LARGEST_EXCESS = 8.0
 
 
 def minimise(
@@ -52,7 +53,7 @@ def minimise(
             subgradient = slope if i == 0 else subgradient
         return Variable(tuple(blocks), tuple(images), subgradient, stiffness)
 
-    if side.traits.trusted or not side.backtracks:
+    if side.traits.trusted or not side.attempts:
         return sweep(centre.stiffness)
 
     def attempt(carry: tuple[Variable, Array, Array, int]) -> tuple[Variable, Array, Array, int]:
@@ -64,8 +65,12 @@ def minimise(
 
     untried = dataclasses.replace(centre, subgradient=jnp.zeros_like(centre.blocks[0]))
     first = untried, jnp.ones_like(sigma), jnp.asarray(False), 0
+    if side.attempts == 1:
+        trial, raise_by, met_nan, _ = attempt(first)
+        factor = jnp.where(met_nan | (raise_by > LARGEST_EXCESS), jnp.nan, jnp.maximum(raise_by, 1))
+        return dataclasses.replace(trial, stiffness=factor * trial.stiffness)
     trial, raise_by, met_nan, _ = jax.lax.while_loop(
-        lambda carry: (carry[1] > 0) & (carry[3] < MOST_BACKTRACKS), attempt, first
+        lambda carry: (carry[1] > 0) & (carry[3] < side.attempts), attempt, first
     )
     # If only a vanishing step avoids NaN, the iterate has run into the edge of f's domain.
     step, size = norms(optax.tree.sub(trial.blocks, centre.blocks), centre.blocks)

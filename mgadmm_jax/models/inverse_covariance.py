@@ -90,7 +90,7 @@ class InverseCovariance(Model):
             return L1(
                 reader.weight("alpha", reader.symmetric("alpha", self.alpha, len(S)), S.shape)
             )
-        return L1(reader.weight("alpha", self.alpha) * ~np.eye(len(S), dtype=bool))
+        return L1(reader.weight("alpha", self.alpha) * ~namespace(S).eye(len(S), dtype=bool))
 
 
 @pytree

@@ -6,7 +6,7 @@ log det changes by a constant.
 """
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,14 @@ from ..base.pytrees import Array, Data, diagonal_of, epsilon, inner, pytree, rat
 from ..base.reader import Reader
 from ..iteration.residuals import relative
 from ..operators.equations import Combination
-from ..operators.structured import Diagonal
+from ..operators.operator import Operator
+from ..operators.structured import Diagonal, Identity
 from ..problem.form import Form, State, side, slack
 from ..problem.model import Certificate, Coordinates, Model, Quality, relative_gap
 from ..prox.calculus import Conjugate
 from ..prox.eigen import definite_inverse, log_determinant, symmetric_part
 from ..prox.norms import L1
+from ..prox.sets import LInfBall
 from ..prox.spectral import NegLogDet, PositiveDefinite
 from ..prox.term import Norm, ProxTerm
 from ..smooth.quadratic import Linear
@@ -126,19 +128,30 @@ class LogDetDual(Model):
     def form(self) -> Form:
         factor = self._factor()
         c = factor * self.S
-        blocks: list[Any] = [(Diagonal(factor), c.shape, None)]
+        penalty, A = self.penalty, cast(Operator, Diagonal(factor))
+        if isinstance(penalty, L1):  # Its weights take the scaling, and x is a plain slack.
+            penalty, A = L1(factor * penalty.weight), Identity()
+        blocks: list[Any] = [(A, c.shape, None)]
         if self.H is not None:
             H = dataclasses.replace(self.H, factor=factor)
             blocks.append((H, self.b.shape, Linear(-self.b)))
-        penalty = self.penalty if self.zeros is None else _WithZeros(self.penalty, self.zeros)
-        x, y = side(*blocks, prox=Conjugate(penalty)), slack(NegLogDet(1.0), c)
+        penalty = penalty if self.zeros is None else _WithZeros(penalty, self.zeros)
+        ball = LInfBall(penalty.weight) if isinstance(penalty, L1) else Conjugate(penalty)
+        x, y = side(*blocks, prox=ball), slack(NegLogDet(1.0), c)
         if self.majorized:
             block = y.operators[0], c.shape, _SmoothLogDet()
             y = side(block, prox=PositiveDefinite(epsilon(c) ** 0.4))
         every = 4 if self.scaled else 1
         unit = self.scaled and self.H is None and not self.majorized
         return Form(
-            x, y, c, 1.0, extrapolates=not self.majorized, check_every=every, unit_log_det=unit
+            x,
+            y,
+            c,
+            1.0,
+            unit_log_det=unit,
+            bounded=self.H is None,  # A diagonal X then meets the constraints.
+            extrapolates=not self.majorized,
+            check_every=every,
         )
 
     def cold_start(self, form: Form) -> Coordinates:
@@ -150,10 +163,10 @@ class LogDetDual(Model):
         Z = symmetric_part(solution.covariance)
         missing = (Z[0, 0] == 0) & (X[0, 0] != 0)
         Z = when(missing, lambda: definite_inverse(X), Z)
-        x = (self.S - Z,)
+        V, u = self.S - Z, () if self.H is None else (solution.multiplier,)
         if self.H is not None:
-            x = x[0] - self.H.apply(solution.multiplier), solution.multiplier  # type: ignore[assignment]
-        return x, (factor * Z,), X / factor
+            V -= self.H.apply(solution.multiplier)
+        return (self._in_x() * V, *u), (factor * Z,), X / factor
 
     def misfit(self, form: Form, start: Coordinates) -> Data:
         """Once scaled, Z has about a unit diagonal. Both Z and X are off, hence the square."""
@@ -169,7 +182,7 @@ class LogDetDual(Model):
         return self._cost(self._precision(state))
 
     def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
-        X, factor = -state.x.subgradient, self._factor()
+        X, factor = -self._in_x() * state.x.subgradient, self._factor()
         log_scale = jnp.sum(jnp.log(diagonal_of(factor))) if self.scaled else 0.0
         dual_objective = len(X) + log_determinant(state.y.blocks[0]) - log_scale
         primal: Data = 0.0
@@ -182,12 +195,12 @@ class LogDetDual(Model):
         return Quality(primal, dual, jnp.fmin(gap, 1))
 
     def certificate(self, form: Form, ray: Coordinates) -> Certificate:
-        u = ray[0][1] if self.H is not None else jnp.zeros(0, self.S.dtype)
-        return Certificate((u, ray[0][0]), self._factor() * ray[2])
+        V, u = ray[0] or (jnp.zeros_like(self.S), jnp.zeros(0, self.S.dtype))
+        return Certificate((u, V / self._in_x()), self._factor() * ray[2])
 
     def ray(self, form: Form, certificate: Certificate) -> Coordinates:
         u, V = certificate.multiplier
-        x = (V,) if self.H is None else (V, u)
+        x = (self._in_x() * V, u)[: 1 if self.H is None else 2]
         return x, form.zeros(form.y), certificate.direction / self._factor()
 
     def _factor(self) -> Array:
@@ -197,12 +210,16 @@ class LogDetDual(Model):
         scales = jax.lax.rsqrt(jnp.where(variances > 0, variances, 1))
         return jnp.outer(scales, scales)
 
+    def _in_x(self) -> Data:
+        """x over V."""
+        return self._factor() if isinstance(self.penalty, L1) else 1.0
+
     def _cost(self, X: Array) -> Array:
         return inner(self.S, X) - log_determinant(X) + self.penalty.value(X)
 
     def _precision(self, state: State) -> Array:
         """The iterate that has the zeros. Far from the solution, its diagonal is raised."""
-        factor, sparse = self._factor(), 0 - symmetric_part(state.x.subgradient)
+        factor, sparse = self._factor(), 0 - self._in_x() * symmetric_part(state.x.subgradient)
         scaled = jax.lax.stop_gradient(sparse / factor)
         dominance = jnp.sum(abs(scaled), axis=1) - diagonal_of(scaled) + 1
         lift = jnp.where(jnp.isfinite(log_determinant(scaled)), 0, dominance)

@@ -36,8 +36,7 @@ class QP(Model):
         A: (m, n), dense or sparse, or None for no constraints.
         l, u: (m,). None, inf and magnitudes from 1e20 up mean no bound.
         route: "primal" solves a linear system in each iteration. "dual" sweeps over the dual with
-            products alone. "auto" takes the dual for large sparse data on an accelerator, or if a
-            factorisation would fill in.
+            products alone. "auto" takes the dual on a CPU if a sparse factor would fill in.
 
     A certificate's `multiplier` y has A'y = 0 and u'max(y, 0) + l'min(y, 0) = -1. Its `direction`
     x has P x = 0 and q'x = -1, and A x moves towards no finite bound.
@@ -63,7 +62,8 @@ class QP(Model):
         program = QuadraticProgram.read(reader, self.P, self.q, self.A)
         bounds = reader.bounds(("l", "u"), self.l, self.u, (program.rows,))
         box = Box(*(forgive_rounding(program.A, bound) for bound in bounds))
-        dual = self.route == "dual" or (self.route == "auto" and program.factorisation == "none")
+        fills_in = program.factorisation == "none" and reader.profile.host_factor
+        dual = self.route == "dual" or (self.route == "auto" and fills_in)
         return (_DualQP if dual and program.rows else _PrimalQP)(program, box)
 
 

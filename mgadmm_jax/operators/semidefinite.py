@@ -7,6 +7,7 @@ import scipy.linalg
 import scipy.sparse
 
 from ..base.arrays import is_traced, namespace
+from ..base.meshes import retyped, varying_axes, with_automatic_axes
 from ..base.pytrees import Data, Shape, inner, norm
 from ..base.reader import Reader, asymmetry_allowed
 from .factorability import affordable, is_positive_definite
@@ -100,8 +101,11 @@ def _is_semidefinite(operator: Operator, shape: Shape) -> Data:
 @jax.jit
 def _looks_semidefinite(operator: Dense | Sparse) -> Data:
     entries = operator.matrix if isinstance(operator, Dense) else operator.values
-    values = ritz_values(operator.apply, jnp.zeros(operator.shape[0], entries.dtype), LANCZOS_STEPS)
-    return values[0] >= -2 * ROUNDING * values[-1]
+    like = jnp.zeros(operator.shape[0], entries.dtype)
+    values = with_automatic_axes(
+        lambda Q: ritz_values(Q.apply, like, LANCZOS_STEPS), retyped(operator)
+    )
+    return retyped(values[0] >= -2 * ROUNDING * values[-1], varying_axes(operator))
 
 
 def has_cholesky(matrix: Data, shift: Data) -> Data:

@@ -36,7 +36,7 @@ def ritz_values(apply: LinearMap, like: Array, steps: int = LANCZOS_STEPS) -> Ar
     """
     steps = max(1, min(steps, like.size))
 
-    def extend(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple, tuple]:
+    def extend(carry: tuple[Array, Array, Array], _: None) -> tuple[tuple, Array]:
         previous, current, beta = carry
         image = apply(current)
         alpha = inner(image, current)
@@ -44,11 +44,12 @@ def ritz_values(apply: LinearMap, like: Array, steps: int = LANCZOS_STEPS) -> Ar
         length = norm(rest)
         # On an invariant subspace the rest is rounding, and normalising it would invent values.
         length = jnp.where(length > 100 * epsilon(like) * (abs(alpha) + beta), length, 0)
-        return (current, ratio(rest, length), length), (alpha, length, jnp.any(current != 0))
+        return (current, ratio(rest, length), length), jnp.stack([alpha, length])
 
     start = probe(like)
     first = (jnp.zeros_like(start), ratio(start, norm(start)), jnp.zeros((), like.dtype))
-    _, (alphas, betas, alive) = jax.lax.scan(extend, first, length=steps)
+    alphas, betas = jax.lax.scan(extend, first, length=steps)[1].T
+    alive = jnp.roll(betas, 1) > 0
     tridiagonal = jnp.diag(jnp.where(alive, alphas, alphas[0])) + jnp.diag(betas[:-1], -1)
     finite = jnp.isfinite(tridiagonal)
     values = jnp.linalg.eigh(jnp.where(finite, tridiagonal, 0), symmetrize_input=False)[0]

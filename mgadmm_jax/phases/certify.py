@@ -24,9 +24,9 @@ class Certify(Phase):
         return standing.unsolved & (standing.tol > 0) & stalled
 
     def init(self, scene: Scene) -> Coordinates:
-        return optax.tree.zeros_like(scene.state.coordinates)
+        return optax.tree.zeros_like(scene.form.ray_like(scene.state.coordinates))
 
     def report(self, scene: Scene, own: Coordinates) -> tuple[Finding, Coordinates]:
-        here = scene.state.coordinates
+        here = scene.form.ray_like(scene.state.coordinates)
         proof = find_ray(scene.form, scene.scaling, scene.state, optax.tree.sub(here, own))
         return Finding(proof=proof), here

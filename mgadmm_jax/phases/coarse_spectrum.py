@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.pytrees import Array, Data, pytree, select
+from ..base.device import Profile
+from ..base.pytrees import Array, Data, pytree, select, static
 from ..base.reductions import norms
 from ..problem.form import Form, state_at
 from ..prox.eigen import definite_inverse, eigh, symmetric_part
@@ -27,6 +28,8 @@ from .phase import Finding, Scene, Standing, SteppedPhase
 SMALLEST_ORDER = 128
 ANDERSON = Anderson(rho=1.8)
 LONGEST_ROUND = 14
+# Where a test after each step is a round trip to the host, every round has this many.
+STRAIGHT_ROUND = 5
 MOST_ROUNDS = 200
 # It gives up after this many rounds in which its error has not halved.
 PATIENCE = 8
@@ -79,11 +82,14 @@ class _Progress:
 class CoarseSpectrum(SteppedPhase):
     """It runs once, after the first iteration. Each of its steps is a round."""
 
+    straight: bool = static()
+
     opens = True
 
     @classmethod
-    def of(cls, form: Form) -> "CoarseSpectrum | None":
-        return cls() if form.unit_log_det and len(form.c) >= SMALLEST_ORDER else None
+    def of(cls, form: Form, profile: Profile) -> "CoarseSpectrum | None":
+        applies = form.unit_log_det and len(form.c) >= SMALLEST_ORDER
+        return cls(profile.round_trips) if applies else None
 
     def quota(self, standing: Standing) -> Data:
         return MOST_ROUNDS * (standing.running & (standing.since == 0) & (standing.tol > 0))
@@ -107,14 +113,15 @@ class CoarseSpectrum(SteppedPhase):
     def work(self, scene: Scene, own: _Progress, steps: Array) -> tuple[_Progress, Array]:
         def going(carry: tuple[_Progress, Array]) -> Array:
             own, taken = carry
-            spent = (own.rounds >= own.halved_at + PATIENCE) | (own.iterations >= scene.steps_left)
+            spent = own.iterations + (STRAIGHT_ROUND if self.straight else 1) > scene.steps_left
+            spent |= own.rounds >= own.halved_at + PATIENCE
             return (taken < steps) & ~(spent | own.reported) & (own.error > scene.tol)
 
         first = self.init(scene)
         point, sigma = select(own.rounds == 0, (first.point, first.sigma), (own.point, own.sigma))
         return jax.lax.while_loop(
             going,
-            lambda carry: (_round(scene, carry[0]), carry[1] + 1),
+            lambda carry: (_round(scene, carry[0], self.straight), carry[1] + 1),
             (dataclasses.replace(own, point=point, sigma=sigma), jnp.zeros_like(steps)),
         )
 
@@ -156,7 +163,7 @@ def _inverted(point: _Anchor, sigma: Array) -> _Anchor:
     return dataclasses.replace(point, Z=Z, X=definite_inverse(Z))
 
 
-def _round(scene: Scene, own: _Progress) -> _Progress:
+def _round(scene: Scene, own: _Progress, straight: bool) -> _Progress:
     """A new anchor, and a run from it that gets longer with each round."""
     form, sigma = scene.form, _next_sigma(scene.form.c, own)
     at = jax.lax.cond(own.error > NEAR, _decomposed, _inverted, own.point, sigma)
@@ -173,19 +180,33 @@ def _round(scene: Scene, own: _Progress) -> _Progress:
         square, gap = jnp.vdot(residual, residual), jnp.vdot(residual, gap_weights)
         return residual, jnp.maximum(jnp.sqrt(square) / jnp.minimum(primal, dual / sigma), abs(gap))
 
-    def step(last: _Change) -> _Change:
+    def extrapolated(last: _Change) -> _Change:
         output = last.u + ANDERSON.rho * last.residual
         evaluation = Evaluation(output, last.residual, np.float32(1), last.age, last.steps)
         u, age, memory = ANDERSON.propose(evaluation, last.memory)
-        Z = weighted_in_basis(at.rows, shares, u)
-        return _Change(u, Z, *judged(u, Z), last.steps + 1, age, memory)
+        return dataclasses.replace(last, u=u, steps=last.steps + 1, age=age, memory=memory)
+
+    def evaluated(last: _Change) -> _Change:
+        Z = weighted_in_basis(at.rows, shares, last.u)
+        residual, error = judged(last.u, Z)
+        return dataclasses.replace(last, Z=Z, residual=residual, error=error)
 
     zero, age = jnp.zeros_like(shares), jnp.where(sigma == own.sigma, own.age, 1)
     first = _Change(zero, zero, *judged(zero, zero), jnp.zeros_like(age), age, own.memory)
-    length = jnp.clip(
-        1 + 2 * own.rounds, max=jnp.minimum(LONGEST_ROUND, scene.steps_left - own.iterations)
-    )
-    last = jax.lax.while_loop(lambda c: (c.error > scene.tol) & (c.steps < length), step, first)
+    if straight:
+        last = jax.lax.fori_loop(
+            1, STRAIGHT_ROUND, lambda _, c: extrapolated(evaluated(c)), extrapolated(first)
+        )
+        last = dataclasses.replace(evaluated(last), steps=first.steps + STRAIGHT_ROUND)
+    else:
+        length = jnp.clip(
+            1 + 2 * own.rounds, max=jnp.minimum(LONGEST_ROUND, scene.steps_left - own.iterations)
+        )
+        last = jax.lax.while_loop(
+            lambda c: (c.error > scene.tol) & (c.steps < length),
+            lambda c: evaluated(extrapolated(c)),
+            first,
+        )
     halved = first.error < own.best_error / 2
     return _Progress(
         dataclasses.replace(at, Z=at.Z + last.Z, X=at.X + sigma * (last.Z - last.u)),

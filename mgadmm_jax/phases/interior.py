@@ -42,7 +42,8 @@ class Interior(SteppedPhase):
             known(form.y) and not np.ndim(form.y.operators[0].diagonal)
         )
         # It has no line search, so with another f it is a gamble, and its steps must be cheap.
-        return (form.x.smooth.traits.quadratic or system.sparse) and scalar_slack and known(form.x)
+        cheap = system.sparse or (system.dense and form.x.smooth.traits.quadratic)
+        return cheap and scalar_slack and known(form.x)
 
     def quota(self, standing: Standing) -> Data:
         cost = EXPECTED_STEPS * self.system.cost

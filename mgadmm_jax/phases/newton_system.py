@@ -14,15 +14,20 @@ from ..base.batching import any_member
 from ..base.device import Profile, host_or_else
 from ..base.pytrees import Array, Data, plus_diagonal, pytree, ratio, static
 from ..iteration.sparse_direct import SparseSystem
-from ..operators.matrices import Dense
+from ..operators.krylov import conjugate_gradients
+from ..operators.matrices import Dense, Sparse
 from ..operators.operator import Operator
 from ..operators.spectrum import LinearMap, dense_matrix
 from ..problem.form import Form, Side
 
-# Beyond these sizes a dense Newton matrix would more than double the memory of a solve.
-LARGEST_DENSE_ORDER = 2000
+# Beyond this size a dense Newton matrix would more than double the memory of a solve.
 LARGEST_DENSE_DATA = 8_000_000
 SPARSE_COST = 10
+ITERATIVE_COST = 10
+# The relative residuals of conjugate gradients, for a finisher and for a derivative.
+ROUGH = 0.05
+FINE = 1e-8
+KERNELS_PER_ITERATION = 25
 SPARE_SLOTS = 3
 FULL_CHUNK_ORDER = 300
 SMALLEST_CHUNK = 8
@@ -42,12 +47,15 @@ class NewtonMatrix:
 class NewtonSystem:
     """A way to solve systems with a `NewtonMatrix`."""
 
-    sparse: bool = static()
+    kind: str = static()  # "dense", "sparse", or "iterative" where there is no host factor
     cost: int = static()  # of one Newton step, in iterations
     hessian: Array | None = None  # where it is constant and dense, once prepared
 
+    dense = property(lambda self: self.kind == "dense")
+    sparse = property(lambda self: self.kind == "sparse")
+
     @classmethod
-    def of(cls, form: Form, certain: bool = False) -> "NewtonSystem | None":
+    def of(cls, form: Form, profile: Profile, certain: bool = False) -> "NewtonSystem | None":
         """None if the problem cannot be polished. If `certain`, a probed Hessian will not do."""
         x, y = form.sides
         image = x.of_image.traits
@@ -56,25 +64,26 @@ class NewtonSystem:
         if not (image.diagonal and image.trusted and x.prox.polyhedral and y.prox.polyhedral):
             return None
         probed = x.sparse_curvature is not None and x.sparse_curvature.completes
-        sparse = x.sparse_blocks and not x.bounds_curvature
+        sparse = x.sparse_blocks and not x.bounds_curvature and profile.host_factor
         if sparse and (x.traits.quadratic or (probed and (x.traits.trusted or not certain))):
-            return cls(True, SPARSE_COST)
+            return cls("sparse", SPARSE_COST)
         size, A = math.prod(x.shapes[0]), x.operators[0]
-        if size > LARGEST_DENSE_ORDER or A.stored > LARGEST_DENSE_DATA:
-            return None
         if A.distributed or x.smooth.distributed:
             return None  # Forming the matrix would send n^2 numbers between devices.
-        return cls(False, max(5, size // 8))
+        if size <= profile.newton_up_to_order and A.stored <= LARGEST_DENSE_DATA:
+            return cls("dense", max(5, _dense_cost(size, A, profile)))
+        matrix_free = isinstance(A, Sparse) and x.traits.quadratic and not profile.host_factor
+        return cls("iterative", ITERATIVE_COST) if matrix_free else None
 
     def limiting(self, profile: Profile, form: Form) -> Profile:
         """The profile with chunks small enough to hold a dense factor for each member."""
-        share = 1 if self.sparse else (FULL_CHUNK_ORDER / math.prod(form.x.shapes[0])) ** 2
+        share = 1 if not self.dense else (FULL_CHUNK_ORDER / math.prod(form.x.shapes[0])) ** 2
         chunk = max(int(share * profile.chunk), SMALLEST_CHUNK)
         return dataclasses.replace(profile, chunk=min(chunk, profile.chunk))
 
     def prepared(self, form: Form) -> "NewtonSystem":
         """With what all steps have in common."""
-        if self.hessian is not None or self.sparse or not form.x.smooth.traits.quadratic:
+        if self.hessian is not None or not self.dense or not form.x.smooth.traits.quadratic:
             return self
         block = form.blocks(form.x)[0]
         return dataclasses.replace(self, hessian=block.own_curvature_matrix())
@@ -82,7 +91,9 @@ class NewtonSystem:
     def inverse(self, matrix: NewtonMatrix) -> LinearMap:
         """Factorise once, for any number of solves. They give NaN if that has failed."""
         chex.assert_equal_shape([matrix.x, matrix.entries])
-        return _sparse_inverse(matrix) if self.sparse else self._dense_inverse(matrix)
+        if self.dense:
+            return self._dense_inverse(matrix)
+        return _sparse_inverse(matrix) if self.sparse else _iterative_inverse(matrix, ROUGH)
 
     def saddle_inverse(self, matrix: NewtonMatrix) -> Callable[[Array, Array], tuple[Array, Array]]:
         """(g, h) -> (d, A d), where the matrix times d is g + A'h. h is zero where `rows` is.
@@ -114,6 +125,13 @@ class NewtonSystem:
         return lambda v: jax.scipy.linalg.cho_solve((lower, True), v.ravel()).reshape(x.shape)
 
 
+def _dense_cost(size: int, A: Operator, profile: Profile) -> int:
+    if not profile.round_trips:
+        return size // 8
+    step = profile.factorisation * size**3 + profile.multiplication * A.stored * size
+    return int(step / (KERNELS_PER_ITERATION * profile.launch))
+
+
 def _gram(A: Operator, rows: Array, x: Array) -> Array:
     """A' diag(rows) A. Of many rows few are active, as a rule, and only those are multiplied."""
     slots = x.size + SPARE_SLOTS
@@ -139,11 +157,26 @@ def _sparse_inverse(matrix: NewtonMatrix) -> LinearMap:
         entries += hessian_times(side, matrix.x, ones) - side.smooth.majorize((ones,))[0]
     system = SparseSystem.of(block, matrix.rows, entries)
 
+    def elsewhere(v: Array) -> Array:
+        """Only a derivative gets here, whose route is chosen before its device is known."""
+        return _iterative_inverse(matrix, FINE)(v) if v.shape == entries.shape else v * jnp.nan
+
     def solve(_: Any, v: Array) -> Array:
-        return host_or_else(lambda: system.solve(v, one, refinements=2), lambda: v * jnp.nan)
+        return host_or_else(lambda: system.solve(v, one, refinements=2), lambda: elsewhere(v))
 
     # Stating that this is a symmetric solve lets JAX transpose the callback.
     return lambda v: jax.lax.custom_linear_solve(lambda d: d, v, solve, symmetric=True)
+
+
+def _iterative_inverse(matrix: NewtonMatrix, tolerance: float) -> LinearMap:
+    block = matrix.form.blocks(matrix.form.x)[0]
+
+    def times(d: Array) -> Array:
+        bend = hessian_times(block.side, matrix.x, d)
+        return bend + block.coupling(d, matrix.rows) + matrix.entries * d
+
+    diagonal = block.own_curvature_diagonal() + block.coupling_diagonal(matrix.rows)
+    return lambda v: conjugate_gradients(times, v, diagonal + matrix.entries, tolerance)
 
 
 def hessian_times(side: Side, x: Array, direction: Array) -> Array:

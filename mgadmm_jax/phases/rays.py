@@ -39,6 +39,8 @@ def find_ray(form: Form, scaling: Scaling, state: State, drift: Coordinates) -> 
     """What the direction of this drift proves."""
     trial = Trial.at(form, scaling, state, certificate_tolerance(state.z))
     infeasible, z = farkas_ray(trial, drift[2])
+    if form.bounded:
+        return Proof(infeasible, jnp.asarray(False), ((), (), jnp.where(infeasible, z, 0)))
     unbounded, x, y = descent_ray(trial, drift)
     unbounded &= ~infeasible
     x, y = select(unbounded, (x, y), optax.tree.zeros_like((x, y)))

@@ -18,6 +18,8 @@ from ..smooth.placement import PerBlock
 from ..smooth.quadratic import Quadratic
 from ..smooth.term import SmoothTerm, Sum, Traits
 
+MOST_ATTEMPTS = 60
+
 
 @pytree
 class SparseCurvature:
@@ -52,7 +54,7 @@ class Side:
     of_image: Sum = Sum()
     guess: Blocks | None = None
     sparse_blocks: tuple[int, ...] = static(default=())
-    backtracks: bool = static(default=True)
+    attempts: int = static(default=MOST_ATTEMPTS)  # at a step that meets (7); 0 does not test it
     sparse_curvature: SparseCurvature | None = None  # needed unless `smooth` is one `Quadratic`
     grid: Grid | None = static(default=None)
     # Whether only A has that structure, so that a diagonal bound stands in for the majorizer.
@@ -126,14 +128,22 @@ class Form:
     # Whether this is (93) without equations, scaled so that Z has a unit diagonal.
     unit_log_det: bool = static(default=False)
     always_solvable: bool = static(default=False)
+    bounded: bool = static(default=False)  # whether the objective is known to be, where feasible
     # False if a smooth term is undefined at points that acceleration may extrapolate to.
     extrapolates: bool = static(default=True)
+    may_give_up: bool = static(default=False)  # whether a step gives NaN in place of a branch
     # Iterations between checks, if fewer than the device's: an iteration costs far more than one.
     check_every: int | None = static(default=None)
 
     @property
     def sides(self) -> tuple[Side, Side]:
         return self.x, self.y
+
+    def ray_like(self, point: Any) -> Any:
+        """The parts of (x, y, z) along which a ray can lie, or None if there can be no ray."""
+        if self.always_solvable:
+            return None
+        return ((), (), point[2]) if self.bounded else point
 
     def zeros(self, side: Side) -> Blocks:
         return tuple(jnp.zeros(shape, self.c.dtype) for shape in side.shapes)

@@ -4,14 +4,13 @@ Outside the easy cases, v = a (u, 1, e^u) + b (1, 1 - u, -e^-u) with a, b > 0: a
 plus the orthogonal ray of its polar. That leaves one increasing equation in u.
 """
 
-import jax
 import jax.numpy as jnp
 
 from ..base.pytrees import Array, Shape, inner, pytree, ratio
 from ..base.reader import Reader
+from .roots import increasing_root
 from .term import Cone
 
-BISECTIONS = 64
 # Beyond this |u| the ray no longer changes in floating point, and u^2 still fits in float32.
 LARGEST_ROOT = 1e16
 
@@ -40,7 +39,7 @@ class ExponentialCone(Cone):
         return jnp.where(inside, v, jnp.where(polar, 0, jnp.where(flat, face, curved)))
 
 
-def _mismatch(u: Array, v: Array) -> Array:
+def _mismatch(u: Array, v: tuple[Array, ...]) -> Array:
     """The third entry of the two rays' sum less t, times a factor that prevents overflow."""
     r, s, t = v
     a, b = ((u - 1) * r + s) / (u * (u - 1) + 1), (r - u * s) / (u * (u - 1) + 1)
@@ -49,20 +48,11 @@ def _mismatch(u: Array, v: Array) -> Array:
 
 
 def _onto_surface(v: Array) -> Array:
-    frozen = jax.lax.stop_gradient(v)
-    r, s, _ = frozen
-    ends = jnp.stack([jnp.where(r > 0, 1 - s / r, -jnp.inf), jnp.where(s > 0, r / s, jnp.inf)])
-
-    def bisect(_: int, bracket: Array) -> Array:
-        middle = jnp.sinh(jnp.mean(jnp.arcsinh(bracket)))
-        return bracket.at[(_mismatch(middle, frozen) > 0).astype(jnp.int32)].set(middle)
-
-    u = jax.lax.fori_loop(0, BISECTIONS, bisect, jnp.clip(ends, -LARGEST_ROOT, LARGEST_ROOT))[0]
-    # The implicit function theorem, as corrections whose value is zero: one for each derivative.
-    slope = jax.grad(_mismatch)(u, frozen)
-    for _ in range(2):
-        shift = ratio(_mismatch(u, v), slope)
-        u = u - (shift - jax.lax.stop_gradient(shift))
-    ray = jnp.stack([u, jnp.ones_like(u), jnp.exp(jnp.minimum(u, 0))])
-    ray = ray.at[:2].multiply(jnp.exp(-jnp.maximum(u, 0)))
-    return ray * jnp.maximum(inner(v, ray), 0) / inner(ray, ray)
+    r, s, t = v
+    ends = jnp.where(r > 0, 1 - s / r, -jnp.inf), jnp.where(s > 0, r / s, jnp.inf)
+    u = increasing_root(
+        _mismatch, (r, s, t), *(jnp.clip(e, -LARGEST_ROOT, LARGEST_ROOT) for e in ends)
+    )
+    damping = jnp.exp(-jnp.maximum(u, 0))
+    ray = u * damping, damping, jnp.exp(jnp.minimum(u, 0))
+    return jnp.stack(ray) * (jnp.maximum(inner((r, s, t), ray), 0) / inner(ray, ray))

@@ -130,8 +130,20 @@ class NuclearNorm(Norm):
     def kernel(self, v: Array, step: Array) -> Array:
         threshold = jnp.mean(step) * self.weight
         if v.shape[0] < v.shape[1]:
-            return _shrink_singular_values(v.T, threshold).T
-        return _shrink_singular_values(v, threshold)
+            return self._shrink(v.T, threshold).T
+        return self._shrink(v, threshold)
+
+    def _shrink(self, tall: Array, threshold: Array) -> Array:
+        return _shrink_singular_values(tall, threshold)
+
+
+@pytree
+class GramNuclearNorm(NuclearNorm):
+    """The same, with a prox that gives NaN where it would need an SVD."""
+
+    def _shrink(self, tall: Array, threshold: Array) -> Array:
+        shrinker, drowned = _shrinker_by_gram(tall, threshold)
+        return tall @ jnp.where(drowned, jnp.nan, shrinker)
 
 
 def _finite_part(matrix: Array) -> Array:
@@ -147,20 +159,25 @@ def _gram(tall: Array) -> Array:
     return jnp.tensordot(tall, tall, (0, 0))
 
 
+def _shrinker(squares: Array, vectors: Array, threshold: Array) -> Array:
+    return (vectors * _kept_share(squares, threshold)) @ vectors.T
+
+
+def _shrinker_by_gram(tall: Array, threshold: Array) -> tuple[Array, Array]:
+    """The factor that shrinks the singular values, and whether squaring has drowned some."""
+    squares, vectors = eigh(_gram(tall))
+    drowned = threshold**2 < epsilon(tall) ** 0.6 * squares[-1]
+    return _shrinker(squares, vectors, threshold), drowned
+
+
 @jax.custom_jvp
 def _shrink_singular_values(tall: Array, threshold: Array) -> Array:
-    """Through the small Gram matrix, unless squaring drowns the values near the threshold."""
-    squares, vectors = eigh(_gram(tall))
-
-    def shrinker(squares: Array, vectors: Array) -> Array:
-        return (vectors * _kept_share(squares, threshold)) @ vectors.T
-
     def by_svd() -> Array:
         _, values, rows = jnp.linalg.svd(jnp.linalg.qr(_finite_part(tall), mode="r"))
-        return shrinker(values**2, rows.T)
+        return _shrinker(values**2, rows.T, threshold)
 
-    drowned = threshold**2 < epsilon(tall) ** 0.6 * squares[-1]
-    return tall @ when(drowned, by_svd, shrinker(squares, vectors))
+    shrinker, drowned = _shrinker_by_gram(tall, threshold)
+    return tall @ when(drowned, by_svd, shrinker)
 
 
 @_shrink_singular_values.defjvp

@@ -1,4 +1,4 @@
-"""Thresholds that are found by Newton's method, because sorting is slow in XLA."""
+"""Thresholds that are found by Newton's method, because sorting is slow in XLA on a CPU."""
 
 from collections.abc import Callable
 
@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from ..base.batching import any_member
+from ..base.device import host_or_else
 from ..base.pytrees import Array, Data, epsilon, ratio
 
 MOST_NEWTON_STEPS = 100
@@ -37,7 +38,16 @@ def water_level(values: Array, amount: Data) -> Array:
         excess = jnp.sum(jnp.where(above, values, 0)) - amount
         return ratio(excess, jnp.sum(above, dtype=values.dtype), level)
 
-    return rising_limit(improve, jnp.max(values) - amount)
+    return host_or_else(
+        lambda: rising_limit(improve, jnp.max(values) - amount),
+        lambda: improve(improve(jax.lax.stop_gradient(level_by_sorting(values, amount)))),
+    )
+
+
+def level_by_sorting(values: Array, amount: Data) -> Array:
+    """The same without a loop. A GPU sorts fast."""
+    sums = jnp.cumsum(jnp.sort(values.ravel(), descending=True))
+    return jnp.max((sums - amount) / jnp.arange(1, values.size + 1, dtype=values.dtype))
 
 
 def shrink(v: Array, threshold: Data) -> Array:

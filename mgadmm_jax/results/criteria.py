@@ -80,7 +80,7 @@ def is_solved(error: Array, tol: Array) -> Array:
     return (error <= tol) & (tol > 0)
 
 
-def is_futile(scaled_error: Array, tol: Array, count: Array, halved_at: Array) -> Array:
-    """Whether a run has reached the level of rounding, and has long made no progress there."""
-    at_rounding = (scaled_error < ROUNDING_LEVEL * epsilon(tol)) & (tol > 0)
-    return (is_below_rounding(tol) | at_rounding) & (count > 2 * halved_at + PATIENCE)
+def is_futile(error: Array, tol: Array, count: Array, halved_at: Array, impatient: bool) -> Array:
+    """Whether a run has long made no progress, at the level of rounding unless `impatient`."""
+    at_rounding = (error < ROUNDING_LEVEL * epsilon(tol)) & (tol > 0)
+    return (impatient or is_below_rounding(tol) | at_rounding) & (count > 2 * halved_at + PATIENCE)

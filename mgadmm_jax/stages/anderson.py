@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from ..base.device import Profile
+from ..base.device import Profile, host_or_else
 from ..base.pytrees import Array, Data, Tree, diagonal_of, epsilon, pytree, select, total
 from ..base.reductions import products, squares, sums
 from .fixed_point import Accelerator, Evaluation
@@ -37,8 +37,7 @@ class _Memory:
     residual_steps: Tree
     gram: Array
     overlaps: Array  # of the residual steps with the residual
-    step_norms: Array
-    filled: Array
+    step_norms: Array  # zero in an empty slot
     slot: Array
 
 
@@ -77,7 +76,6 @@ class Anderson(Accelerator):
             gram=jnp.outer(vector, vector),
             overlaps=vector,
             step_norms=vector,
-            filled=jnp.zeros(memory, bool),
             slot=jnp.zeros((), jnp.int32),
         )
 
@@ -102,8 +100,7 @@ class Anderson(Accelerator):
 
         output_steps = jax.tree.map(store, memory.output_steps, output_step)
         residual_steps = jax.tree.map(store, memory.residual_steps, residual_step)
-        here = jnp.arange(len(memory.filled)) == memory.slot
-        filled = (memory.filled | here) & usable
+        here = jnp.arange(len(memory.gram)) == memory.slot
         row = total(
             jax.tree.leaves(
                 jax.tree.map(lambda past, v: past @ v.ravel(), residual_steps, weighted)
@@ -111,9 +108,9 @@ class Anderson(Accelerator):
         )
         overlaps = jnp.where(here, overlap, memory.overlaps + row)
         gram = jnp.where(here[:, None], row, jnp.where(here, row[:, None], memory.gram))
-        step_norms = jnp.where(here, step_norm, memory.step_norms)
+        step_norms = jnp.where(usable, jnp.where(here, step_norm, memory.step_norms), 0)
 
-        coefficients = _least_squares(gram, overlaps, step_norms, filled)
+        coefficients = least_squares(gram, overlaps, step_norms, step_norms != 0)
         extrapolated = usable & (jnp.sum(abs(coefficients)) < LARGEST_COEFFICIENTS)
         coefficients = jnp.where(extrapolated, coefficients, 0)
         output = select(rejected, memory.output, at.output)
@@ -132,14 +129,13 @@ class Anderson(Accelerator):
             gram=gram,
             overlaps=overlaps,
             step_norms=step_norms,
-            filled=filled,
-            slot=jax.lax.rem(memory.slot + 1, np.int32(len(filled))),
+            slot=jax.lax.rem(memory.slot + 1, np.int32(len(gram))),
         )
         # A rejected step returns to the last plain output, whose own input is known.
         return proposed, jnp.where(rejected, 1, jnp.minimum(at.age + 1, 2)), memory
 
 
-def _least_squares(gram: Array, overlaps: Array, step_norms: Array, filled: Array) -> Array:
+def least_squares(gram: Array, overlaps: Array, step_norms: Array, filled: Array) -> Array:
     """The coefficients that minimise the residual, with a ridge.
 
     The ridge grows with the steps, so a constant residual, as on an infeasible problem, gives plain
@@ -148,5 +144,20 @@ def _least_squares(gram: Array, overlaps: Array, step_norms: Array, filled: Arra
     ridge = epsilon(gram) ** RIDGE_POWER * (abs(diagonal_of(gram)) + abs(step_norms))
     used = filled & (ridge > 0)
     matrix = jnp.where(used[:, None] & used, gram, 0) + jnp.diag(jnp.where(used, ridge, 1))
+    right = jnp.where(used, overlaps, 0)
+    return host_or_else(lambda: _by_cholesky(matrix, right), lambda: eliminated(matrix, right))
+
+
+def _by_cholesky(matrix: Array, right: Array) -> Array:
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return jax.scipy.linalg.cho_solve((factor, True), jnp.where(used, overlaps, 0))
+    return jax.scipy.linalg.cho_solve((factor, True), right)
+
+
+def eliminated(matrix: Array, right: Array) -> Array:
+    """The solution of a small definite system by Gauss-Jordan steps, which a GPU fuses."""
+
+    table = jnp.column_stack([matrix, right])
+    for k in range(len(right)):
+        row = table[k] / table[k, k]
+        table = jnp.where(np.arange(len(right))[:, None] == k, row, table - table[:, k, None] * row)
+    return table[:, -1]

@@ -14,6 +14,7 @@ import optax
 
 from ..base.pytrees import Array, Data, Tree, pytree, rough_log2
 from ..iteration.metrics import DiagonalMetric
+from ..iteration.polynomial import LOWEST, PolynomialMetric
 from ..iteration.updates import Midpoint
 from ..operators.structured import OwnMetric
 from ..problem.form import State
@@ -23,7 +24,7 @@ LEAST_STALL = 100
 
 
 @pytree
-class _Run:
+class Run:
     """An accelerator's own state."""
 
     age: Array  # proposals since the restart; at zero, the next is the plain output
@@ -42,6 +43,7 @@ class Evaluation:
     metric: Tree
     age: Array
     count: Array  # the number of the iteration
+    active: Data = True  # or else the age is zero, and stays so
 
 
 class Accelerator(Stage, abc.ABC):
@@ -57,33 +59,33 @@ class Accelerator(Stage, abc.ABC):
     def propose(self, at: Evaluation, memory: Any) -> tuple[Tree, Array, Any]:
         """The next input, the next age, and the memory."""
 
-    def init(self, step: Step, state: State) -> _Run:
-        like = optax.tree.zeros_like(_argument(step, Midpoint(state.x, state.y, state.z)))
-        return _Run(
+    def init(self, step: Step, state: State) -> Run:
+        like = optax.tree.zeros_like(argument_of(step, Midpoint(state.x, state.y, state.z)))
+        return Run(
             jnp.zeros((), jnp.int32), jnp.asarray(True), jnp.asarray(False), like, self.blank(like)
         )
 
-    def wrap(self, step: Step, own: _Run) -> Step:
+    def wrap(self, step: Step, own: Run) -> Step:
         return dataclasses.replace(step, scheme=dataclasses.replace(step.scheme, rho=self.rho))
 
-    def extrapolate(self, step: Step, midpoint: Midpoint, own: _Run) -> tuple[Midpoint, _Run]:
-        output = _argument(step, midpoint)
-        age = jnp.where(~own.resting & step.steady, own.age, 0)
-        at = Evaluation(
-            output, optax.tree.sub(output, own.proposed), _metric(step, midpoint), age, step.count
-        )
+    def extrapolate(self, step: Step, midpoint: Midpoint, own: Run) -> tuple[Midpoint, Run]:
+        output = argument_of(step, midpoint)
+        residual, active = optax.tree.sub(output, own.proposed), ~own.resting & step.steady
+        age = jnp.where(active, own.age, 0)
+        at = Evaluation(output, residual, metric_of(step, midpoint), age, step.count, active)
         proposed, age, memory = self.propose(at, own.memory)
         own = dataclasses.replace(own, age=age, proposed=proposed, memory=memory)
         return _with_argument(step, midpoint, proposed), own
 
-    def review(self, check: Check, review: Review, own: _Run) -> tuple[Review, _Run]:
+    def review(self, check: Check, review: Review, own: Run) -> tuple[Review, Run]:
         """The first NaN is blamed on extrapolation, which then stops."""
-        age, enabled = jnp.where(review.restart, 0, own.age), own.enabled & check.finite
+        age = jnp.where(review.restart, 0, own.age)
+        enabled = own.enabled & (check.finite | check.gave_up)
         # A run that has stalled outright may have no solution, and only plain steps drift steadily
         # enough to prove that. So it gets them in every other doubling of the count.
         stuck = check.stalled > jnp.maximum(check.count // 2, LEAST_STALL)
         resting = ~enabled | (stuck & (rough_log2(check.count, 0) % 2 == 1))
-        following = _Run(age, enabled, resting, _argument(check.step, check.midpoint), own.memory)
+        following = Run(age, enabled, resting, argument_of(check.step, check.midpoint), own.memory)
         return dataclasses.replace(review, excused=review.excused | own.enabled), following
 
 
@@ -97,7 +99,7 @@ def _remembered(step: Step) -> list[tuple[int, int]]:
     ]
 
 
-def _argument(step: Step, midpoint: Midpoint) -> Tree:
+def argument_of(step: Step, midpoint: Midpoint) -> Tree:
     """What the map acts on. An image rides along unless it costs nothing to recompute."""
     parts: list[Any] = []
     for s, i in _remembered(step):
@@ -119,7 +121,7 @@ def _with_argument(step: Step, midpoint: Midpoint, argument: Tree) -> Midpoint:
     return Midpoint(variables[0], variables[1], t)
 
 
-def _metric(step: Step, midpoint: Midpoint) -> Tree:
+def metric_of(step: Step, midpoint: Midpoint) -> Tree:
     """Weights for the norm in which the map is averaged: |t|^2 / sigma + |x|_S^2 + |y|_T^2."""
     scheme, penalty = step.scheme, step.sigma * step.scheme.weights
     parts = []
@@ -131,6 +133,8 @@ def _metric(step: Step, midpoint: Midpoint) -> Tree:
         on_image = penalty * (i < len(scheme.metrics[s]) - 1)
         if isinstance(A, OwnMetric):
             on_block, on_image = jnp.zeros_like(step.sigma), penalty
+        elif isinstance(metric, PolynomialMetric):
+            on_block = LOWEST * metric.bound.entries(stiffness, step.sigma)
         elif isinstance(metric, DiagonalMetric) and not metric.exact:
             on_block, on_image = metric.entries(stiffness, step.sigma), on_image - penalty
         if A.diagonal is not None:

@@ -7,14 +7,17 @@ ratio. Balancing the residuals can drive sigma away for good, so as a rule they 
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import optax
 
 from ..base.pytrees import Array, Tree, pytree, select
 from ..base.reductions import squares, sums
 from ..iteration.metrics import DiagonalMetric
+from ..iteration.polynomial import LOWEST, PolynomialMetric
 from ..iteration.sparse_direct import SparseMetric
 from ..iteration.updates import Scheme
+from ..operators.spectrum import probe
 from ..operators.structured import OwnMetric
 from ..problem.form import State
 from .stage import Check, Review, Stage, Step
@@ -30,6 +33,8 @@ RANGE = 1e10
 # solution it would run off at once, to where rounding hides the certificate.
 FIRST_LEASH = 300.0
 LEASH_ITERATIONS = 100
+FOLDED_FROM = 1_000_000
+FOLDS = 32
 
 
 @pytree
@@ -48,14 +53,16 @@ class Sigma(Stage):
 
     def init(self, step: Step, state: State) -> _Penalty:
         sigma = _rounded(step.scheme, self._in_range(step.sigma))
-        return _Penalty(sigma, sigma, jnp.zeros((), jnp.int32), _position(step, state)[0])
+        return _Penalty(sigma, sigma, jnp.zeros((), jnp.int32), _position(step, state))
 
     def wrap(self, step: Step, own: _Penalty) -> Step:
         return dataclasses.replace(step, sigma=own.sigma)
 
     def review(self, check: Check, review: Review, own: _Penalty) -> tuple[Review, _Penalty]:
-        position, weights = _position(check.step, review.state)
-        dual, primal = sums(*squares(optax.tree.sub(position, own.anchor), weights))
+        position = _position(check.step, review.state)
+        dual, primal = sums(
+            *squares(optax.tree.sub(position, own.anchor), _weights(check.step, review.state))
+        )
         factor = (jnp.sqrt(dual / primal) / own.sigma) ** DAMPING
         factor = jnp.clip(
             jnp.where(jnp.isnan(factor), 1, factor), 1 / LARGEST_FACTOR, LARGEST_FACTOR
@@ -94,7 +101,23 @@ def _rounded(scheme: Scheme, sigma: Array) -> Array:
     return sigma
 
 
-def _position(step: Step, state: State) -> tuple[Tree, Tree]:
+def _position(step: Step, state: State) -> Tree:
+    """A long array is folded with random signs, which keeps distances and saves its copy."""
+
+    def folded(part: Array, weights: Array) -> Array:
+        if part.size < FOLDED_FROM:
+            return part
+        signed = (part * jnp.sqrt(weights) * jnp.sign(probe(part))).ravel()
+        return jnp.pad(signed, (0, -part.size % FOLDS)).reshape(FOLDS, -1).sum(axis=0)
+
+    return jax.tree.map(folded, *_coordinates(step, state))
+
+
+def _weights(step: Step, state: State) -> Tree:
+    return jax.tree.map(lambda a, w: w if a.size < FOLDED_FROM else 1, *_coordinates(step, state))
+
+
+def _coordinates(step: Step, state: State) -> tuple[Tree, Tree]:
     """z and the primal point, and the weights with which the iteration contracts but for sigma."""
     rows = step.scheme.weights
     primal = [*state.x.images[1:], *state.y.images[:1]] or [state.x.images[0]]
@@ -108,4 +131,7 @@ def _position(step: Step, state: State) -> tuple[Tree, Tree]:
             ):
                 primal.append(x)
                 weights.append(metric.coupling)
+            if isinstance(metric, PolynomialMetric):
+                primal.append(x)
+                weights.append(LOWEST * metric.bound.coupling)
     return (state.z, primal), (1 / rows, weights)

@@ -29,6 +29,7 @@ class Step:
     scaling: Scaling
     count: Array  # the iterations before it
     steady: Data = True  # whether the map is that of the step before
+    ends_run: bool = False  # for a stage that `leaps`
 
     def first_half(self, state: State) -> Midpoint:
         return first_half(self.form, self.scheme, state, self.sigma)
@@ -47,6 +48,7 @@ class Check:
     forces: Forces  # on x, with their exact products
     error: Array  # what must not exceed the tolerance
     finite: Array
+    gave_up: Data  # whether it is not, because a straight trip has met a branch
     lag: Array  # the dual residual over the primal one, in the scaled problem
     feasible: Array  # whether the constraint holds to rounding
     since: Array  # the iteration of the check before
@@ -85,6 +87,11 @@ class Stage:
         """Whether the first check must come before any inner run."""
         return False
 
+    @property
+    def leaps(self) -> bool:
+        """Whether it treats the last step of a run apart."""
+        return False
+
     def init(self, step: Step, state: State) -> Own:
         """The stage's own state, before the first step."""
         return None
@@ -111,6 +118,10 @@ class Chain(Stage):
     """Stages that act in turn. Its own state is the tuple of theirs."""
 
     stages: tuple[Stage, ...]
+
+    @property
+    def leaps(self) -> bool:
+        return any(stage.leaps for stage in self.stages)
 
     def init(self, step: Step, state: State) -> tuple:
         return tuple(stage.init(step, state) for stage in self.stages)

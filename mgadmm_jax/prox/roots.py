@@ -1,0 +1,50 @@
+"""The root of an increasing function of one number, in a fixed number of steps."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from ..base.device import host_or_else
+from ..base.pytrees import Array, Tree, epsilon, ratio
+
+BISECTIONS = 14
+NEWTON_STEPS = 5
+
+
+def increasing_root(
+    mismatch: Callable[[Array, Tree], Array], data: Tree, low: Array, high: Array
+) -> Array:
+    """The u in [low, high] at which `mismatch(u, data)` is zero, with derivatives in `data`.
+
+    Bisection in asinh(u) finds the magnitude, and Newton's method the digits.
+    """
+    frozen, low, high = jax.lax.stop_gradient((data, low, high))
+
+    def bisect(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (bracket[0] + bracket[1]) / 2
+        above = mismatch(jnp.sinh(middle), frozen) > 0
+        return jnp.where(above, bracket[0], middle), jnp.where(above, middle, bracket[1])
+
+    def slope_at(u: Array) -> tuple[Array, Array]:
+        return jax.jvp(lambda u: mismatch(u, frozen), (u,), (jnp.ones_like(u),))
+
+    def search(unroll: bool) -> Array:
+        ends = jnp.arcsinh(low), jnp.arcsinh(high)
+        left, right = map(jnp.sinh, jax.lax.fori_loop(0, BISECTIONS, bisect, ends, unroll=unroll))
+        margin = (right - left) / 2 + 100 * epsilon(left) * (abs(left) + abs(right))
+        least, most = jnp.maximum(left - margin, low), jnp.minimum(right + margin, high)
+
+        def improve(_: int, u: Array) -> Array:
+            return jnp.clip(u - ratio(*slope_at(u)), least, most)
+
+        return jax.lax.fori_loop(0, NEWTON_STEPS, improve, (left + right) / 2, unroll=unroll)
+
+    # Unrolled, a GPU fuses the steps. A CPU would only take longer to compile them.
+    u = host_or_else(lambda: search(False), lambda: search(True))
+    # The implicit function theorem, as corrections whose value is zero: one for each derivative.
+    slope = slope_at(u)[1]
+    for _ in range(2):
+        shift = ratio(mismatch(u, data), slope)
+        u = u - (shift - jax.lax.stop_gradient(shift))
+    return u
