@@ -1,4 +1,4 @@
-# EXTRAS=cuda installs JAX for an NVIDIA GPU. PYTHON chooses the interpreter.
+# EXTRAS=cuda or cuda12 installs JAX for an NVIDIA GPU. PYTHON chooses the interpreter.
 PYTHON ?= python3
 VENV ?= .venv
 EXTRAS ?=
@@ -9,12 +9,12 @@ ALSO := $(if $(EXTRAS),$(comma)$(EXTRAS))
 # The packages are byte-compiled as they are first used, not all at installation.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-newest lint bench check-device
+.PHONY: demo test test-newest lint bench check-device gpu-compiler
 
 demo: $(VENV)/with-plot$(ALSO)
 	$(BIN)/python -m mgadmm_jax
 
-test: $(VENV)/with-dev$(ALSO)
+test: $(VENV)/with-dev$(ALSO) gpu-compiler
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
 
 # The suite on the newest Python on the path, with the newest JAX that installs there.
@@ -31,10 +31,20 @@ lint: $(VENV)/with-dev$(ALSO)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/with-bench$(ALSO)
+bench: $(VENV)/with-bench$(ALSO) gpu-compiler
 	$(BIN)/python -m benchmarks $(ARGS)
 
-check-device: test bench
+# The table comes last, whether the tests pass or not.
+check-device: $(VENV)/with-dev$(ALSO)
+	$(MAKE) test && tests=passed || tests=FAILED; $(BIN)/python -m benchmarks.device_report $$tests
+
+# XLA's plugin without its CUDA libraries, to compile for a GPU that is not there. It needs nvcc.
+gpu-compiler: | $(VENV)/with-dev$(ALSO)
+	-@cuda=$$(nvcc --version 2>/dev/null | sed -n 's/.*release \([0-9]*\).*/\1/p'); \
+	jax=$$($(BIN)/python -c "import jaxlib.version as v; print(v.__version__)"); \
+	[ -z "$$cuda" ] || [ -d $(VENV)/gpu-compiler/jax_cuda$${cuda}_pjrt-$$jax.dist-info ] || \
+	$(BIN)/python -m pip install --quiet --no-deps --upgrade --target $(VENV)/gpu-compiler \
+		jax-cuda$$cuda-plugin==$$jax jax-cuda$$cuda-pjrt==$$jax
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -32,7 +32,7 @@ CORRELATION_DISTANCES = {
 
 
 class MissingDataError(FileNotFoundError):
-    """A public test set is not on this machine."""
+    """A public test set, or a tool that a benchmark needs, is not on this machine."""
 
 
 def folder(name: str) -> Path:

@@ -13,7 +13,9 @@ from matplotlib.figure import Figure
 from .harness import Row, by_case
 
 PACKAGES = "mgadmm-jax jax jaxlib numpy scipy"
-PEERS = "osqp scs clarabel piqp daqp qpax moreau scikit-learn skglm gglasso pyrpca scikit-image"
+PEERS = (
+    "osqp scs clarabel piqp daqp qpax mpax moreau scikit-learn skglm gglasso pyrpca scikit-image"
+)
 
 
 def environment() -> dict[str, Any]:

@@ -113,3 +113,32 @@ def piqp_penalized(
         return solver.result.x[:n] - solver.result.x[n : 2 * n], solved
 
     return solve
+
+
+def mpax(program: Program, tol: float) -> Timed:
+    """Its method for QPs, with rows of one entry as bounds. It is compiled before the timing."""
+    import jax
+    from jax.experimental.sparse import BCOO
+    from mpax import create_qp, raPDHG
+    from mpax.utils import TerminationStatus
+
+    jax.config.update("jax_enable_x64", True)
+    A, n = sp.csr_matrix(program.A), len(program.q)
+    single, lower, upper = np.diff(A.indptr) == 1, np.full(n, -np.inf), np.full(n, np.inf)
+    columns, entries = (part[A.indptr[:-1][single]] for part in (A.indices, A.data))
+    ends = np.sort([program.l[single] / entries, program.u[single] / entries], axis=0)
+    np.maximum.at(lower, columns, ends[0])
+    np.minimum.at(upper, columns, ends[1])
+    rest = Program(program.P, program.q, A[~single], program.l[~single], program.u[~single])
+    _, G, h, equations = rest.conic()
+    G = sp.csr_matrix(G)
+    P, E, G = (BCOO.from_scipy_sparse(M) for M in (program.P, G[:equations], -G[equations:]))
+    data = P, program.q, E, h[:equations], G, -h[equations:], lower, upper
+    solver, optimal = raPDHG(eps_abs=tol, eps_rel=tol), TerminationStatus.OPTIMAL
+    compiled = jax.jit(lambda *data: solver.optimize(create_qp(*data))).lower(*data).compile()
+
+    def solve() -> tuple[Any, bool]:
+        result = compiled(*data)
+        return np.asarray(result.primal_solution), bool(result.termination_status == optimal)
+
+    return solve

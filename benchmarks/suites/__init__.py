@@ -9,6 +9,7 @@ from . import (
     composite,
     costs,
     first_call,
+    gpu_program,
     matrices,
     paper,
     quadratic,
@@ -33,6 +34,7 @@ class Suite(NamedTuple):
 
 SUITES = {
     "maros_meszaros": Suite(quadratic.maros_meszaros, quadratic.standings),
+    "gpu_route": Suite(quadratic.without_host_factor, quadratic.over_cpu_route),
     "convex_fit": Suite(quadratic.convex_fit, against_peers),
     "mpc": Suite(quadratic.control),
     "sdplib": Suite(matrices.sdplib),
@@ -52,6 +54,7 @@ SUITES = {
     "tuning": Suite(tuning.switches, tuning.relative_iterations, "iterations"),
     "iteration_cost": Suite(costs.iteration_cost),
     "first_call": Suite(first_call.first_call, first_call.over_release),
+    "gpu_program": Suite(gpu_program.gpu_program, measure="kernels"),
     "growth": Suite(costs.growth),
     "reliability": Suite(reliability.random_problems, reliability.totals, "iterations"),
     "soak": Suite(reliability.soak, measure="megabytes"),
