@@ -97,4 +97,4 @@ def test_only_the_profile_asks_for_the_platform():
             r"default_backend|\.platform\b|platform_dependent|device_count", path.read_text()
         )
     }
-    assert asking == {"device.py"}
+    assert asking == {"device.py", "platforms.py"}

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 
 from benchmarks import generators
 
@@ -14,9 +15,9 @@ from .sharded import COLUMNS, ROWS
 MODEL = generators.penalized_qp(ROWS, COLUMNS, hinge=True)
 
 
-def printed(*arguments_of_each):
+def printed(*arguments_of_each, script="sharded"):
     """The labelled numbers that each process prints."""
-    command = [sys.executable, "-m", "tests.driver.sharded"]
+    command = [sys.executable, "-m", f"tests.driver.{script}"]
     environment = os.environ | {"PJRT_NPROC": "16"}  # See docs/devices.md.
     children = [
         subprocess.Popen([*command, *own], stdout=subprocess.PIPE, text=True, env=environment)
@@ -50,3 +51,17 @@ def test_two_processes_on_loopback():
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     for found in printed([address, "0"], [address, "1"]):
         close(np.array(found["x"], float), solved(MODEL).solution.x, 1e-4)
+
+
+@pytest.mark.parametrize(
+    "cases",
+    [
+        ["elsewhere"],
+        ["explicit batch", "explicit rows", "explicit callable"],
+        ["mapped batch", "mapped callable"],
+        ["mapped rows", "mapped operator"],
+    ],
+    ids=lambda cases: cases[0],
+)
+def test_meshes_give_the_solutions_and_gradients_of_one_device(cases):
+    assert printed(cases, script="meshes") == [{"agrees": cases[-1].split()}]

@@ -128,7 +128,7 @@ def test_lowering_for_cuda_has_no_callback_and_no_tf32(name):
     assert not re.search(r"custom_call @\w*callback", text)
     # The programs that solve defines come after main, which holds this test's own products.
     products = re.findall(
-        r"stablehlo.dot_general.*", text[text.index("func.func private @solve_at_once") :]
+        r"stablehlo.dot_general.*", text[text.index("func.func private @_solve") :]
     )
     assert products
     assert all("HIGHEST" in line for line in products)
