@@ -25,7 +25,28 @@ def examples() -> dict[str, Model]:
         mg.models.RobustPCA(M),
         mg.models.Conic(None, q, np.eye(13, 12, -1), np.eye(13)[0], {"q": [13]}),
     ]
-    return {type(model).__name__: model for model in models}
+    halves = np.stack([np.cov(rng.normal(size=(8, 20))) for _ in range(2)])
+    models += [
+        mg.models.JointInverseCovariance(halves, alpha=0.05, beta=0.1, penalty="fused"),
+        mg.models.LatentInverseCovariance(S + 1, alpha=0.1, mu=0.3),
+    ]
+    # The first three entries of x lie in a dual exponential cone, and the others in a power cone.
+    cones, target = {"ed": 1, "p": [0.3]}, np.array([1, -2, 0.5, 0.2, 1, 2])
+    return {type(model).__name__: model for model in models} | {
+        "RobustPCA with noise": mg.models.RobustPCA(M + 0.01 * H, noise=0.15),
+        "Conic with power cones": mg.models.Conic(
+            np.eye(6), -target, -np.eye(6), np.zeros(6), cones
+        ),
+    }
+
+
+def chosen_alpha() -> tuple[float, bool]:
+    """The penalty of least extended BIC for a chain of variables, and whether all were solved."""
+    samples = np.random.default_rng(0).normal(size=(8, 400)).cumsum(axis=0)
+    S, alphas = np.corrcoef(samples), np.geomspace(1, 0.001, 10)
+    path = mg.solve_path(lambda alpha: mg.models.InverseCovariance(S, alpha), alphas)
+    criterion = mg.models.extended_bic(S, path.solution.precision, samples.shape[1])
+    return alphas[criterion.argmin()], bool(path.converged.all())
 
 
 def main() -> int:
@@ -33,16 +54,17 @@ def main() -> int:
     print(
         f"mgadmm_jax {mg.__version__} with JAX {jax.__version__} on {device} ({device.device_kind})"
     )
-    print(f"{'model':20}{'status':16}{'iterations':>10}{'primal':>10}{'dual':>10}{'objective':>14}")
-    solved = True
+    print(f"{'model':25}{'status':16}{'iterations':>10}{'primal':>10}{'dual':>10}{'objective':>14}")
+    alpha, solved = chosen_alpha()
     for name, model in examples().items():
         result = mg.solve(model)
         solved &= bool(result.converged)
         print(
-            f"{name:20}{mg.Status(int(result.status)).name:16}{int(result.iterations):10}"
+            f"{name:25}{mg.Status(int(result.status)).name:16}{int(result.iterations):10}"
             f"{result.primal_residual:10.1e}{result.dual_residual:10.1e}{result.objective:14.6f}",
             flush=True,
         )
+    print(f"Along a path of graphical lassos, the extended BIC chooses alpha = {alpha:.3g}.")
     return 0 if solved else 1
 
 

@@ -14,7 +14,7 @@ from .results.status import Status, quietly
 
 with needs_extra("cvxpy", __name__):
     from cvxpy import settings
-    from cvxpy.constraints import SOC, ExpCone, SvecPSD
+    from cvxpy.constraints import SOC, ExpCone, PowCone3D, SvecPSD
     from cvxpy.reductions.solution import Solution, failure_solution
     from cvxpy.reductions.solvers import utilities
     from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
@@ -41,7 +41,7 @@ _STATUSES = {
 
 
 class MGADMMSolver(ConicSolver):
-    """For a quadratic objective, and zero, non-negative, second-order, PSD and exponential cones.
+    """For a quadratic objective, and linear, second-order, PSD, exponential and power cones.
 
     `problem.solve` passes `tol`, `max_iter`, `time_limit` and `verbose` on to `solve`, and
     `algorithm` as its `method`. The names `eps`, `eps_abs`, `eps_rel` and `max_iters` work too.
@@ -55,7 +55,13 @@ class MGADMMSolver(ConicSolver):
     4.0
     """
 
-    SUPPORTED_CONSTRAINTS: Any = (*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, ExpCone, SvecPSD)
+    SUPPORTED_CONSTRAINTS: Any = (
+        *ConicSolver.SUPPORTED_CONSTRAINTS,
+        SOC,
+        ExpCone,
+        PowCone3D,
+        SvecPSD,
+    )
     EXP_CONE_ORDER: Any = (0, 1, 2)
     PSD_TRIANGLE_KIND: Any = TriangleKind.LOWER
     PSD_SQRT2_SCALING: Any = True
@@ -97,6 +103,7 @@ class MGADMMSolver(ConicSolver):
             "q": sizes.soc,
             "s": sizes.psd,
             "ep": sizes.exp,
+            "p": sizes.p3d,
         }
         model = Conic(data.get(settings.P), data["c"], data["A"], data["b"], cones)
         cache = {} if solver_cache is None else solver_cache

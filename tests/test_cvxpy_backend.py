@@ -8,9 +8,9 @@ from mgadmm_jax.cvxpy_backend import MGADMMSolver
 
 from .support import close
 
-GROUPS = "LPs", "QPs", "SOCPs", "SDPs", "ECPs", "MixedCPs", "InfeasibleProblems"
-# We take no integer variables, power cones or native bounds. lp_7 is written for SDPA alone.
-UNSUPPORTED = "_mi_", "pcp", "power", "bound", "lp_7"
+GROUPS = "LPs", "QPs", "SOCPs", "SDPs", "ECPs", "PCPs", "MixedCPs", "InfeasibleProblems"
+# We take no integer variables or native bounds. lp_7 is written for SDPA alone.
+UNSUPPORTED = "_mi_", "bound", "lp_7"
 CASES = {
     name: getattr(group, name)
     for group in (getattr(helpers, f"StandardTest{kind}") for kind in GROUPS)

@@ -73,5 +73,5 @@ def test_a_missing_extra_names_the_install_command(monkeypatch, module, package,
 def test_the_demo_solves_every_model_and_names_the_device(capsys):
     assert main() == 0
     output = capsys.readouterr().out
-    assert output.count("SOLVED") == 8
+    assert output.count("SOLVED") == 12
     assert " on " in output.splitlines()[0]

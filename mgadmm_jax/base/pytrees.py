@@ -131,10 +131,11 @@ def full_precision(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def diagonal_of(matrix: Data) -> Data:
-    """As a strided slice, which takes far less to trace and to compile than jnp.diagonal."""
+    """Of a square matrix or a stack. A strided slice compiles far faster than jnp.diagonal."""
     if isinstance(matrix, np.ndarray):
-        return matrix.diagonal()
-    return jax.lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
+        return matrix.diagonal(axis1=-2, axis2=-1)
+    flat, stride = matrix.reshape(*matrix.shape[:-2], -1), matrix.shape[-1] + 1
+    return jax.lax.slice_in_dim(flat, 0, flat.shape[-1], stride, axis=-1)
 
 
 def packed(*scalars: Array) -> Array:

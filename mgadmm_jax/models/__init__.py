@@ -2,12 +2,15 @@
 
 from .conic import Conic, ConicSolution
 from .inverse_covariance import InverseCovariance
+from .joint_covariance import JointInverseCovariance
+from .latent_covariance import LatentInverseCovariance, LatentInverseCovarianceSolution
 from .log_det import InverseCovarianceSolution
 from .nearest_correlation import NearestCorrelation, NearestCorrelationSolution
 from .penalized_qp import PenalizedQP
 from .qp import QP, QPSolution
 from .robust_pca import RobustPCA, RobustPCASolution
 from .sdp import SDP, SDPSolution
+from .selection import extended_bic
 
 __all__ = [
     "QP",
@@ -16,6 +19,9 @@ __all__ = [
     "ConicSolution",
     "InverseCovariance",
     "InverseCovarianceSolution",
+    "JointInverseCovariance",
+    "LatentInverseCovariance",
+    "LatentInverseCovarianceSolution",
     "NearestCorrelation",
     "NearestCorrelationSolution",
     "PenalizedQP",
@@ -23,4 +29,5 @@ __all__ = [
     "RobustPCA",
     "RobustPCASolution",
     "SDPSolution",
+    "extended_bic",
 ]

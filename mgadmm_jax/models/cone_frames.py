@@ -4,6 +4,7 @@ A square, a power or an exponential of a large or a small number lies far out al
 cone, where first-order steps crawl. No weight for the cone as a whole can mend that.
 """
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,8 +13,9 @@ import scipy.sparse
 
 from ..base.pytrees import pytree
 from ..operators.matrices import Dense, Sparse
-from ..prox.cones import PackedPSDCone, SecondOrderCone
+from ..prox.cones import DualCone, PackedPSDCone, SecondOrderCone
 from ..prox.exponential import ExponentialCone
+from ..prox.power import PowerCone
 
 # A cone is left alone if it is out of balance by less than the first factor. A point that is far
 # from the solution may mislead, so the second bounds one step.
@@ -47,7 +49,7 @@ class Frame:
         """
         parts: list[Entries] = []
         for cone, at in zip(cones.cones, cones.positions, strict=True):
-            if rule := _RULES.get(type(cone)):
+            if rule := _rule_for(cone):
                 size = _sizes(abs(s[at]) + NOTICEABLE * abs(terms[:, at]).sum(axis=0))
                 floors = NOTICEABLE * terms[:, at] / size
                 parts.extend(rule(at, s[at] / size, dual[at] / _sizes(dual[at]), floors))
@@ -136,8 +138,34 @@ def _congruences(
     yield at[k != 1], at[k != 1], k[k != 1] - 1, 1 / k[k != 1] - 1
 
 
+def _tilts(
+    exponents: np.ndarray, at: np.ndarray, s: np.ndarray, dual: np.ndarray, floors: np.ndarray
+) -> Iterator[Entries]:
+    """(x, y, z) -> (k^(1 - a) x, k^-a y, z), for a power cone and for its dual."""
+    s = s + abs(floors).sum(axis=0)
+    k = _factors(s[:, 1] + dual[:, 0], s[:, 0] + dual[:, 1], 1.0)
+    for rows, powers in ((at[:, 0], 1 - exponents), (at[:, 1], -exponents)):
+        factors = (k**powers)[k != 1]
+        yield rows[k != 1], rows[k != 1], factors - 1, 1 / factors - 1
+
+
+def _dual_shears(
+    at: np.ndarray, s: np.ndarray, dual: np.ndarray, floors: np.ndarray
+) -> Iterator[Entries]:
+    """The inverse transposes of the shears, with the slack and the multiplier trading places."""
+    for rows, columns, forward, backward in _shears(at, dual, s, floors):
+        yield columns, rows, backward, forward
+
+
+def _rule_for(cone: Any) -> Any:
+    if isinstance(power := getattr(cone, "cone", cone), PowerCone):
+        return functools.partial(_tilts, power.exponent)
+    return _RULES.get(type(cone))
+
+
 _RULES: dict[Any, Any] = {
     SecondOrderCone: _boosts,
     ExponentialCone: _shears,
+    DualCone: _dual_shears,
     PackedPSDCone: _congruences,
 }

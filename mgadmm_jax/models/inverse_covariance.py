@@ -3,19 +3,17 @@
 import dataclasses
 from typing import Any
 
-import numpy as np
-
 from ..base.arrays import as_array, namespace
-from ..base.pytrees import Data, epsilon, pytree, static
+from ..base.pytrees import Data, pytree, static
 from ..base.reader import Reader
 from ..operators.equations import read_equations
-from ..operators.semidefinite import has_cholesky
 from ..problem.model import Model
 from ..prox.groups import IndexedGroupNorm, freeze_groups, read_groups, read_order
 from ..prox.norms import L1
 from ..prox.term import ProxTerm
 from .components import Components
-from .log_det import LogDetDual, diagonal_weights
+from .log_det import LogDetDual, diagonal_weights, weights_of
+from .unit_variances import is_definite
 
 Z_STEPS = ("exact", "majorized")
 
@@ -109,14 +107,9 @@ def _require_solution(reader: Reader, S: Data, penalty: Any, zeros: Data) -> Non
         "no solution exists: variable {index} of S has no positive variance, as a constant column "
         "gives, and its diagonal entry has no penalty; drop it, or give alpha a diagonal",
     )
-    weights = penalty.weight if isinstance(penalty, L1) else penalty.weights
+    weights = weights_of(penalty)
     held = weights.any() if zeros is None else weights.any() | zeros.any()
-    if isinstance(held, np.bool_) and held:
-        return
-    xp = namespace(S)
-    scales = 1 / xp.sqrt(xp.where(variances > 0, variances, 1))
-    definite = has_cholesky(S * xp.outer(scales, scales), -10 * len(S) * epsilon(S))
     reader.require(
-        held | definite,
+        is_definite(S, unless=held),
         "no solution exists: S is singular or indefinite, and alpha is zero; make alpha positive",
     )

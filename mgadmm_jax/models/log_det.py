@@ -2,7 +2,7 @@
 
 V + sum_i u_i H_i + Z = S, where V = P*v lies in the dual norm's ball and is free on the fixed
 zeros. The multiplier is X. Scaling is the congruence that gives S a unit diagonal, under which
-log det changes by a constant.
+log det changes by a constant. S may be a stack of matrices, which then share that congruence.
 """
 
 import dataclasses
@@ -13,8 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import namespace
-from ..base.batching import when
-from ..base.pytrees import Array, Data, diagonal_of, epsilon, inner, pytree, ratio, static
+from ..base.pytrees import Array, Data, diagonal_of, epsilon, inner, pytree, static
 from ..base.reader import Reader
 from ..iteration.residuals import relative
 from ..operators.equations import Combination
@@ -23,16 +22,20 @@ from ..operators.structured import Diagonal, Identity
 from ..problem.form import Form, State, side, slack
 from ..problem.model import Certificate, Coordinates, Model, Quality, relative_gap
 from ..prox.calculus import Conjugate
-from ..prox.eigen import definite_inverse, log_determinant, symmetric_part
+from ..prox.eigen import log_determinant, symmetric_part
+from ..prox.joint import JointNorm
 from ..prox.norms import L1
 from ..prox.sets import LInfBall
-from ..prox.spectral import NegLogDet, PositiveDefinite
+from ..prox.spectral import NegLogDet, PositiveDefinite, StackedLogDet
 from ..prox.term import Norm, ProxTerm
 from ..smooth.quadratic import Linear
 from ..smooth.term import SmoothTerm, Traits
+from .unit_variances import definite_lift, dual_value, given_or_inverse, misfit_of, unit_factor
 
 # The paper's xi. Backtracking raises it until (8) holds.
 FIRST_XI = 0.01
+# Penalties whose weights can take the scaling, so that x is a plain slack.
+_ENTRYWISE = L1, JointNorm
 
 
 @pytree
@@ -40,7 +43,7 @@ class InverseCovarianceSolution:
     """`precision` (p, p) is symmetric and positive definite, with exact zeros.
 
     `covariance` (p, p) is the dual's Z, its inverse to the tolerance. `multiplier` (m,) belongs to
-    H X = b, and is None without it.
+    H X = b, and is None without it. In the joint model both matrices are (K, p, p).
     """
 
     precision: Data = None
@@ -48,9 +51,13 @@ class InverseCovarianceSolution:
     multiplier: Data = None
 
 
+def weights_of(penalty: Any) -> Data:
+    return penalty.weight if isinstance(penalty, _ENTRYWISE) else penalty.weights
+
+
 def diagonal_weights(penalty: Any) -> Data:
     """The weight of each diagonal entry's group."""
-    if isinstance(penalty, L1):
+    if isinstance(penalty, _ENTRYWISE):
         return diagonal_of(penalty.weight)
     labels, xp = diagonal_of(penalty.labels), namespace(penalty.labels, penalty.weights)
     return xp.where(labels < 0, 0, xp.asarray(penalty.weights)[labels])
@@ -116,8 +123,7 @@ class LogDetDual(Model):
         return dataclasses.replace(self, scaled=False)
 
     def advice(self) -> str:
-        weights = self.penalty.weight if isinstance(self.penalty, L1) else self.penalty.weights
-        share = float(np.max(weights, initial=0) / np.max(np.diagonal(self.S)))
+        share = float(np.max(weights_of(self.penalty), initial=0) / np.max(diagonal_of(self.S)))
         if not 0 < share < epsilon(self.S) ** 0.4:
             return ""
         return (
@@ -129,15 +135,18 @@ class LogDetDual(Model):
         factor = self._factor()
         c = factor * self.S
         penalty, A = self.penalty, cast(Operator, Diagonal(factor))
-        if isinstance(penalty, L1):  # Its weights take the scaling, and x is a plain slack.
-            penalty, A = L1(factor * penalty.weight), Identity()
+        if isinstance(penalty, _ENTRYWISE):
+            penalty, A = jax.tree.map(lambda weight: factor * weight, penalty), Identity()
         blocks: list[Any] = [(A, c.shape, None)]
         if self.H is not None:
             H = dataclasses.replace(self.H, factor=factor)
             blocks.append((H, self.b.shape, Linear(-self.b)))
         penalty = penalty if self.zeros is None else _WithZeros(penalty, self.zeros)
         ball = LInfBall(penalty.weight) if isinstance(penalty, L1) else Conjugate(penalty)
-        x, y = side(*blocks, prox=ball), slack(NegLogDet(1.0), c)
+        x, y = (
+            side(*blocks, prox=ball),
+            slack(NegLogDet() if c.ndim == 2 else StackedLogDet(len(c)), c),
+        )
         if self.majorized:
             block = y.operators[0], c.shape, _SmoothLogDet()
             y = side(block, prox=PositiveDefinite(epsilon(c) ** 0.4))
@@ -155,23 +164,19 @@ class LogDetDual(Model):
         )
 
     def cold_start(self, form: Form) -> Coordinates:
-        identity = jnp.eye(len(self.S), dtype=self.S.dtype)
+        identity = jnp.eye(self.S.shape[-1], dtype=self.S.dtype) + jnp.zeros_like(self.S)
         return form.zeros(form.x), (identity,), identity
 
     def start(self, form: Form, solution: InverseCovarianceSolution) -> Coordinates:
         factor, X = self._factor(), symmetric_part(solution.precision)
-        Z = symmetric_part(solution.covariance)
-        missing = (Z[0, 0] == 0) & (X[0, 0] != 0)
-        Z = when(missing, lambda: definite_inverse(X), Z)
+        Z = given_or_inverse(solution.covariance, X)
         V, u = self.S - Z, () if self.H is None else (solution.multiplier,)
         if self.H is not None:
             V -= self.H.apply(solution.multiplier)
         return (self._in_x() * V, *u), (factor * Z,), X / factor
 
     def misfit(self, form: Form, start: Coordinates) -> Data:
-        """Once scaled, Z has about a unit diagonal. Both Z and X are off, hence the square."""
-        size = jnp.mean(diagonal_of(start[1][0])) if self.scaled else 1.0
-        return jnp.maximum(size, ratio(1, size)) ** 2
+        return misfit_of(start[1][0]) if self.scaled else 1.0
 
     def solution(self, form: Form, state: State) -> InverseCovarianceSolution:
         covariance = symmetric_part(state.y.blocks[0]) / self._factor()
@@ -183,8 +188,7 @@ class LogDetDual(Model):
 
     def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
         X, factor = -self._in_x() * state.x.subgradient, self._factor()
-        log_scale = jnp.sum(jnp.log(diagonal_of(factor))) if self.scaled else 0.0
-        dual_objective = len(X) + log_determinant(state.y.blocks[0]) - log_scale
+        dual_objective = dual_value(state.y.blocks[0], factor)
         primal: Data = 0.0
         if self.H is not None:
             primal = relative(self.H.adjoint(X) - self.b, self.b)
@@ -204,23 +208,19 @@ class LogDetDual(Model):
         return x, form.zeros(form.y), certificate.direction / self._factor()
 
     def _factor(self) -> Array:
-        if not self.scaled:
-            return jnp.ones((), self.S.dtype)
-        variances = jax.lax.stop_gradient(diagonal_of(self.S) + diagonal_weights(self.penalty))
-        scales = jax.lax.rsqrt(jnp.where(variances > 0, variances, 1))
-        return jnp.outer(scales, scales)
+        return unit_factor(diagonal_of(self.S) + diagonal_weights(self.penalty), self.scaled)
 
     def _in_x(self) -> Data:
         """x over V."""
-        return self._factor() if isinstance(self.penalty, L1) else 1.0
+        return self._factor() if isinstance(self.penalty, _ENTRYWISE) else 1.0
 
     def _cost(self, X: Array) -> Array:
         return inner(self.S, X) - log_determinant(X) + self.penalty.value(X)
 
+    def _sparse(self, state: State) -> Array:
+        """The iterate that has the zeros."""
+        return 0 - self._in_x() * symmetric_part(state.x.subgradient)
+
     def _precision(self, state: State) -> Array:
-        """The iterate that has the zeros. Far from the solution, its diagonal is raised."""
-        factor, sparse = self._factor(), 0 - self._in_x() * symmetric_part(state.x.subgradient)
-        scaled = jax.lax.stop_gradient(sparse / factor)
-        dominance = jnp.sum(abs(scaled), axis=1) - diagonal_of(scaled) + 1
-        lift = jnp.where(jnp.isfinite(log_determinant(scaled)), 0, dominance)
-        return sparse + factor * jnp.diag(lift)
+        sparse = self._sparse(state)
+        return sparse + definite_lift(sparse, self._factor())

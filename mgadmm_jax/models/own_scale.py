@@ -11,8 +11,9 @@ import numpy as np
 from ..base.pytrees import Array, Data, epsilon, max_norm, ratio
 from ..operators.operator import Operator
 from ..operators.spectrum import probe
-from ..prox.cones import PackedPSDCone, ProductCone, SecondOrderCone
+from ..prox.cones import DualCone, PackedPSDCone, ProductCone, SecondOrderCone
 from ..prox.exponential import ExponentialCone
+from ..prox.power import PowerCone
 
 # As powers of the machine precision: the least reach over the largest variable, and the least size
 # of a difference over its terms.
@@ -59,6 +60,11 @@ def _shared(cone: Data, sizes: Array) -> Array:
         return jnp.where(sizes > 0, jnp.maximum(sizes, roots[:, rows] * roots[:, columns]), 0)
     if isinstance(cone, ExponentialCone):
         return jnp.where(sizes > 0, sizes.at[:, 0].max(sizes[:, 1]), 0)
+    if isinstance(cone, DualCone) and isinstance(cone.cone, ExponentialCone):
+        return jnp.where(sizes > 0, sizes.at[:, 1].max(sizes[:, 0]), 0)
+    if isinstance(power := getattr(cone, "cone", cone), PowerCone):
+        mean = sizes[:, 0] ** power.exponent * sizes[:, 1] ** (1 - power.exponent)
+        return jnp.where(sizes > 0, sizes.at[:, 2].max(mean), 0)
     return sizes
 
 

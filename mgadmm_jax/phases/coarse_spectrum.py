@@ -1,12 +1,11 @@
 """The bulk of a run with a -log det term, on one array and with no eigenvectors in float64.
 
 With two exact steps, (17) is a map of the prox's argument u = Z - X / sigma. A round expands the
-prox about an anchor, and iterates on the change in u, for which float32 is enough. Far from the
-solution the anchor comes from an eigendecomposition in float32. Near it the eigenvectors are kept,
-and X = inverse(Z) makes the anchor exact.
+prox about an anchor, and iterates on the change in u, for which float32 is enough.
 """
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax
@@ -17,11 +16,10 @@ from ..base.device import Profile
 from ..base.pytrees import Array, Data, pytree, select, static
 from ..base.reductions import norms
 from ..problem.form import Form, state_at
-from ..prox.eigen import definite_inverse, eigh, symmetric_part
-from ..prox.expansion import weighted_in_basis
-from ..prox.spectral import positive_root
+from ..prox.eigen import symmetric_part
 from ..stages.anderson import Anderson
 from ..stages.fixed_point import Evaluation
+from .anchors import Anchor, far_anchor, near_anchor, response, shares_at, with_log_det
 from .phase import Finding, Scene, Standing, SteppedPhase
 
 # Below this order, it saves less than it costs to compile.
@@ -44,14 +42,6 @@ LARGEST_FACTOR = 4.0
 
 
 @pytree
-class _Anchor:
-    Z: Array
-    X: Array
-    rows: Array  # eigenvectors of this Z or of an earlier one, in float32
-    values: Array
-
-
-@pytree
 class _Change:
     """From the anchor, in float32."""
 
@@ -66,7 +56,7 @@ class _Change:
 
 @pytree
 class _Progress:
-    point: _Anchor  # where the last round has ended
+    point: Anchor  # where the last round has ended
     sigma: Array
     age: Array
     memory: Any
@@ -88,7 +78,7 @@ class CoarseSpectrum(SteppedPhase):
 
     @classmethod
     def of(cls, form: Form, profile: Profile) -> "CoarseSpectrum | None":
-        applies = form.unit_log_det and len(form.c) >= SMALLEST_ORDER
+        applies = form.unit_log_det and form.c.shape[-1] >= SMALLEST_ORDER
         return cls(profile.round_trips) if applies else None
 
     def quota(self, standing: Standing) -> Data:
@@ -98,7 +88,7 @@ class CoarseSpectrum(SteppedPhase):
         blank, zero = jnp.zeros(scene.form.c.shape, np.float32), jnp.zeros((), jnp.int32)
         unknown = jnp.full_like(scene.sigma, jnp.inf)
         return _Progress(
-            _Anchor(scene.state.y.blocks[0], scene.state.z, blank, blank[0]),
+            Anchor(scene.state.y.blocks[0], scene.state.z, blank, blank[..., 0], blank[..., 0]),
             scene.sigma,
             age=zero,
             memory=ANDERSON.blank(blank),
@@ -134,13 +124,15 @@ class CoarseSpectrum(SteppedPhase):
 
 
 def _x_step(form: Form, reflected: Array, sigma: Array) -> Array:
-    A = form.x.operators[0].diagonal
-    return form.x.prox.kernel((form.c - reflected) / A, 1 / (sigma * A**2))
+    A = form.x.operators[0]
+    squares = A.column_squares(jnp.ones_like(sigma))
+    return form.x.prox.kernel(A.adjoint(form.c - reflected) / squares, 1 / (sigma * squares))
 
 
-def _next_sigma(S: Array, own: _Progress) -> Array:
+def _next_sigma(form: Form, own: _Progress) -> Array:
     """How far X has come over how far Z has: from the identity, and off the diagonal from S."""
-    Z, X, identity = own.point.Z, own.point.X, jnp.eye(len(S), dtype=S.dtype)
+    S, Z, X = with_log_det(form, (form.c, own.point.Z, own.point.X))
+    identity = jnp.eye(S.shape[-1], dtype=S.dtype)
     X_moved, Z_moved, edges, shrinkage = norms(
         X - identity, Z - identity, X * (1 - identity), (Z - S) * (1 - identity)
     )
@@ -150,27 +142,14 @@ def _next_sigma(S: Array, own: _Progress) -> Array:
     return own.sigma * jnp.where(far & (own.rounds >= SIGMA_FROM_ROUND), factor, 1)
 
 
-def _decomposed(point: _Anchor, sigma: Array) -> _Anchor:
-    u = symmetric_part(point.Z - point.X / sigma)
-    values, vectors = eigh(u.astype(np.float32))
-    values, rows = positive_root(values, (1 / sigma).astype(np.float32)), vectors.T
-    Z = jnp.tensordot(rows * values[:, None], rows, (0, 0)).astype(u.dtype)
-    return _Anchor(Z, sigma * (Z - u), rows, values)
-
-
-def _inverted(point: _Anchor, sigma: Array) -> _Anchor:
-    Z = symmetric_part(point.Z)
-    return dataclasses.replace(point, Z=Z, X=definite_inverse(Z))
-
-
 def _round(scene: Scene, own: _Progress, straight: bool) -> _Progress:
     """A new anchor, and a run from it that gets longer with each round."""
-    form, sigma = scene.form, _next_sigma(scene.form.c, own)
-    at = jax.lax.cond(own.error > NEAR, _decomposed, _inverted, own.point, sigma)
-    products = jnp.outer(at.values, at.values)
-    shares = products / (products + (1 / sigma).astype(np.float32))
+    form, sigma = scene.form, _next_sigma(scene.form, own)
+    anchors = (functools.partial(anchor, form) for anchor in (far_anchor, near_anchor))
+    at = jax.lax.cond(own.error > NEAR, *anchors, own.point, sigma)
+    shares = shares_at(at, sigma)
     reflected, (primal, dual) = at.Z + at.X / sigma, norms(at.Z, at.X)
-    objective = len(at.values) + jnp.sum(jnp.log(at.values))
+    objective = jnp.sum(1 + jnp.log(with_log_det(form, at.values)))
     gap_weights = (at.X / (1 + 2 * abs(objective))).astype(np.float32)
 
     def judged(u: Array, Z: Array) -> tuple[Array, Array]:
@@ -187,7 +166,7 @@ def _round(scene: Scene, own: _Progress, straight: bool) -> _Progress:
         return dataclasses.replace(last, u=u, steps=last.steps + 1, age=age, memory=memory)
 
     def evaluated(last: _Change) -> _Change:
-        Z = weighted_in_basis(at.rows, shares, last.u)
+        Z = response(form, at, shares, last.u, straight)
         residual, error = judged(last.u, Z)
         return dataclasses.replace(last, Z=Z, residual=residual, error=error)
 

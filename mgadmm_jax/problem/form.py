@@ -125,7 +125,8 @@ class Form:
     sigma: Data = None  # a good first penalty
     x_sizes: Data = None  # of the entries of a lone block of x, if known: where scaling starts
     sigma_grows: bool = static(default=False)  # whether that is too small to stay
-    # Whether this is (93) without equations, scaled so that Z has a unit diagonal.
+    # Whether this is (93) or a stack of it, without equations, and scaled
+    # so that Z has a unit diagonal.
     unit_log_det: bool = static(default=False)
     always_solvable: bool = static(default=False)
     bounded: bool = static(default=False)  # whether the objective is known to be, where feasible

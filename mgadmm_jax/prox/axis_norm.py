@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.pytrees import Array, Data, Shape, pytree, ratio, safe_sqrt, static, total
+from ..base.pytrees import Array, Data, Shape, pytree, safe_sqrt, static, total
 from ..base.reader import Reader
 from .term import Norm, Reduction
+from .thresholds import kept_share
 
 # XLA fuses a sum of a few slices with what follows, and a reduction it does not.
 UNROLLED_UP_TO = 4
@@ -36,8 +37,7 @@ class AxisNorm(Norm):
         return jnp.sum(self.weights * self._lengths(x))
 
     def kernel(self, v: Array, step: Array) -> Array:
-        lengths, threshold = self._lengths(v), step * self.weights
-        return v * jnp.where(lengths < threshold, 0, 1 - ratio(threshold, lengths))
+        return v * kept_share(self._lengths(v), step * self.weights)
 
     def supported_metric(self, weights: Array, reduce: Reduction) -> Array:
         if not weights.ndim:

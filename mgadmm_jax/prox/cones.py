@@ -1,6 +1,6 @@
-"""The second-order cone, and products of cones laid out in one vector."""
+"""The second-order cone, dual cones, and products of cones laid out in one vector."""
 
-import functools
+import collections
 import math
 from collections.abc import Callable, Sequence
 
@@ -52,10 +52,20 @@ class PackedPSDCone(Cone):
 
 
 @pytree
-class ProductCone(Cone):
-    """Cones on pieces of one vector. Equal cones are projected as one batch."""
+class DualCone(Cone):
+    """The vectors whose inner product with all of `cone` is not negative."""
 
-    cones: tuple[Cone, ...]
+    cone: Cone
+
+    def project(self, v: Array) -> Array:
+        return v + self.cone.project(-v)
+
+
+@pytree
+class ProductCone(Cone):
+    """Cones on pieces of one vector. Those of one kind and size are projected as one batch."""
+
+    cones: tuple[Cone, ...]  # whose data has the copies along its first axis
     positions: tuple[Data, ...]  # for each cone, of shape (its copies, *its own shape)
     order: Data  # where each entry lies once the batches are laid end to end; None if in place
 
@@ -67,7 +77,7 @@ class ProductCone(Cone):
         parts, start = [], 0
         for cone, at in zip(self.cones, self.positions, strict=True):
             batch = v[start : start + at.size].reshape(at.shape) if self.order is None else v[at]
-            parts.append(jax.vmap(functools.partial(act, cone))(batch).ravel())
+            parts.append(jax.vmap(act)(cone, batch).ravel())
             start += at.size
         joined = jnp.concatenate(parts)
         return joined if self.order is None else joined[self.order]
@@ -98,15 +108,15 @@ class ProductCone(Cone):
 
 
 def product_of_cones(pieces: Sequence[tuple[Cone, Shape]]) -> ProductCone:
-    """The product of cones without data, each on the next entries of a vector."""
-    batches: dict[tuple, tuple[Cone, list[np.ndarray]]] = {}
+    """The product of these cones, each on the next entries of a vector."""
+    batches: dict[tuple, list[tuple[Cone, np.ndarray]]] = collections.defaultdict(list)
     start = 0
     for cone, shape in pieces:
         at = start + np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-        batches.setdefault((type(cone), shape), (cone, []))[1].append(at)
+        batches[jax.tree.structure(cone), shape].append((cone, at))
         start += at.size
-    positions = tuple(np.stack(copies) for _, copies in batches.values())
+    stacked = (jax.tree.map(lambda *own: np.stack(own), *copies) for copies in batches.values())
+    cones, positions = zip(*stacked, strict=True)
     order = np.argsort(np.concatenate([at.ravel() for at in positions])).astype(np.int32)
     in_place = np.array_equal(order, np.arange(start))
-    cones = tuple(cone for cone, _ in batches.values())
     return ProductCone(cones, positions, None if in_place else order)

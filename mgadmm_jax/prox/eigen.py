@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +10,25 @@ import jax.numpy as jnp
 from ..base.batching import in_turn_on_cpu
 from ..base.pytrees import Array, diagonal_of, epsilon, max_norm
 
+T = TypeVar("T")
 ScalarMap = Callable[[Array, Array], Array]
 
 
+def on_each(function: Callable[..., T]) -> Callable[..., T]:
+    """A function of a matrix, which then also takes a stack of them in all its arguments."""
+
+    @functools.wraps(function)
+    def wrapped(matrix: Array, *rest: Array) -> T:
+        return (function if matrix.ndim == 2 else jax.vmap(function))(matrix, *rest)
+
+    return wrapped
+
+
 def symmetric_part(matrix: Array) -> Array:
-    return (matrix + matrix.T) / 2
+    return (matrix + matrix.mT) / 2
 
 
+@on_each
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """An eigendecomposition that answers non-finite input with NaN: LAPACK may hang on it."""
     finite = jnp.isfinite(matrix)
@@ -80,14 +93,14 @@ def _inverse(matrix: Array) -> Array:
 
 @jax.custom_jvp
 def log_determinant(matrix: Array) -> Array:
-    """log det of a symmetric matrix, or NaN if it is not positive definite."""
-    return _log_determinant(matrix)
+    """log det of a symmetric matrix, or the sum over a stack. NaN unless positive definite."""
+    return jnp.sum(on_each(_log_determinant)(matrix))
 
 
 @jax.custom_jvp
 def definite_inverse(matrix: Array) -> Array:
-    """The inverse of a symmetric matrix, or NaN if it is not positive definite."""
-    return _inverse(matrix)
+    """The inverse of a symmetric matrix or of each in a stack. NaN unless positive definite."""
+    return on_each(_inverse)(matrix)
 
 
 log_determinant.defjvps(lambda dM, _, M: jnp.vdot(definite_inverse(symmetric_part(M)), dM))

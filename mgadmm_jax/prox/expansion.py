@@ -12,6 +12,15 @@ def weighted_in_basis(rows: Array, shares: Array, matrix: Array) -> Array:
     return jnp.tensordot(rows, (shares * (rows @ matrix @ rows.T)) @ rows, (0, 0))
 
 
+def weighted_but_for(count: int, rows: Array, shares: Array, matrix: Array) -> Array:
+    """The same for less, if the shares are 1 outside their first `count` rows and columns."""
+    lost = (1 - shares[:count]) * jnp.where(jnp.arange(len(rows)) < count, 0.5, 1).astype(
+        rows.dtype
+    )
+    half = jnp.tensordot(rows[:count], (lost * (rows[:count] @ matrix @ rows.T)) @ rows, (0, 0))
+    return matrix - half - half.T
+
+
 @pytree
 class Expansion(ProxTerm):
     """The quadratic that matches a term at `point`, to second order.

@@ -14,7 +14,7 @@ from ..base.pytrees import Array, Data, Shape, pytree, ratio, safe_sqrt, static
 from ..base.reader import Reader
 from .axis_norm import AxisNorm, read_axes
 from .term import Norm, ProxTerm
-from .thresholds import rising_limit, shrink
+from .thresholds import kept_share, rising_limit, shrink
 
 
 class Labels:
@@ -94,8 +94,7 @@ class IndexedGroupNorm(Norm):
         if self.order == 1:
             return shrink(v, thresholds)
         if self.order == 2 and not step.ndim:
-            lengths = self._spread(safe_sqrt(self._sum(v * v)))
-            return v * jnp.where(lengths < thresholds, 0, 1 - ratio(thresholds, lengths))
+            return v * kept_share(self._spread(safe_sqrt(self._sum(v * v))), thresholds)
         shrunk = self._euclidean(v, thresholds) if self.order == 2 else self._clipped(v, step)
         return jnp.where(thresholds > 0, shrunk, v)
 

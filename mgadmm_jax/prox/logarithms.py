@@ -4,7 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.pytrees import Array, Data, pytree, ratio, safe_sqrt
+from ..base.pytrees import Array, Data, pytree, ratio
+from .roots import positive_root
 from .sets import NonNegative
 from .term import ProxTerm
 
@@ -31,7 +32,7 @@ def _wright_omega(a: Array) -> Array:
     """The w with w + log w = a."""
     a = jnp.maximum(a, 0.9 * np.log(jnp.finfo(a.dtype).tiny))
     rough = jax.nn.softplus(a)
-    w = rough * (1 - jnp.log1p(rough) / (2 + rough))  # Winitzki's approximation
+    w = rough * (1 - jnp.log1p(rough) / (2 + rough))
     for _ in range(NEWTON_STEPS):
         w *= (1 + a - jnp.log(w)) / (1 + w)
     return w
@@ -72,10 +73,7 @@ class Poisson(_OnOrthant):
         return jnp.sum(x - _times_log(self.counts, x))
 
     def kernel(self, v: Array, step: Array) -> Array:
-        # The positive root of x^2 - (v - step) x - step counts, without cancellation.
-        middle, product = v - step, step * self.counts
-        larger = (abs(middle) + safe_sqrt(middle**2 + 4 * product)) / 2
-        return jnp.where(middle >= 0, larger, ratio(product, larger))
+        return positive_root(v - step, step * self.counts)
 
     def conjugate_value(self, v: Array) -> Array:
         best = ratio(self.counts, 1 - v)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from ..base.pytrees import Array, Data, inner, max_norm, pytree, ratio, safe_sqrt
 from .term import Norm, Outline, ProxTerm
-from .thresholds import shrink, water_level
+from .thresholds import kept_share, shrink, water_level
 
 
 @pytree
@@ -70,8 +70,7 @@ class L2Norm(Norm):
         return self.weight * safe_sqrt(inner(x, x))
 
     def kernel(self, v: Array, step: Array) -> Array:
-        length, threshold = safe_sqrt(inner(v, v)), step * self.weight
-        return v * jnp.where(length < threshold, 0, 1 - ratio(threshold, length))
+        return v * kept_share(safe_sqrt(inner(v, v)), step * self.weight)
 
 
 @pytree

@@ -1,4 +1,4 @@
-"""The root of an increasing function of one number, in a fixed number of steps."""
+"""Roots of functions of one number, in closed form or in a fixed number of steps."""
 
 from collections.abc import Callable
 
@@ -6,10 +6,16 @@ import jax
 import jax.numpy as jnp
 
 from ..base.device import host_or_else
-from ..base.pytrees import Array, Tree, epsilon, ratio
+from ..base.pytrees import Array, Data, Tree, epsilon, ratio, safe_sqrt
 
 BISECTIONS = 14
 NEWTON_STEPS = 5
+
+
+def positive_root(middle: Array, product: Data) -> Array:
+    """The larger root of x^2 - middle x - product, without cancellation."""
+    larger = (abs(middle) + safe_sqrt(middle**2 + 4 * product)) / 2
+    return jnp.where(middle >= 0, larger, ratio(product, larger))
 
 
 def increasing_root(

@@ -2,13 +2,16 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from ..base.batching import when
-from ..base.pytrees import Array, Data, Shape, epsilon, inner, pytree, ratio, safe_sqrt
+from ..base.pytrees import Array, Data, Shape, epsilon, inner, pytree, safe_sqrt, static
 from ..base.reader import Reader
 from .eigen import eigh, log_determinant, map_eigenvalues, symmetric_part
 from .expansion import Expansion
+from .roots import positive_root
 from .term import Cone, Indicator, Norm, ProxTerm, coincide
+from .thresholds import kept_share
 
 
 class _OfSquareMatrix(ProxTerm):
@@ -63,12 +66,6 @@ class PositiveDefinite(_OfSquareMatrix, Indicator):
         return PSDCone().recession(direction)
 
 
-def positive_root(values: Array, step: Array) -> Array:
-    """The positive root of x^2 - d x - step, without cancellation at negative d."""
-    larger = (abs(values) + jnp.sqrt(values**2 + 4 * step)) / 2
-    return jnp.where(values >= 0, larger, ratio(step, larger))
-
-
 @pytree
 class NegLogDet(_OfSquareMatrix):
     """-weight log det X, on symmetric positive definite (n, n) matrices.
@@ -100,6 +97,31 @@ class NegLogDet(_OfSquareMatrix):
 
     def recession(self, direction: Array) -> tuple[Array, Data]:
         return PSDCone().recession(direction)
+
+
+@pytree
+class StackedLogDet(ProxTerm):
+    """-log det of the first `barriers` matrices of a stack. The others need only be PSD."""
+
+    barriers: int = static()
+
+    def weights(self, like: Array) -> np.ndarray:
+        return (np.arange(len(like)) < self.barriers).astype(like.dtype)
+
+    def decompositions(self, shape: Shape) -> list[tuple[int, int]]:
+        return [(shape[1], shape[1])] * shape[0]
+
+    def value(self, x: Array) -> Array:
+        return -log_determinant(x[: self.barriers])
+
+    def kernel(self, v: Array, step: Array) -> Array:
+        return jax.vmap(NegLogDet().kernel)(v, jnp.mean(step) * self.weights(v))
+
+    def barrier(self, direction: Array) -> tuple[Array, Data]:
+        return direction - self.recession(direction)[0], 0.0
+
+    def recession(self, direction: Array) -> tuple[Array, Data]:
+        return jax.vmap(PSDCone().project)(direction), 0.0
 
 
 @pytree
@@ -151,8 +173,7 @@ def _finite_part(matrix: Array) -> Array:
 
 
 def _kept_share(squares: Array, threshold: Array) -> Array:
-    values = safe_sqrt(squares)
-    return jnp.where(values < threshold, 0, 1 - ratio(threshold, values))
+    return kept_share(safe_sqrt(squares), threshold)
 
 
 def _gram(tall: Array) -> Array:

@@ -53,3 +53,8 @@ def level_by_sorting(values: Array, amount: Data) -> Array:
 def shrink(v: Array, threshold: Data) -> Array:
     """Soft thresholding: v less its projection on the l-infinity ball of that radius."""
     return jnp.where(abs(v) < threshold, 0, v - jnp.sign(v) * threshold)
+
+
+def kept_share(length: Array, threshold: Data) -> Array:
+    """The factor by which the prox of a 2-norm shortens a vector of this length."""
+    return jnp.where(length < threshold, 0, 1 - ratio(threshold, length))

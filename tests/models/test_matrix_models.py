@@ -9,6 +9,7 @@ from benchmarks import checker, generators
 from benchmarks.random_models import FAMILIES
 from benchmarks.suites.reliability import refereed
 from mgadmm_jax.models import SDP, Conic, NearestCorrelation, RobustPCA
+from mgadmm_jax.prox import noisy
 
 from ..support import MODELS, changed, close, optimum, seeds, solve_quietly, solved
 
@@ -79,6 +80,43 @@ def test_robust_pca_fills_in_missing_entries():
     assert not solution.sparse[~observed].any()
 
 
+@given(seed=seeds)
+def test_robust_pca_with_noise_agrees_with_clarabel_in_any_units(seed):
+    rng = np.random.default_rng(seed)
+    data = M[:7, :6] + 0.1 * rng.normal(size=(7, 6))
+    seen, noise = rng.random(data.shape) < 0.9, 10 ** rng.uniform(-2, 0.3)
+    L, S, unit = cp.Variable(data.shape), cp.Variable(data.shape), 10 ** rng.uniform(-6, 6)
+    expected = optimum(
+        cp.normNuc(L) + 0.4 * cp.sum(cp.abs(S)),
+        cp.norm(cp.multiply(seen, L + S - data), "fro") <= noise,
+    )
+    result = solved(RobustPCA(unit * data, 0.4, seen, unit * noise), tol=1e-8)
+    L, S = result.solution.low_rank / unit, result.solution.sparse / unit
+    close([result.objective / unit, np.linalg.norm(L, "nuc") + 0.4 * abs(S).sum()], expected)
+    close(np.linalg.norm(seen * (L + S - data)), noise, 1e-4)
+    assert not S[~seen].any()
+
+
+def test_no_noise_all_noise_and_a_fill_value():
+    close(solved(RobustPCA(M, noise=0.0)).objective, solved(RobustPCA(M)).objective)
+    solution = solved(RobustPCA(M, noise=1.1 * np.linalg.norm(M))).solution
+    assert not solution.low_rank.any()
+    assert not solution.sparse.any()
+    gross, filled = (
+        solved(RobustPCA(np.where(np.eye(20, 12), value, M), noise=0.5)).solution.low_rank
+        for value in (100, 1e20)
+    )
+    close(filled, gross, 1e-3)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize(("size", "reach"), [(1, 0), (1, 0.3), (30, 2), (0.2, 0.1), (0.2, 9)])
+def test_sorting_clips_the_same_noise_as_the_search(size, reach):
+    sizes, reach = size * abs(jnp.asarray(M[:6])), jnp.asarray(float(reach))
+    levels = noisy.level_below(sizes, reach), noisy._noise_level(sizes, reach, jnp.ones(()))
+    np.testing.assert_array_equal(*(sizes > reach + level for level in levels))
+
+
 def test_conic_signs():
     model = MODELS["Conic"]
     x, s, dual = vars(solved(model).solution).values()
@@ -100,7 +138,8 @@ def test_conic_signs():
         (RobustPCA(M, lam=-1), "lam must not be negative"),
         (RobustPCA(M, observed=np.ones((2, 2), bool)), "observed has shape"),
         (Conic(None, [1.0], [[1.0]], [1.0], {"l": 2}), "cones cover 2 rows"),
-        (Conic(None, [1.0], [[1.0]], [1.0], {"p": [0.5]}), "cones has the key 'p'"),
+        (Conic(None, [1.0], [[1.0]], [1.0], {"cs": [1]}), "cones has the key 'cs'"),
+        (RobustPCA(M, noise=-1), "noise must not be negative"),
     ],
 )
 def test_bad_input(model, message):

@@ -19,13 +19,14 @@ from mgadmm_jax.__main__ import examples
 
 RNG = np.random.default_rng(0)
 F, B, DATA = RNG.normal(size=(6, 3)), RNG.normal(size=6), RNG.normal(size=(30, 4))
+RELEASED_EXAMPLES = list(examples())[:8]
 POINT = np.array([[0.9, -0.4, 0.2], [-0.4, 1.5, 0.1], [0.2, 0.1, -0.7]])
 
 
 def problems():
     fit = smooth.LeastSquares(F, B) + 0.5 * smooth.Function(jnp.sum) + jnp.sum
     groups = abs(np.subtract.outer(np.arange(8), np.arange(8))) - 1
-    return examples() | {
+    return {name: model for name, model in examples().items() if name in RELEASED_EXAMPLES} | {
         "Problem": mg.Problem(f=fit, p=prox.L1(0.5)),
         "groups": models.InverseCovariance(examples()["InverseCovariance"].S, 0.1, groups, 2),
         "infeasible": models.QP([[1.0]], [0.0], [[1.0], [1.0]], [1, -9], [9, 0]),
