@@ -1,8 +1,11 @@
 """Pictures of results. Needs the `plot` extra."""
 
+import math
 from typing import Any
 
+import jax
 import numpy as np
+import scipy.sparse
 
 from .base.arrays import as_array
 from .base.extras import needs_extra
@@ -13,7 +16,9 @@ with needs_extra("plot", __name__):
     from matplotlib import pyplot
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "precision_pattern"]
+__all__ = ["convergence", "decomposition", "path", "precision_pattern"]
+
+MOST_LINES = 200
 
 
 def convergence(result: Result, ax: Axes | None = None) -> Axes:
@@ -72,3 +77,107 @@ def precision_pattern(precision: Any, ax: Axes | None = None, labels: Any = None
         ax.set_xticks(range(len(matrix)), labels, rotation=90, fontsize="x-small")
         ax.set_yticks(range(len(matrix)), labels, fontsize="x-small")
     return ax
+
+
+def path(values: Any, solutions: Any = None, criterion: Any = None, ax: Axes | None = None) -> Axes:
+    """Draw each coefficient against the penalty, with the criterion and its least on a second axis.
+
+    Args:
+        values: the m penalties. Or a fitted `GraphicalLassoIC`, which brings the other two.
+        solutions: the `Result` of `solve_path`, coefficients (m, n), or precision matrices
+            (m, p, p), whose entries above the diagonal are drawn. The 200 largest are shown.
+        criterion: (m,), such as `models.extended_bic`. Less is better.
+
+    >>> len(path([1.0, 0.1], [[0, 0], [2, 1]], criterion=[3, 2]).lines)
+    2
+    """
+    if hasattr(values, "criterion_"):
+        values, solutions, criterion = values.alphas_, values.precisions_, values.criterion_
+    if solutions is None:
+        raise TypeError("path needs values and their solutions, or a fitted GraphicalLassoIC")
+    values, coefficients = np.asarray(as_array("values", values), float), _coefficients(solutions)
+    if values.shape != coefficients.shape[:1]:
+        raise ValueError(f"values has shape {values.shape}, for {coefficients.shape[0]} solutions")
+    if criterion is not None and np.shape(criterion) != values.shape:
+        raise ValueError(f"criterion has shape {np.shape(criterion)}, for {len(values)} values")
+    largest = np.argsort(-abs(coefficients).max(axis=0).toarray().ravel())[:MOST_LINES]
+    order = np.argsort(values)
+    ax = ax or pyplot.subplots(layout="constrained")[1]
+    ax.plot(values[order], coefficients[:, largest].toarray()[order], linewidth=0.8)
+    ax.set(xlabel="penalty", ylabel="coefficient", xscale="log" if values.min() > 0 else "linear")
+    if criterion is not None:
+        criterion, right = np.asarray(criterion, float), ax.twinx()
+        best = values[np.nanargmin(criterion)]
+        right.plot(values[order], criterion[order], "k.--", label="criterion")
+        right.axvline(best, color="grey", linestyle=":", label=f"least at {best:.3g}")
+        right.set_ylabel("criterion")
+        right.legend()
+    return ax
+
+
+def _coefficients(solutions: Any) -> scipy.sparse.csc_array:
+    """A row for each member of a path."""
+    matrices = True
+    if isinstance(solutions, Result):
+        solution = solutions.solution
+        matrices = hasattr(solution, "precision")
+        solutions = solution.precision if matrices else jax.tree.leaves(solution)[0]
+    rows = []
+    for member in solutions:
+        entries = as_array("solutions", member)
+        if matrices and entries.ndim > 1 and entries.shape[-1] == entries.shape[-2]:
+            entries = entries[..., *np.triu_indices(entries.shape[-1], 1)]
+        rows.append(scipy.sparse.csr_array(np.reshape(entries, (1, -1)), dtype=float))
+    return scipy.sparse.vstack(rows, format="csc")
+
+
+def decomposition(
+    parts: Any, shape: tuple[int, int], frames: Any = 4, axes: Any = None
+) -> np.ndarray:
+    """Draw frames of a robust PCA in three rows: the sum of its two parts, and each part.
+
+    Args:
+        parts: the `Result` or the solution of `models.RobustPCA`, or a fitted estimator. A frame is
+            a column of its matrix, or a row if only that has the right length.
+        shape: the height and width of a frame.
+        frames: their indices, or how many to spread evenly.
+        axes: (3, frames) axes to draw on. They are returned.
+
+    >>> import mgadmm_jax as mg
+    >>> decomposition(mg.solve(mg.models.RobustPCA(np.ones((6, 5)))), (2, 3), frames=2).shape
+    (3, 2)
+    """
+    low_rank, sparse = _as_frames(parts, shape)
+    count = len(low_rank)
+    if np.ndim(frames) == 0:
+        frames = np.linspace(0, count - 1, min(max(frames, 0), count)).round().astype(int)
+    if not len(frames) or np.min(frames) < -count or np.max(frames) >= count:
+        raise ValueError(f"frames must name some of the {count} frames")
+    low_rank, sparse = low_rank[list(frames)], sparse[list(frames)]
+    if axes is None:
+        size = 2 * len(frames) + 0.5, 6 * np.clip(shape[0] / shape[1], 0.4, 1.5) + 0.5
+        axes = pyplot.subplots(3, len(frames), figsize=size, layout="constrained")[1]
+    axes = np.reshape(axes, (3, len(frames)))
+    both, reach = low_rank + sparse, abs(sparse).max() or 1.0
+    grey = {"cmap": "gray", "vmin": both.min(), "vmax": both.max()}
+    signed = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
+    rows = ("sum", both, grey), ("low rank", low_rank, grey), ("sparse", sparse, signed)
+    for row, (name, images, colours) in zip(axes, rows, strict=True):
+        for ax, image in zip(row, images, strict=True):
+            ax.imshow(image, **colours)
+            ax.set(xticks=[], yticks=[])
+        row[0].set_ylabel(name)
+    for ax, frame in zip(axes[0], frames, strict=True):
+        ax.set_title(f"frame {frame}")
+    return axes
+
+
+def _as_frames(parts: Any, shape: tuple[int, int]) -> list[np.ndarray]:
+    parts = parts.solution if isinstance(parts, Result) else parts
+    fitted = hasattr(parts, "sparse_")
+    if not (fitted or hasattr(parts, "sparse")):
+        raise TypeError("parts must be a result, a solution or a fitted estimator of robust PCA")
+    pair = np.array([parts.low_rank_, parts.sparse_] if fitted else [parts.low_rank, parts.sparse])
+    if len(shape) != 2 or pair.ndim != 3 or math.prod(shape) not in pair.shape[1:]:
+        raise ValueError(f"a matrix of shape {pair.shape[1:]} has no frames of shape {shape}")
+    return list((pair.mT if pair.shape[1] == math.prod(shape) else pair).reshape(2, -1, *shape))

@@ -3,8 +3,19 @@
 from ..base.extras import needs_extra
 
 with needs_extra("sklearn", __name__):
-    from .graphical_lasso import GraphicalLasso
+    from .graphical_lasso import GraphicalLasso, graphical_lasso
     from .graphical_lasso_cv import GraphicalLassoCV
+    from .graphical_lasso_ic import GraphicalLassoIC
+    from .joint import JointGraphicalLasso
+    from .latent import LatentGraphicalLasso
     from .robust_pca import RobustPCA
 
-__all__ = ["GraphicalLasso", "GraphicalLassoCV", "RobustPCA"]
+__all__ = [
+    "GraphicalLasso",
+    "GraphicalLassoCV",
+    "GraphicalLassoIC",
+    "JointGraphicalLasso",
+    "LatentGraphicalLasso",
+    "RobustPCA",
+    "graphical_lasso",
+]

@@ -1,73 +1,69 @@
 """The graphical lasso, with scikit-learn's interface."""
 
 import math
+import numbers
 from typing import Any
 
 import numpy as np
-import scipy.linalg
-from sklearn.covariance import EmpiricalCovariance, empirical_covariance
-from sklearn.utils.validation import validate_data
 
-from ..base.arrays import refuse_gaps
-from ..driver.solve import solve
 from ..models import InverseCovariance
-from ..results.status import quietly
-from .outcomes import require_usable
+from ..results.result import Result
+from .precision import EPSILON, CovarianceEstimator, inverse
 
-# One of scikit-learn's sweeps solves p lassos. Its limits and tolerances are scaled to match.
-ITERATIONS_PER_SWEEP = 100
-TOLERANCE_SHARE = 1e-2
-EPSILON = float(np.finfo(np.float64).eps)
+# A grid of penalties runs down from that of a diagonal matrix by this factor.
+GRID_RANGE = 100
 
 
-class PrecisionEstimator(EmpiricalCovariance):
-    """What the estimators with a given and with a cross-validated alpha share."""
+class LassoEstimator(CovarianceEstimator):
+    """What the estimators with a given and with a chosen alpha share."""
 
-    tol: float
-    max_iter: int
-    mode: str
-    verbose: Any
+    mode = "cd"
     groups: Any
     norm: Any
     zeros: Any
 
     def _model(self, S: np.ndarray, alpha: Any) -> InverseCovariance:
-        return InverseCovariance(S, alpha, self.groups, self.norm, self.zeros)
-
-    def _limits(self) -> dict[str, Any]:
         if self.mode not in ("cd", "lars"):
             raise ValueError(f'mode must be "cd" or "lars", not {self.mode!r}')
-        return {"tol": TOLERANCE_SHARE * self.tol, "max_iter": ITERATIONS_PER_SWEEP * self.max_iter}
+        if isinstance(alpha, numbers.Real) and alpha == np.inf:
+            alpha = 2 * self._largest_useful_alpha(S)
+        return InverseCovariance(S, alpha, self.groups, self.norm, self.zeros)
 
-    def _read(self, X: Any) -> np.ndarray:
-        refuse_gaps("X", X)
-        return validate_data(self, X, dtype=np.float64, ensure_min_features=2, ensure_min_samples=2)
-
-    def _covariance_of(self, X: np.ndarray) -> np.ndarray:
-        """The empirical covariance. Also sets `location_`."""
-        self.location_ = np.zeros(X.shape[1]) if self.assume_centered else X.mean(axis=0)
-        return self._scatter(X)
-
-    def _scatter(self, X: np.ndarray) -> np.ndarray:
-        """With exact zeros for a column that is constant up to rounding."""
-        S = empirical_covariance(X, assume_centered=self.assume_centered)
-        varies = self.assume_centered | (np.ptp(X, axis=0) > 4 * EPSILON * abs(X).max(axis=0))
-        return S * np.outer(varies, varies)
-
-    def _fit_precision(self, S: np.ndarray, alpha: Any) -> None:
-        with quietly():
-            result = solve(self._model(S, alpha), verbose=bool(self.verbose), **self._limits())
-        require_usable(result, type(self).__name__)
-        self.precision_ = np.array(result.solution.precision)
-        inverse = scipy.linalg.cho_solve(scipy.linalg.cho_factor(self.precision_), np.eye(len(S)))
-        self.covariance_ = (inverse + inverse.T) / 2
-        self.n_iter_ = math.ceil(int(result.iterations) / ITERATIONS_PER_SWEEP)
+    def _fit_precision(self, S: np.ndarray, alpha: Any, init: Result | None = None) -> None:
+        result = self._solved(self._model(S, alpha), init)
+        unpenalised = not np.any(alpha) and self.zeros is None
+        self.precision_ = inverse(S) if unpenalised else np.array(result.solution.precision)
+        self.covariance_ = inverse(self.precision_)
         objective = float(result.objective)
         gap = float(result.gap) * (1 + 2 * abs(objective))
         self.costs_ = [(objective + 2 * len(S) * math.log(2 * math.pi), gap)]
 
+    def _grid(self, S: np.ndarray, alphas: Any) -> np.ndarray:
+        """These penalties, or this many of them, the largest first."""
+        if isinstance(alphas, numbers.Integral):
+            if int(alphas) < 2:
+                raise ValueError("alphas must be at least 2, or a list of penalties")
+            top = self._largest_useful_alpha(S) or 1.0
+            return np.geomspace(top, top / GRID_RANGE, int(alphas))
+        try:
+            grid = np.unique(np.asarray(alphas, float))[::-1]
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"each of alphas must be an instance of float: {error}") from None
+        if not (grid.size and np.all(grid >= 0)):
+            raise ValueError(f"each of alphas must be > 0, or 0 for no penalty; got {alphas!r}")
+        return grid
 
-class GraphicalLasso(PrecisionEstimator):
+    def _largest_useful_alpha(self, S: np.ndarray) -> float:
+        """The largest dual norm of a group of S's entries off the diagonal."""
+        entries = abs(S - np.diag(S.diagonal()))
+        if self.groups is None or self.norm == 1 or np.shape(self.groups) != S.shape:
+            return float(entries.max())
+        labels, power = np.asarray(self.groups, int), 2 if self.norm == 2 else 1
+        sums = np.bincount(labels[labels >= 0], entries[labels >= 0] ** power)
+        return float(sums.max(initial=0) ** (1 / power))
+
+
+class GraphicalLasso(LassoEstimator):
     """minimise <S, X> - log det X + alpha sum_{i != j} |X_ij|, for the covariance S of the data.
 
     It replaces `sklearn.covariance.GraphicalLasso`, and has its arguments and attributes.
@@ -113,9 +109,31 @@ class GraphicalLasso(PrecisionEstimator):
 
     def fit(self, X: Any, y: Any = None) -> "GraphicalLasso":
         """Estimate the precision from data (n, p), or from a precomputed covariance (p, p)."""
-        if self.covariance not in (None, "precomputed"):
-            raise ValueError(f'covariance must be None or "precomputed", not {self.covariance!r}')
-        X = self._read(X)
-        self.location_ = np.zeros(X.shape[1])
-        self._fit_precision(X if self.covariance else self._covariance_of(X), self.alpha)
+        self._fit_precision(self._covariance_of(self._read(X), self.covariance), self.alpha)
         return self
+
+
+def graphical_lasso(
+    emp_cov: Any,
+    alpha: Any,
+    *,
+    mode: str = "cd",
+    tol: float = 1e-4,
+    enet_tol: float = 1e-4,
+    max_iter: int = 100,
+    verbose: bool = False,
+    return_costs: bool = False,
+    eps: float = EPSILON,
+    return_n_iter: bool = False,
+) -> tuple:
+    """scikit-learn's function: `GraphicalLasso` on the covariance `emp_cov` (p, p).
+
+    It returns the covariance and the precision, and then `costs_` and `n_iter_` if asked.
+
+    >>> graphical_lasso([[2.0, 0.1], [0.1, 4.0]], alpha=0.2)[1].round(4).tolist()
+    [[0.5, 0.0], [0.0, 0.25]]
+    """
+    options: dict[str, Any] = {"mode": mode, "tol": tol, "max_iter": max_iter, "verbose": verbose}
+    fitted = GraphicalLasso(alpha, covariance="precomputed", **options).fit(emp_cov)
+    extras = [fitted.costs_] * return_costs + [fitted.n_iter_] * return_n_iter
+    return fitted.covariance_, fitted.precision_, *extras

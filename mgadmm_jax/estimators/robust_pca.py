@@ -38,7 +38,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     Args:
         lam: the weight, by default 1 / sqrt(max(n, p)).
-        tol, max_iter: as in `solve`.
+        tol, max_iter, verbose: as in `solve`.
 
     `fit` sets `low_rank_` and `sparse_` (n, p), the rank `n_components_`, L's right singular
     vectors `components_` (rank, p) with its `singular_values_` s, `lam_` and `n_iter_`.
@@ -53,17 +53,24 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     8.0
     """
 
+    verbose = False  # for pickles that lack it
+
     def __init__(
-        self, lam: float | None = None, *, tol: float = 1e-6, max_iter: int = 100_000
+        self,
+        lam: float | None = None,
+        *,
+        tol: float = 1e-6,
+        max_iter: int = 100_000,
+        verbose: bool = False,
     ) -> None:
-        self.lam, self.tol, self.max_iter = lam, tol, max_iter
+        self.lam, self.tol, self.max_iter, self.verbose = lam, tol, max_iter, verbose
 
     def fit(self, X: Any, y: Any = None) -> "RobustPCA":
         """Decompose X (n, p)."""
         X = self._read(X, reset=True)
         model = models.RobustPCA(X, self.lam, ~np.isnan(X))
         with quietly():
-            result = solve(model, tol=self.tol, max_iter=self.max_iter)
+            result = solve(model, tol=self.tol, max_iter=self.max_iter, verbose=self.verbose)
         require_usable(result, "RobustPCA")
         self.low_rank_, self.sparse_ = (
             np.array(result.solution.low_rank),

@@ -3,6 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.stats
 import sklearn.covariance
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
@@ -12,9 +13,17 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 from benchmarks import datasets
-from mgadmm_jax.estimators import GraphicalLasso, GraphicalLassoCV, RobustPCA
+from mgadmm_jax.estimators import (
+    GraphicalLasso,
+    GraphicalLassoCV,
+    GraphicalLassoIC,
+    JointGraphicalLasso,
+    LatentGraphicalLasso,
+    RobustPCA,
+)
+from mgadmm_jax.models import JointInverseCovariance
 
-from ..support import close
+from ..support import close, solved
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(60, 5)) @ (np.eye(5) + 0.6 * np.eye(5, k=1)) + 3
@@ -55,6 +64,7 @@ def test_cross_validation_chooses_scikit_learns_alpha():
     ours = GraphicalLassoCV(**theirs.get_params()).fit(X)
     close(ours.alpha_, theirs.alpha_, 0.1)  # The grids are refined around different ends.
     close(ours.precision_, theirs.precision_, 0.01)
+    close(*(fitted.cv_results_["mean_test_score"][-1] for fitted in (ours, theirs)), 1e-12)
     assert (
         max(ours.cv_results_["mean_test_score"])
         >= max(theirs.cv_results_["mean_test_score"]) - 1e-4
@@ -140,3 +150,65 @@ def test_rows_of_any_size_are_scored_despite_a_fill_value():
     fitted, rows = RobustPCA(0.6).fit(X), np.array([[1e-4], [1], [1e6]]) * X[4]
     spoilt = np.where(np.arange(8) == 2, 1e20, rows)
     np.testing.assert_allclose(fitted.inverse_transform(fitted.transform(spoilt)), rows, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+@pytest.mark.parametrize(
+    "estimator", [GraphicalLassoIC(2), LatentGraphicalLasso(), JointGraphicalLasso(0.1)], ids=str
+)
+def test_check_estimator_on_the_other_graphical_lassos(estimator):
+    assert sum(check["status"] == "passed" for check in check_estimator(estimator)) > 35
+
+
+def test_the_extended_bic_chooses_as_scikit_learns_fits_would():
+    alphas, S, criteria = [2.0, 0.5, 0.2, 0.05, 0.001], np.cov(X.T, bias=True), []
+    for alpha in alphas:
+        T = sklearn.covariance.graphical_lasso(S, alpha, tol=1e-9, enet_tol=1e-12, max_iter=999)[1]
+        fit, edges = np.sum(S * T) - np.linalg.slogdet(T)[1], np.count_nonzero(np.triu(T, 1))
+        criteria.append(60 * fit + edges * (np.log(60) + np.log(5)))
+    fitted = GraphicalLassoIC(alphas[::-1], gamma=0.25).fit(FRAME)
+    close(fitted.criterion_, criteria)
+    assert fitted.alpha_ == alphas[np.argmin(criteria)]
+    close(fitted.precision_, GraphicalLasso(fitted.alpha_).fit(X).precision_)
+
+
+def test_the_joint_estimator_fits_and_scores_each_class():
+    y = np.repeat(["b", "a"], [20, 40])
+    fitted = JointGraphicalLasso(0.1, 0.05, penalty="fused").fit(FRAME, y)
+    S = [np.cov(X[y == label].T, bias=True) for label in "ab"]
+    close(
+        fitted.precision_, solved(JointInverseCovariance(S, 0.1, 0.05, "fused")).solution.precision
+    )
+    close(clone(fitted).set_params(covariance="precomputed").fit(S).precision_, fitted.precision_)
+    laws = map(scipy.stats.multivariate_normal, fitted.location_, fitted.covariance_)
+    close(fitted.score(FRAME, y), np.where(y == "a", *(law.logpdf(X) for law in laws)).mean())
+    with pytest.raises(ValueError, match="class c, which was not fitted"):
+        fitted.score(FRAME, ["c"] * 60)
+
+
+def test_the_latent_estimator_finds_a_hidden_factor():
+    rng = np.random.default_rng(0)
+    data = rng.normal(size=(2000, 8)) + rng.normal(size=(2000, 1))
+    fitted = LatentGraphicalLasso(0.15, 0.3).fit(data)
+    assert fitted.n_latent_ == 1
+    assert np.count_nonzero(fitted.sparse_) == 8
+    assert fitted.score(data) > GraphicalLasso(0.15).fit(data).score(data)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "word"),
+    [
+        (GraphicalLassoIC(3, verbose=True), "penalties"),
+        (GraphicalLassoCV(alphas=2, n_refinements=2, cv=2, verbose=True), "grid 2 of 2"),
+        (RobustPCA(verbose=True), "primal"),
+    ],
+)
+def test_progress(estimator, word, capsys):
+    estimator.fit(X)
+    assert word in capsys.readouterr().err
+
+
+def test_the_ends_of_a_list_of_penalties():
+    fitted = GraphicalLassoCV(alphas=[0, np.inf]).fit(X)
+    assert fitted.cv_results_["alphas"].tolist() == [np.inf, 0]
+    close(fitted.precision_, np.linalg.inv(np.cov(X.T, bias=True)), 1e-12)
