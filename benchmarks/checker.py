@@ -7,7 +7,15 @@ import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 
-from mgadmm_jax.models import QP, SDP, InverseCovariance, PenalizedQP, RobustPCA
+from mgadmm_jax.models import (
+    QP,
+    SDP,
+    InverseCovariance,
+    JointInverseCovariance,
+    LatentInverseCovariance,
+    PenalizedQP,
+    RobustPCA,
+)
 
 from .peers.batched import Batch
 
@@ -58,13 +66,34 @@ def penalized_qp_residual(model: PenalizedQP, x: np.ndarray, z: np.ndarray) -> f
     return float(max(primal, norm(distance) / (1 + norm(model.b)), -np.min(z)))
 
 
+def _misfit(S: np.ndarray, X: np.ndarray) -> float:
+    """<S, X> - log det X, summed over a stack. Infinite unless X is positive definite."""
+    try:
+        lower = np.linalg.cholesky((X + X.mT) / 2)
+    except np.linalg.LinAlgError:
+        return np.inf
+    return float(np.sum(S * X) - 2 * np.log(lower.diagonal(axis1=-2, axis2=-1)).sum())
+
+
+def joint_objective(model: JointInverseCovariance, T: np.ndarray) -> float:
+    off = T * (1 - np.eye(T.shape[-1]))
+    fused = model.penalty == "fused"
+    across = abs(np.diff(off, axis=0)) if fused else np.linalg.norm(off, axis=0)
+    return float(_misfit(model.S, T) + model.alpha * abs(off).sum() + model.beta * across.sum())
+
+
+def latent_objective(model: LatentInverseCovariance, T: np.ndarray, L: np.ndarray) -> float:
+    """Infinite unless L is positive semidefinite, up to rounding."""
+    if np.linalg.eigvalsh(L)[0] < -1e-10 * abs(T).max():
+        return np.inf
+    penalty = model.alpha * abs(T - np.diag(T.diagonal())).sum() + model.mu * L.trace()
+    return float(_misfit(model.S, T - L) + penalty)
+
+
 def inverse_covariance_objective(model: InverseCovariance, X: np.ndarray) -> float:
     """Infinite unless X is positive definite."""
     X = (X + X.T) / 2
-    try:
-        smooth = np.sum(model.S * X) - 2 * np.log(np.linalg.cholesky(X).diagonal()).sum()
-    except np.linalg.LinAlgError:
-        return np.inf
+    smooth = _misfit(model.S, X)
     if model.groups is None:
         weights = model.alpha if np.ndim(model.alpha) else model.alpha * (1 - np.eye(len(X)))
         return float(smooth + np.sum(weights * abs(X)))

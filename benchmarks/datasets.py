@@ -104,9 +104,15 @@ def covariance(name: str) -> np.ndarray:
     """The gene data's covariance, or the correlation of the stocks' log returns clipped to 0.2."""
     if name == "er692":
         return np.load(folder("covariance") / "er692.npz")["S"]
+    return stock_periods(1)[0]
+
+
+def stock_periods(count: int) -> np.ndarray:
+    """That correlation in each of this many equal periods."""
     prices = np.load(folder("covariance") / "stockdata.npz")["prices"]
-    S = np.corrcoef(np.diff(np.log(prices), axis=0).clip(-0.2, 0.2), rowvar=False)
-    return (S + S.T) / 2
+    returns = np.diff(np.log(prices), axis=0).clip(-0.2, 0.2)
+    S = np.stack([np.corrcoef(part, rowvar=False) for part in np.array_split(returns, count)])
+    return (S + S.mT) / 2
 
 
 def sector_pairs() -> np.ndarray:

@@ -17,6 +17,7 @@ from mgadmm_jax.results.status import quietly
 from .peers import call_in_child
 
 OURS = "mgadmm_jax"
+FIRST_LIMIT = 150.0
 Row = dict[str, Any]
 Rows = Iterator[Row]
 
@@ -95,6 +96,25 @@ def time_peer(
         receiver.close()
     answer, status, seconds = message
     return answer, {"case": case, "solver": solver, "status": status, "seconds": seconds}
+
+
+def limit_after(best: float) -> float:
+    """Only the fastest peer counts, so the others are stopped once they have lost."""
+    return min(FIRST_LIMIT, 1.1 * best + 1)
+
+
+def loosest_that_passes(
+    run: Callable[[float], tuple[Any, Row]],
+    judge: Callable[[Any, Row], Row],
+    best: float,
+    tolerances: Iterable[float] = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6),
+) -> Row:
+    """Solvers mean different things by a tolerance, so each gets the loosest that is enough."""
+    for tol in tolerances:
+        row = judge(*run(tol)) | {"tol": tol}
+        if row["verified"] or row["status"] != "SOLVED" or row["seconds"] > best:
+            break
+    return row
 
 
 def geometric_mean(values: Iterable[float]) -> float | None:

@@ -1,8 +1,11 @@
 """Solvers of the graphical lasso with an unpenalised diagonal, and of robust PCA."""
 
+import contextlib
+import io
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +15,7 @@ from . import Timed
 
 # Solvers that compile with Numba first run on this, outside the timing.
 _WARM_UP = np.eye(4) + 0.5
+_PENALTIES = {"group": "GGL", "fused": "FGL"}
 # R times itself, so that its start-up does not count.
 _R_SCRIPT = """
 a <- commandArgs(TRUE); p <- as.integer(a[2])
@@ -62,20 +66,53 @@ def skglm(S: np.ndarray, alpha: float, tol: float) -> Timed:
     return solve
 
 
+def _by_gglasso(solve: Callable[[np.ndarray], Any], S: np.ndarray) -> Timed:
+    def silently(S: np.ndarray = S) -> tuple[Any, bool]:
+        with contextlib.redirect_stdout(io.StringIO()):
+            return solve(S), True
+
+    silently(np.tile(_WARM_UP, (*S.shape[:-2], 1, 1)))
+    return silently
+
+
+def _limits(tol: float) -> dict[str, Any]:
+    return {"tol": tol / 1000, "rtol": tol, "max_iter": 10_000}
+
+
+def _identities(S: np.ndarray) -> np.ndarray:
+    return np.eye(S.shape[-1]) + np.zeros_like(S)
+
+
 def gglasso(S: np.ndarray, alpha: float, tol: float) -> Timed:
     """Its block solver, which splits over connected components."""
-    import contextlib
-    import io
-
     from gglasso.solver.single_admm_solver import block_SGL
 
-    def solve(S: np.ndarray = S) -> tuple[Any, bool]:
-        with contextlib.redirect_stdout(io.StringIO()):
-            found = block_SGL(S, alpha, np.eye(len(S)), tol=tol / 1000, rtol=tol, max_iter=10_000)
-        return found["Theta"], True
+    return _by_gglasso(lambda S: block_SGL(S, alpha, _identities(S), **_limits(tol))["Theta"], S)
 
-    solve(_WARM_UP)
-    return solve
+
+def gglasso_joint(S: np.ndarray, alpha: float, beta: float, penalty: str, tol: float) -> Timed:
+    from gglasso.solver.admm_solver import ADMM_MGL
+
+    rest = alpha, beta, _PENALTIES[penalty]
+    return _by_gglasso(lambda S: ADMM_MGL(S, *rest, _identities(S), **_limits(tol))[0]["Theta"], S)
+
+
+def gglasso_newton(S: np.ndarray, alpha: float, beta: float, penalty: str, tol: float) -> Timed:
+    """Its proximal-point Newton method, after its own start by ADMM."""
+    from gglasso.solver.ppdna_solver import warmPPDNA
+
+    rest = alpha, beta, _PENALTIES[penalty]
+    return _by_gglasso(lambda S: warmPPDNA(S, *rest, _identities(S), eps=tol)[0]["Theta"], S)
+
+
+def gglasso_latent(S: np.ndarray, alpha: float, mu: float, tol: float) -> Timed:
+    from gglasso.solver.single_admm_solver import ADMM_SGL
+
+    def solve(S: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        found = ADMM_SGL(S, alpha, _identities(S), latent=True, mu1=mu, **_limits(tol))[0]
+        return found["Theta"], found["L"]
+
+    return _by_gglasso(solve, S)
 
 
 def pyrpca(M: np.ndarray) -> Timed:

@@ -15,6 +15,7 @@ from ..datasets import MissingDataError
 from ..harness import OURS, Row, Rows, by_case, geometric_mean
 
 RELEASE = "ffa34ac"
+IN_RELEASE = 8  # of the examples
 ROOT = Path(mg.__file__).parents[1]
 # Prints the first call's time and whether it converged. The backend is started before.
 _SCRIPT = """
@@ -51,8 +52,9 @@ def first_call(quick: bool) -> Rows:
     """Each model's first call on a small problem in a new process: the best of three."""
     with tempfile.TemporaryDirectory() as released:
         _unpack_release(released)
-        folders: dict[str, Path | str] = {RELEASE: released, OURS: ROOT}
-        for name in ["NearestCorrelation"] if quick else examples():
+        for index, name in enumerate(["NearestCorrelation"] if quick else examples()):
+            folders: dict[str, Path | str] = {RELEASE: released} if index < IN_RELEASE else {}
+            folders[OURS] = ROOT
             rounds = [
                 [_first_call(at, name) for at in folders.values()] for _ in range(1 if quick else 3)
             ]
@@ -62,5 +64,6 @@ def first_call(quick: bool) -> Rows:
 
 
 def over_release(rows: list[Row]) -> dict[str, Any]:
-    shares = (own[OURS]["seconds"] / own[RELEASE]["seconds"] for own in by_case(rows).values())
+    pairs = (own for own in by_case(rows).values() if RELEASE in own)
+    shares = (own[OURS]["seconds"] / own[RELEASE]["seconds"] for own in pairs)
     return {f"over {RELEASE}, geometric mean": geometric_mean(shares)}

@@ -1,7 +1,6 @@
 """The paper's two problems against the fastest peers."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 import mgadmm_jax as mg
 
 from .. import checker, datasets, generators
-from ..harness import Row, Rows, time_ours, time_peer
+from ..harness import Row, Rows, limit_after, loosest_that_passes, time_ours, time_peer
 from ..memory import peak_megabytes
 from ..peers import quadratic, statistical
 
@@ -22,12 +21,6 @@ SIZES = (
     (2000, 2000),
     (4000, 4000),
 )
-FIRST_LIMIT = 150.0
-
-
-def _limit(best: float) -> float:
-    """Only the fastest peer counts, so the others are stopped once they have lost."""
-    return min(FIRST_LIMIT, 1.1 * best + 1)
 
 
 def penalized_qp(quick: bool) -> Rows:
@@ -55,7 +48,7 @@ def penalized_qp(quick: bool) -> Rows:
             "clarabel": (quadratic.clarabel, program),
         }
         for name, call in contenders.items():
-            row = judged(*time_peer(case, name, *call, 1e-5, limit=_limit(best)))  # type: ignore[call-arg]
+            row = judged(*time_peer(case, name, *call, 1e-5, limit=limit_after(best)))  # type: ignore[call-arg]
             best = min(best, row["seconds"]) if row["verified"] else best
             yield row
 
@@ -68,17 +61,6 @@ def _judged(model: Any, optimum: float, X: Any, row: Row) -> Row:
 def _r_glasso(case: str, name: str, _: None, *args: Any, limit: float) -> tuple[Any, Row]:
     answer, status, seconds = statistical.r_glasso(*args, limit)  # type: ignore[call-arg]
     return answer, {"case": case, "solver": name, "status": status, "seconds": seconds}
-
-
-def _loosest_that_passes(
-    run: Callable[[float], tuple[Any, Row]], judge: Callable[[Any, Row], Row], best: float
-) -> Row:
-    """Peers mean different things by a tolerance, so each gets the loosest that is enough."""
-    for tol in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6):
-        row = judge(*run(tol)) | {"tol": tol}
-        if row["verified"] or row["status"] != "SOLVED" or row["seconds"] > best:
-            break
-    return row
 
 
 def graphical_lasso(quick: bool) -> Rows:
@@ -97,8 +79,8 @@ def graphical_lasso(quick: bool) -> Rows:
             "skglm": (time_peer, statistical.skglm),
         }
         for peer, (timer, function) in list(contenders.items())[: 1 if quick else None]:
-            run = functools.partial(timer, case, peer, function, S, alpha, limit=_limit(best))
-            row = _loosest_that_passes(run, judge, best)
+            run = functools.partial(timer, case, peer, function, S, alpha, limit=limit_after(best))
+            row = loosest_that_passes(run, judge, best)
             best = min(best, row["seconds"]) if row["verified"] else best
             yield row
 
@@ -124,4 +106,4 @@ def components(quick: bool) -> Rows:
         run = functools.partial(
             time_peer, case, "gglasso", statistical.gglasso, model.S, 0.2, limit=300
         )
-        yield _loosest_that_passes(run, judge, np.inf)
+        yield loosest_that_passes(run, judge, np.inf)
