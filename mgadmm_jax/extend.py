@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from .base.pytrees import Array, Shape, pytree, static
 from .base.reader import Reader
-from .operators import operator, structured
+from .operators import functions, operator, structured
 from .problem import model
 from .problem.general import Problem
 from .prox import term as prox_term
@@ -103,7 +103,7 @@ class Operator(_Extension, operator.Operator):
     """
 
     def adjoint(self, y: Array) -> Array:
-        return structured.Function(self.apply, self.domain(None)).adjoint(y)
+        return functions.Function(self.apply, self.domain(None)).adjoint(y)
 
     def domain(self, image: Shape | None) -> Shape:
         return structured.as_shape(self.input_shape)  # type: ignore[attr-defined]
@@ -118,7 +118,7 @@ class Operator(_Extension, operator.Operator):
         read = _read_fields(self, reader, name)
         if type(self).adjoint is not Operator.adjoint:
             return read
-        return structured.Function(read.apply, read.domain(None)).checked(reader, name)
+        return functions.Function(read.apply, read.domain(None)).checked(reader, name)
 
 
 class Model(_Extension, model.Model):

@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pytest
 
-from benchmarks import checker, datasets, generators, harness
+from benchmarks import checker, datasets, generators, harness, overview
 from benchmarks.__main__ import main
 from benchmarks.peers import quadratic
 from benchmarks.suites import SUITES
@@ -23,6 +23,8 @@ def test_the_quick_size_is_verified(name, tmp_path):
     assert record["rows"]
     assert record["versions"]["jax"]
     assert (tmp_path / f"{name}.png").stat().st_size
+    raced = name in overview.LABELS and harness.speedups(record["rows"])
+    assert (tmp_path / "overview.png").exists() == bool(raced)
 
 
 @pytest.mark.parametrize("hinge", [False, True])

@@ -3,7 +3,7 @@
 from ..base.device import Profile
 from ..base.pytrees import Array, pytree
 from ..iteration.basis import Options
-from ..problem.form import State
+from ..problem.state import State
 
 
 @pytree

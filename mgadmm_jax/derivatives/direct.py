@@ -23,8 +23,8 @@ from ..iteration.scaling import equilibrate
 from ..iteration.storage import restored
 from ..phases.newton_system import NewtonSystem
 from ..phases.pieces import Conditions, Pieces, Triple
-from ..problem.form import State
 from ..problem.model import Model
+from ..problem.state import State
 from .converged import Converged
 
 MOST_REFINEMENTS = 40

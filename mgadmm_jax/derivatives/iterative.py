@@ -20,8 +20,8 @@ from ..iteration.basis import Basis, make_basis
 from ..iteration.metrics import IterativeMetric
 from ..iteration.updates import iterate
 from ..operators.spectrum import LinearMap
-from ..problem.form import State, state_at
 from ..problem.model import Coordinates, Model
+from ..problem.state import State, state_at
 from .converged import Converged
 from .krylov import solve_linear
 

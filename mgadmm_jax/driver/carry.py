@@ -8,7 +8,8 @@ import numpy as np
 from ..base.arrays import namespace
 from ..base.pytrees import Array, Data, pytree
 from ..iteration.storage import restored, stored
-from ..problem.form import Form, State, state_at
+from ..problem.form import Form
+from ..problem.state import State, state_at
 from ..results.history import Log
 from ..results.status import RUNNING, Status
 from ..stages.stage import Step

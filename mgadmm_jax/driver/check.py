@@ -13,7 +13,8 @@ from ..iteration.basis import Basis
 from ..iteration.residuals import Forces, forces_at, residuals, scaled_residuals
 from ..iteration.storage import restored, stored
 from ..iteration.updates import Midpoint
-from ..problem.form import Form, State
+from ..problem.form import Form
+from ..problem.state import State
 from ..results.criteria import (
     decide,
     is_futile,

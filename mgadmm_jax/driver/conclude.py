@@ -9,8 +9,8 @@ import numpy as np
 from ..base.arrays import namespace
 from ..base.pytrees import Array, Data, pytree
 from ..iteration.storage import read_off
-from ..problem.form import State, state_at
 from ..problem.model import Certificate, Coordinates, Model
+from ..problem.state import State, state_at
 from ..results.history import Log
 from ..results.result import Result
 from ..results.status import Status

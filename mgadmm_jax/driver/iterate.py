@@ -10,7 +10,8 @@ import numpy as np
 from ..base.batching import any_member, batch_min
 from ..base.pytrees import Array, Data
 from ..iteration.storage import needed, restored, stored
-from ..problem.form import Form, State
+from ..problem.form import Form
+from ..problem.state import State
 from ..stages.straight import straightened
 from .carry import Carry, Tally, base_step
 from .check import Arrival, check

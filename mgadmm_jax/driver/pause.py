@@ -13,8 +13,8 @@ from ..base.pytrees import Array, Data, pytree, select
 from ..iteration.basis import Basis
 from ..iteration.storage import restored, stored
 from ..phases.phase import Phase, Scene, Standing, SteppedPhase
-from ..problem.form import State
 from ..problem.model import Coordinates
+from ..problem.state import State
 from ..results.criteria import decide
 from ..results.status import Status
 from .carry import Carry, Clockwork, Tally

@@ -20,7 +20,8 @@ from ..phases.lagrangian import AugmentedLagrangian
 from ..phases.newton_system import NewtonSystem
 from ..phases.phase import Phase
 from ..phases.reweighting import Reweighting
-from ..problem.form import Form, State
+from ..problem.form import Form
+from ..problem.state import State
 from ..stages.anderson import Anderson
 from ..stages.float32 import Float32
 from ..stages.growth import Growth

@@ -15,8 +15,9 @@ from ..base.reductions import sums
 from ..iteration.first_sigma import primal_size
 from ..iteration.residuals import Forces
 from ..iteration.storage import read_off, stored
-from ..problem.form import Form, state_at
+from ..problem.form import Form
 from ..problem.model import Coordinates, Model
+from ..problem.state import state_at
 from ..prox.term import Zero
 from ..results.result import Result
 from ..results.status import Status

@@ -102,7 +102,7 @@ class GraphicalLassoCV(LassoEstimator):
         for index in range(rounds):
             label = f"grid {index + 1} of {rounds}"
             shown = tqdm(folds, label, unit=" folds", disable=not self.verbose)
-            scores = np.transpose([self._path_scores(*fold, grid) for fold in shown])
+            scores = np.transpose([self._path_scores(train, test, grid) for train, test in shown])
             alphas, table = np.append(alphas, grid), np.vstack([table, scores])
             order = np.argsort(-alphas, kind="stable")
             alphas, table = alphas[order], table[order]

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 from ..base.pytrees import Array, Data, epsilon, pytree, static
 from ..operators.operator import Operator
 from ..operators.spectrum import dense_matrix
-from ..problem.form import Block, Variable
+from ..problem.form import Block
+from ..problem.state import Variable
 from ..prox.eigen import eigh
 from ..prox.term import Zero
 

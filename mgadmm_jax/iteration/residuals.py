@@ -10,8 +10,9 @@ import optax
 
 from ..base.pytrees import Array, Blocks, Tree, epsilon, largest, norm, pytree, total
 from ..base.reductions import squares, sums
-from ..problem.form import Form, Side, State, Variable
+from ..problem.form import Form, Side
 from ..problem.model import Quality
+from ..problem.state import State, Variable
 from .scaling import Scaling
 
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from ..base.batching import any_member
 from ..base.pytrees import Array, Blocks, Data, max_norm, pytree, ratio
 from ..base.reductions import sums
-from ..operators.structured import OwnMetric
+from ..operators.dual import OwnMetric
 from ..problem.form import Block, Form
 from .grid_metric import block_weights
 from .subproblems import Diagonals

@@ -6,8 +6,9 @@ from typing import Any
 import jax
 
 from ..base.pytrees import Array, full_precision
-from ..problem.form import Form, Side, State, Variable
+from ..problem.form import Form, Side
 from ..problem.model import Model
+from ..problem.state import State, Variable
 from .metrics import SlackMetric
 from .updates import Scheme
 

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 
 from ..base.device import Profile
 from ..base.pytrees import Array, Data, epsilon, max_norm, pytree, ratio
+from ..operators.dual import OwnMetric
 from ..operators.factorability import ALWAYS_FACTORISED, LARGEST_FACTORISED, dense_factor_pays
 from ..operators.operator import Operator
 from ..operators.spectrum import LinearMap, eigenvalue_bound, probe, ritz_values
-from ..operators.structured import Identity, OwnMetric
+from ..operators.structured import Identity
 from ..problem.form import Block
 from ..prox.term import Zero
 from .grid_metric import GridMetric

@@ -8,7 +8,8 @@ import optax
 
 from ..base.pytrees import Array, Data, epsilon
 from ..base.reductions import norms, products, squares, sums
-from ..problem.form import Form, Side, Variable
+from ..problem.form import Form, Side
+from ..problem.state import Variable
 from ..smooth.placement import PerBlock
 from .metrics import Metric, SlackMetric
 

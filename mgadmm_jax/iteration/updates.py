@@ -3,7 +3,8 @@
 import jax
 
 from ..base.pytrees import Array, Data, pytree
-from ..problem.form import Form, State, Variable
+from ..problem.form import Form
+from ..problem.state import State, Variable
 from .metrics import Metric, SlackMetric
 from .sweep import minimise
 

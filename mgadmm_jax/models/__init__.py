@@ -1,6 +1,7 @@
 """Problems in their users' words. Each maps itself onto (1), and the answer back."""
 
-from .conic import Conic, ConicSolution
+from .cone_program import ConicSolution
+from .conic import Conic
 from .inverse_covariance import InverseCovariance
 from .joint_covariance import JointInverseCovariance
 from .latent_covariance import LatentInverseCovariance, LatentInverseCovarianceSolution

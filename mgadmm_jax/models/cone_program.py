@@ -9,8 +9,9 @@ import numpy as np
 from ..base.pytrees import Array, Data, pytree
 from ..base.reader import Reader
 from ..operators.matrices import Matrix
-from ..problem.form import Form, Side, State, slack
+from ..problem.form import Form, Side, slack
 from ..problem.model import Certificate, Coordinates, Model, Quality
+from ..problem.state import State
 from ..prox.cones import ProductCone
 from ..prox.shifted import Lowered
 from .cone_frames import Frame

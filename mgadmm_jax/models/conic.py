@@ -15,10 +15,8 @@ from ..prox.power import PowerCone
 from ..prox.sets import NonNegative, Origin
 from ..prox.shifted import far_bounds
 from ..prox.term import Cone
-from .cone_program import ConeProgram, ConicSolution
+from .cone_program import ConeProgram
 from .quadratic_program import QuadraticProgram
-
-__all__ = ["Conic", "ConicSolution"]  # Released pickles look for both here.
 
 CONE_KEYS = ("z", "l", "q", "s", "ep", "ed", "p")
 

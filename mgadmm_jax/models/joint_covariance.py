@@ -5,8 +5,8 @@ import numpy as np
 from ..base.arrays import as_array, namespace
 from ..base.pytrees import Array, Data, diagonal_of, pytree, static
 from ..base.reader import Reader
-from ..problem.form import State
 from ..problem.model import Model
+from ..problem.state import State
 from ..prox.eigen import symmetric_part
 from ..prox.joint import JointNorm
 from .log_det import LogDetDual

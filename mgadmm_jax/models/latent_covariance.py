@@ -13,8 +13,9 @@ from ..base.pytrees import Array, Data, diagonal_of, inner, pytree, static
 from ..base.reader import Reader
 from ..iteration.residuals import relative
 from ..operators.copies import Copies
-from ..problem.form import Form, State, side, slack
+from ..problem.form import Form, side, slack
 from ..problem.model import Certificate, Coordinates, Model, Quality, relative_gap
+from ..problem.state import State
 from ..prox.eigen import log_determinant, symmetric_part
 from ..prox.sets import LInfBall
 from ..prox.spectral import StackedLogDet

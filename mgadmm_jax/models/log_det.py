@@ -19,8 +19,9 @@ from ..iteration.residuals import relative
 from ..operators.equations import Combination
 from ..operators.operator import Operator
 from ..operators.structured import Diagonal, Identity
-from ..problem.form import Form, State, side, slack
+from ..problem.form import Form, side, slack
 from ..problem.model import Certificate, Coordinates, Model, Quality, relative_gap
+from ..problem.state import State
 from ..prox.calculus import Conjugate
 from ..prox.eigen import log_determinant, symmetric_part
 from ..prox.joint import JointNorm

@@ -8,8 +8,9 @@ from ..base.reader import Reader
 from ..base.reductions import norms
 from ..iteration.residuals import Forces, relative
 from ..operators.structured import Diagonal, Identity
-from ..problem.form import Form, State, side, slack
+from ..problem.form import Form, side, slack
 from ..problem.model import Coordinates, Model, Quality
+from ..problem.state import State
 from ..prox.eigen import symmetric_part
 from ..prox.sets import Box
 from ..prox.spectral import PositiveDefinite

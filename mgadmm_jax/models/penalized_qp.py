@@ -9,9 +9,10 @@ from ..iteration.residuals import Forces, relative
 from ..operators.matrices import Matrix, forgive_rounding
 from ..operators.semidefinite import read_semidefinite
 from ..operators.structured import Diagonal, image_shape, read_operator
-from ..problem.form import Form, State, side, slack
+from ..problem.form import Form, side, slack
 from ..problem.model import Coordinates, Model, Quality
 from ..problem.point import Point
+from ..problem.state import State
 from ..prox.norms import L1
 from ..prox.sets import NonNegative
 from ..prox.shifted import Lowered, far_bounds

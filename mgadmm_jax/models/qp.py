@@ -6,10 +6,11 @@ import jax.numpy as jnp
 
 from ..base.pytrees import Array, Data, max_norm, pytree, ratio, static
 from ..base.reader import Reader
+from ..operators.dual import Adjoint
 from ..operators.matrices import forgive_rounding
-from ..operators.structured import Adjoint
-from ..problem.form import Form, Side, State, quadratic_dual_block, side, slack
+from ..problem.form import Form, Side, quadratic_dual_block, side, slack
 from ..problem.model import Certificate, Coordinates, Model, Quality
+from ..problem.state import State
 from ..prox.calculus import Conjugate
 from ..prox.sets import Box
 from .own_scale import reach_of, row_sizes

@@ -9,8 +9,9 @@ from ..base.arrays import namespace, with_gaps
 from ..base.pytrees import Array, Data, epsilon, norm, pytree, ratio
 from ..base.reader import Reader
 from ..iteration.scaling import geometric_mean
-from ..problem.form import Form, State, slack
+from ..problem.form import Form, slack
 from ..problem.model import Coordinates, Model
+from ..problem.state import State
 from ..prox.noisy import L1ToBall
 from ..prox.sets import L2Ball
 from ..prox.shifted import L1About

@@ -18,8 +18,9 @@ from ..operators.equations import (
 )
 from ..operators.semidefinite import read_semidefinite
 from ..operators.structured import Identity, read_operator
-from ..problem.form import Form, State, quadratic_dual_block, side, slack
+from ..problem.form import Form, quadratic_dual_block, side, slack
 from ..problem.model import Certificate, Coordinates, Model, Quality, relative_gap
+from ..problem.state import State
 from ..prox.cones import product_of_cones
 from ..prox.sets import NonNegative
 from ..prox.spectral import PSDCone

@@ -4,8 +4,9 @@ Wherever an operator is expected, a dense array, a SciPy or JAX sparse matrix or
 Each operator has `apply(x)`, `adjoint(y)` and `norm_bound(shape)`.
 """
 
+from .functions import Function
 from .grids import Convolution, Gradient
 from .matrices import Dense, Sparse
-from .structured import Diagonal, Function, Gram
+from .structured import Diagonal, Gram
 
 __all__ = ["Convolution", "Dense", "Diagonal", "Function", "Gradient", "Gram", "Sparse"]

@@ -9,12 +9,13 @@ import numpy as np
 
 from ..base.arrays import is_traced, namespace
 from ..base.pytrees import Array, Data, Shape, pytree, static
+from .functions import MatrixFree
 from .grids import Filter, Gradient
 from .matrices import Dense, Sparse
 from .operator import Operator, Triplets
 from .probing import probed_matrix
 from .stacked import SideBySide, Stack, Window
-from .structured import MatrixFree, NoRows
+from .structured import NoRows
 
 MOST_ENTRIES = 5_000_000
 # A sparse factor bears this many dense rows or columns.

@@ -19,6 +19,11 @@ def embedded(part: Array, start: int, size: int) -> Array:
     return flat if flat.size == size else jnp.pad(flat, (start, size - start - flat.size))
 
 
+def extracted(x: Array, start: int, shape: Shape) -> Array:
+    """The array of this shape that begins at `start` in a vector."""
+    return x[start : start + math.prod(shape)].reshape(shape)
+
+
 class _OfVectors(Operator):
     """It maps `size` entries to `rows`."""
 
@@ -84,7 +89,7 @@ class Window(_OfVectors):
     distributed = property(lambda self: self.operator.distributed)
 
     def _seen(self, x: Array) -> Array:
-        return x[self.start : self.start + math.prod(self.shape)].reshape(self.shape)
+        return extracted(x, self.start, self.shape)
 
     def _times(self, array: Array, power: int) -> Array:
         return array if self.factor is None else self.factor**power * array

@@ -1,18 +1,15 @@
-"""Operators with structure: diagonal, Gram and matrix-free, and the reading of any operator."""
+"""Operators with structure: diagonal and Gram, and the reading of any operator."""
 
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import data_shape, is_sparse
 from ..base.pytrees import Array, Data, Shape, pytree, static
 from ..base.reader import Reader
-from ..base.tracing import Pending
 from .matrices import Sparse, as_matrix
-from .operator import Operator, Triplets
+from .operator import Operator
 
 
 @pytree
@@ -121,80 +118,6 @@ class Gram(Operator):
 
 
 @pytree
-class MatrixFree(Operator):
-    """A `Function` once read. Its callable is a leaf, so that what it captures becomes data."""
-
-    fn: Any
-    input_shape: Shape = static()
-    output_shape: Shape = static()
-
-    def apply(self, x: Array) -> Array:
-        return self.fn(x)
-
-    def adjoint(self, y: Array) -> Array:
-        return jax.linear_transpose(self.fn, jax.ShapeDtypeStruct(self.input_shape, y.dtype))(y)[0]
-
-    def domain(self, image: Shape | None) -> Shape:
-        return self.input_shape
-
-    def image(self, domain: Shape) -> Shape | None:
-        return self.output_shape if domain == self.input_shape else None
-
-
-@pytree
-class Function(Operator):
-    """x -> fn(x), for a linear JAX function of arrays of `input_shape` that returns one array.
-
-    The adjoint comes from `jax.linear_transpose`.
-
-    >>> Function(jnp.diff, (3,)).adjoint(jnp.ones(2)).tolist()
-    [-1.0, 0.0, 1.0]
-    """
-
-    fn: Callable[[Array], Array] = static()
-    input_shape: Shape | int = static()
-
-    def checked(self, reader: Reader, name: str) -> Operator:
-        shape, output = self.domain(None), self.output()
-        if not isinstance(output, jax.ShapeDtypeStruct):
-            raise TypeError(f"{name}'s function must return one array; stack its parts")
-        if jnp.iscomplexobj(output):
-            raise TypeError(
-                f"{name}'s function gives complex numbers, which only those of a Problem may; "
-                "stack their real and imaginary parts"
-            )
-        try:
-            jax.eval_shape(self.adjoint, output)
-        except (AssertionError, NotImplementedError, TypeError) as error:
-            raise TypeError(f"{name}'s function is not linear, so it has no adjoint") from error
-        reader.require(
-            self.fn(jnp.zeros(shape)) == 0,
-            f"{name}'s function is not linear: it does not map zero to zero. "
-            "Move the constant to c, or to the offset of .of",
-        )
-        pending = Pending(lambda x: self.fn(x).astype(x.dtype), (shape,))
-        return MatrixFree(pending, shape, output.shape)
-
-    def output(self) -> Any:
-        """The shape and type of the function's result."""
-        example = jax.ShapeDtypeStruct(self.domain(None), jnp.result_type(float))
-        return jax.eval_shape(lambda x: self.fn(x), example)
-
-    def apply(self, x: Array) -> Array:
-        return self.fn(x)
-
-    def adjoint(self, y: Array) -> Array:
-        example = jax.ShapeDtypeStruct(self.domain(None), y.dtype)
-        return jax.linear_transpose(lambda x: self.fn(x).astype(y.dtype), example)(y)[0]
-
-    def domain(self, image: Shape | None) -> Shape:
-        return as_shape(self.input_shape)
-
-    def image(self, domain: Shape) -> Shape | None:
-        return self.checked(Reader(), "the operator").image(domain)
-
-
-@pytree
 class NoRows(Operator):
     """The constraint of a problem that has none."""
 
@@ -211,68 +134,6 @@ class NoRows(Operator):
 
     def image(self, domain: Shape) -> Shape:
         return (0,)
-
-
-@pytree
-class Adjoint(Operator):
-    """The adjoint of an operator on vectors."""
-
-    of: Operator
-
-    def apply(self, x: Array) -> Array:
-        return self.of.adjoint(x)
-
-    def adjoint(self, y: Array) -> Array:
-        return self.of.apply(y)
-
-    def domain(self, image: Shape | None) -> Shape | None:
-        return self.of.image(self.of.domain(None) or image or ())
-
-    def image(self, domain: Shape) -> Shape | None:
-        return self.of.domain(domain)
-
-    @property
-    def stored(self) -> int:
-        return self.of.stored
-
-    def triplets(self) -> Triplets:
-        rows, columns, values = self.of.triplets()
-        return columns, rows, values
-
-    def row_squares(self, weights: Array) -> Array:
-        return self.of.column_squares(weights)
-
-    def column_squares(self, weights: Array) -> Array:
-        return self.of.row_squares(weights)
-
-
-@pytree
-class OwnMetric(Operator):
-    """A positive semidefinite Q, acting on a space whose inner product is <u, Q v>.
-
-    There the adjoint of Q is the identity and <w, Q w> / 2 has gradient w. The dual of a quadratic
-    program has such a block, and this form updates it without inverting Q.
-    """
-
-    Q: Operator
-
-    def apply(self, x: Array) -> Array:
-        return self.Q.apply(x)
-
-    def adjoint(self, y: Array) -> Array:
-        return y
-
-    def domain(self, image: Shape | None) -> Shape | None:
-        return image
-
-    def image(self, domain: Shape) -> Shape:
-        return domain
-
-    def row_squares(self, weights: Array) -> Array:
-        return self.Q.main_diagonal(weights)
-
-    def column_squares(self, weights: Array) -> Array:
-        return weights
 
 
 def as_shape(shape: Any) -> Shape:

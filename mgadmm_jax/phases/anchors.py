@@ -34,7 +34,7 @@ class Anchor:
 
 def with_log_det(form: Form, tree: Tree) -> Tree:
     """Those matrices of a stack that have the term."""
-    term = form.y.prox
+    term: Any = form.y.prox
     return jax.tree.map(lambda a: a[: term.barriers], tree) if _is_mixed(form) else tree
 
 

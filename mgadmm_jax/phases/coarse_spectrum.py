@@ -15,7 +15,8 @@ import numpy as np
 from ..base.device import Profile
 from ..base.pytrees import Array, Data, pytree, select, static
 from ..base.reductions import norms
-from ..problem.form import Form, state_at
+from ..problem.form import Form
+from ..problem.state import state_at
 from ..prox.eigen import symmetric_part
 from ..stages.anderson import Anderson
 from ..stages.fixed_point import Evaluation

@@ -16,7 +16,8 @@ from ..base.reductions import squares, sums
 from ..iteration.metrics import DeferredMetric, FactorisedMetric, SlackMetric
 from ..iteration.updates import Midpoint, Scheme, first_half, second_half
 from ..operators.matrices import Dense
-from ..problem.form import Block, Form, State, Variable, side
+from ..problem.form import Block, Form, side
+from ..problem.state import State, Variable
 from ..stages.stage import Step
 
 STRETCHES = 4

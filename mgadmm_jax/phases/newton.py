@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from ..base.batching import any_member
 from ..base.pytrees import Array, epsilon, inner, largest, norm, pytree, ratio, select
 from ..iteration.scaling import Scaling
-from ..problem.form import Form, State, state_at
+from ..problem.form import Form
+from ..problem.state import State, state_at
 from ..prox.term import Zero
 from .newton_system import NewtonMatrix, NewtonSystem
 from .phase import Scene

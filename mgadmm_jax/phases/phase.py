@@ -12,7 +12,8 @@ from typing import Any, TypeAlias
 from ..base.arrays import namespace
 from ..base.pytrees import Array, Data
 from ..iteration.scaling import Scaling
-from ..problem.form import Form, State
+from ..problem.form import Form
+from ..problem.state import State
 from .rays import Proof
 
 Own: TypeAlias = Any

@@ -15,7 +15,8 @@ import optax
 
 from ..base.pytrees import Array, epsilon, pytree
 from ..iteration.scaling import Scaling
-from ..problem.form import Form, State, state_at
+from ..problem.form import Form
+from ..problem.state import State, state_at
 from ..prox.term import Zero
 from .newton_system import NewtonMatrix, NewtonSystem, image_curvature
 

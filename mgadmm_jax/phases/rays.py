@@ -13,9 +13,10 @@ import optax
 from ..base.pytrees import Array, Blocks, Data, epsilon, inner, largest, norm, pytree, ratio, select
 from ..iteration.residuals import ScaledResiduals, forces_at, scaled_residuals
 from ..iteration.scaling import Scaling
-from ..operators.structured import OwnMetric
-from ..problem.form import Form, State
+from ..operators.dual import OwnMetric
+from ..problem.form import Form
 from ..problem.model import Coordinates
+from ..problem.state import State
 
 # A certificate must rule out every point up to this many times the size of the iterate.
 SAFETY = 1e3

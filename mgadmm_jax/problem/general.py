@@ -4,24 +4,23 @@ import dataclasses
 import math
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import data_shape
-from ..base.pytrees import Array, Blocks, Data, Shape, Tree, max_norm, pytree, ratio, static
+from ..base.pytrees import Data, Shape, Tree, pytree, static
 from ..base.reader import Reader
 from ..operators.matrices import Matrix
 from ..operators.operator import Operator
 from ..operators.structured import NoRows, as_shape, image_shape, read_operator
-from ..prox.calculus import as_prox_term, read_prox
+from ..prox.algebra import as_term
+from ..prox.custom import read_prox
 from ..smooth.placement import PerBlock, block_shapes, split_off_constraint
 from ..smooth.term import Sum, read_smooth
+from .checked import CheckedProblem
 from .composite.read import needs_composite, read_composite
-from .domain import inside
 from .far_constants import without_far_constants
-from .form import Form, Side, State
-from .model import Certificate, Coordinates, Model, Quality
-from .point import Point
+from .form import Side
+from .model import Model
 from .structure import with_structure
 
 
@@ -170,7 +169,7 @@ def _read_operators(reader: Reader, name: str, value: Data) -> dict[str, Operato
 
 def _shape_hints(smooth: Any, name: str, prox: Any, count: int) -> list[Shape | None]:
     hints = block_shapes(smooth, count)
-    return [hints[0] or as_prox_term(name, prox).variable_shape(), *hints[1:]]
+    return [hints[0] or as_term(prox, name).variable_shape(), *hints[1:]]
 
 
 def _shapes(operators: dict, hints: list, image: Shape, forced: bool = False) -> list[Shape]:
@@ -184,66 +183,3 @@ def _shapes(operators: dict, hints: list, image: Shape, forced: bool = False) ->
             raise ValueError(f"{name} acts on an empty variable of shape {shape}")
         shapes.append(shape)
     return shapes
-
-
-@pytree
-class CheckedProblem(Model):
-    """A `Problem` once read."""
-
-    x: Side
-    y: Side
-    c: Data
-    shift: Data  # the user's y less ours, or None
-    x0: Data
-    image: Shape = static()
-    tupled: tuple[bool, bool] = static()
-    constrained: bool = static()
-
-    def checked(self, reader: Reader) -> "CheckedProblem":
-        return self
-
-    def form(self) -> Form:
-        return Form(self.x, self.y, jnp.broadcast_to(self.c, self.image))
-
-    def cold_start(self, form: Form) -> Coordinates:
-        x, y = inside(form, form.x, None if self.x0 is None else (self.x0,)), inside(form, form.y)
-        if self.x0 is not None and form.y.is_bare:
-            y = (ratio(form.c - form.x.images(x)[0], form.y.operators[0].diagonal),)
-        return x, y, jnp.zeros_like(form.c)
-
-    def start(self, form: Form, solution: Point) -> Coordinates:
-        def blocks(value: Tree) -> Blocks:
-            return () if value is None else value if isinstance(value, tuple) else (value,)
-
-        z = solution.z if self.constrained else jnp.zeros_like(form.c)
-        x, y = blocks(solution.x), blocks(solution.y)
-        if self.shift is not None:
-            implied = (form.c - sum(form.x.images(x))) / form.y.operators[0].diagonal
-            y = (jnp.where(self.shift == 0, y[0], implied),)
-        return x, y, z
-
-    def solution(self, form: Form, state: State) -> Point:
-        y = state.y.blocks if self.shift is None else (state.y.blocks[0] + self.shift,)
-        return self._point(state.x.blocks, y, state.z)
-
-    def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
-        """A slack takes up a huge entry of c, so the other side shows the usual size of a row."""
-        if not (form.y.is_slack or form.x.is_slack) or not form.c.size:
-            return of_form
-        Ax, By = state.x.image, state.y.image
-        usual = 1 + max_norm(Ax if form.y.is_slack else By)
-        error = max_norm((Ax + By - form.c) / (abs(Ax) + abs(By) + abs(form.c) + usual))
-        return dataclasses.replace(of_form, own_scale=error)
-
-    def certificate(self, form: Form, ray: Coordinates) -> Certificate:
-        return Certificate(ray[2], self._point(ray[0], ray[1], None))
-
-    def ray(self, form: Form, certificate: Certificate) -> Coordinates:
-        direction = certificate.direction
-        unshifted = dataclasses.replace(self, shift=None)
-        return unshifted.start(form, Point(direction.x, direction.y, certificate.multiplier))
-
-    def _point(self, x: Blocks, y: Blocks, z: Array | None) -> Point:
-        first = x if self.tupled[0] else x[0]
-        second = y if self.tupled[1] else y[0] if y else None
-        return Point(first, second, z if self.constrained else None)

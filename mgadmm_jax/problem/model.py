@@ -8,7 +8,8 @@ import jax.numpy as jnp
 
 from ..base.pytrees import Array, Blocks, Data, Tree, largest, pytree, total
 from ..base.reader import Reader
-from .form import Form, State
+from .form import Form
+from .state import State
 
 Coordinates = tuple[Blocks, Blocks, Array]
 

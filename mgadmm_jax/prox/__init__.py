@@ -8,8 +8,9 @@ term(K x + b).
 """
 
 from . import closed_forms  # noqa: F401
-from .calculus import Conjugate, Custom, SeparableSum
+from .calculus import Conjugate, SeparableSum
 from .cones import SecondOrderCone
+from .custom import Custom
 from .exponential import ExponentialCone
 from .groups import GroupNorm
 from .kinks import Hinge, Pinball

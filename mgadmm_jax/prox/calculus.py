@@ -1,7 +1,7 @@
-"""Terms that are made from other terms, or from the user's own functions."""
+"""Terms that are made from other terms."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -10,9 +10,9 @@ import numpy as np
 
 from ..base.pytrees import Array, Data, Shape, inner, pytree, static, total
 from ..base.reader import Reader
-from ..base.tracing import Pending
 from .algebra import as_term
-from .term import Outline, ProxTerm, Reduction, Zero
+from .custom import read_prox
+from .term import Outline, ProxTerm, Reduction
 
 
 @pytree
@@ -35,7 +35,7 @@ class Conjugate(ProxTerm):
         return getattr(self.term, "polyhedral", False)
 
     def variable_shape(self) -> Shape | None:
-        return as_prox_term("term", self.term).variable_shape()
+        return as_term(self.term, "term").variable_shape()
 
     def checked(self, reader: Reader, name: str, shape: Shape) -> "Conjugate":
         return Conjugate(read_prox(reader, f"{name}.term", self.term, shape))
@@ -183,96 +183,3 @@ class SeparableSum(ProxTerm):
 
 def _joined(parts: list[tuple[Array, Data]]) -> tuple[Array, Data]:
     return jnp.concatenate([part for part, _ in parts]), sum(value for _, value in parts)
-
-
-@pytree
-class _TracedTerm(ProxTerm):
-    """A `Custom` term once read. Its callables are leaves, so what they capture becomes data."""
-
-    value_of: Any
-    prox_of: Any
-    shape: Shape = static()
-    elementwise: bool = static()
-
-    @property
-    def separable(self) -> bool:
-        return self.elementwise
-
-    def value(self, x: Array) -> Array:
-        return self.value_of(x)
-
-    def cost(self, x: Array, subgradient: Array) -> Array:
-        # An indicator may reject its own projection by a rounding error.
-        value = self.value(x)
-        return jnp.where(jnp.isposinf(value), 0, value)
-
-    def kernel(self, v: Array, step: Array) -> Array:
-        step = jnp.broadcast_to(step, self.shape) if self.elementwise else jnp.mean(step)
-        return self.prox_of(v, step.astype(v.dtype))
-
-
-@pytree
-class Custom(ProxTerm):
-    """Your own term, from its value `fn(x)` and its proximal map `prox_fn(v, step)`.
-
-    Say `elementwise=True` if `prox_fn` takes a step for each entry; scaling can then do more.
-    Any object with `__call__` and `prox` methods serves as well, with an optional attribute
-    `separable`. `mgadmm_jax.check_problem` tests that the two agree.
-
-    >>> half_square = Custom(lambda x: x @ x / 2, lambda v, step: v / (1 + step))
-    >>> half_square.prox([4.0], 1.0).tolist()
-    [2.0]
-    """
-
-    fn: Callable[[Array], Data] = static()
-    prox_fn: Callable[[Array, Array], Array] = static()
-    elementwise: bool = static(default=False)
-
-    @property
-    def separable(self) -> bool:
-        return self.elementwise
-
-    def variable_shape(self) -> None:
-        return None
-
-    def checked(self, reader: Reader, name: str, shape: Shape) -> ProxTerm:
-        def prox(v: Array, step: Array) -> Array:
-            x = jnp.asarray(self.prox_fn(v, step), v.dtype)
-            if x.shape != shape:
-                raise ValueError(f"{name}'s prox returns shape {x.shape} for v of shape {shape}")
-            return x
-
-        step_shape = shape if self.elementwise else ()
-        value_of = Pending.scalar(name, self.fn, shape)
-        return _TracedTerm(value_of, Pending(prox, (shape, step_shape)), shape, self.elementwise)
-
-    def value(self, x: Array) -> Array:
-        return self.fn(x)
-
-    def kernel(self, v: Array, step: Array) -> Array:
-        return self.prox_fn(v, step)
-
-
-as_term.register(ProxTerm, lambda term, name: term)
-as_term.register(type(None), lambda term, name: Zero())
-
-
-@as_term.register(Callable)  # type: ignore[call-overload]
-def _from_object(term: Any, name: str) -> ProxTerm:
-    if isinstance(term, type):
-        raise TypeError(f"{name} is a class; write {term.__name__}() to make a term")
-    if hasattr(term, "majorize"):
-        raise TypeError(f"{name} must have a prox, but is a smooth term; pass that as f or g")
-    if not hasattr(term, "prox"):
-        return as_term.dispatch(object)(term, name)
-    return Custom(term, term.prox, bool(getattr(term, "separable", False)))
-
-
-def as_prox_term(name: str, term: Any) -> ProxTerm:
-    """None, a library term, a sum with a closed form or a user's object as a term, still unread."""
-    return as_term(term, name)
-
-
-def read_prox(reader: Reader, name: str, term: Any, shape: Shape) -> ProxTerm:
-    """Read anything that stands for p or q."""
-    return as_prox_term(name, term).checked(reader, name, shape)

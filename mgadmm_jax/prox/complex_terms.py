@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ..base.arrays import as_pairs, from_pairs
 from ..base.pytrees import Array, Data, Shape, pytree, ratio, safe_sqrt
 from ..base.reader import Reader
-from .calculus import Custom
+from .custom import Custom
 from .spectral import NegLogDet, NuclearNorm, PositiveDefinite, PSDCone
 from .term import ProxTerm, Reduction
 from .wrappers import Scaled

@@ -1,11 +1,10 @@
 """Where a smooth term acts: on one block, on all blocks, or on the constraint's A x."""
 
-import math
 from typing import Any
 
 from ..base.pytrees import Array, Blocks, Data, Shape, pytree, static, total
 from ..base.reader import Reader
-from ..operators.stacked import embedded
+from ..operators.stacked import embedded, extracted
 from .term import (
     Composite,
     Layout,
@@ -103,7 +102,7 @@ class OnWindow(SmoothTerm):
         return slope, embedded(growth, self.start, direction.size)
 
     def _seen(self, x: Array) -> Array:
-        return x[self.start : self.start + math.prod(self.shape)].reshape(self.shape)
+        return extracted(x, self.start, self.shape)
 
 
 def split_off_constraint(term: Any, weight: Data = 1.0) -> tuple[Sum, Sum]:

@@ -16,8 +16,8 @@ from ..base.pytrees import Array, Data, Tree, pytree, rough_log2
 from ..iteration.metrics import DiagonalMetric
 from ..iteration.polynomial import LOWEST, PolynomialMetric
 from ..iteration.updates import Midpoint
-from ..operators.structured import OwnMetric
-from ..problem.form import State
+from ..operators.dual import OwnMetric
+from ..problem.state import State
 from .stage import Check, Review, Stage, Step
 
 LEAST_STALL = 100

@@ -13,7 +13,8 @@ from ..base.pytrees import Array, Shape, max_norm, pytree, ratio
 from ..operators.matrices import Dense
 from ..operators.operator import Operator
 from ..operators.spectrum import LinearMap
-from ..problem.form import Form, State
+from ..problem.form import Form
+from ..problem.state import State
 from .stage import Check, Review, Stage, Step
 
 # A smaller matrix stays in the processor's cache, where precision makes little difference.

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..base.pytrees import Array, pytree, select
-from ..problem.form import State
+from ..problem.state import State
 from .sigma import Sigma
 from .stage import Check, Review, Stage, Step
 

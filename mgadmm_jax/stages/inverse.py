@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from ..base.pytrees import Array, diagonal_of, plus_diagonal, pytree
 from ..iteration.metrics import DeferredMetric, FactorisedMetric, curvature_matrix, ridge_share
 from ..iteration.updates import Scheme
-from ..problem.form import State
+from ..problem.state import State
 from .stage import Stage, Step
 
 

@@ -17,9 +17,9 @@ from ..iteration.metrics import DiagonalMetric
 from ..iteration.polynomial import LOWEST, PolynomialMetric
 from ..iteration.sparse_direct import SparseMetric
 from ..iteration.updates import Scheme
+from ..operators.dual import OwnMetric
 from ..operators.spectrum import probe
-from ..operators.structured import OwnMetric
-from ..problem.form import State
+from ..problem.state import State
 from .stage import Check, Review, Stage, Step
 
 # Changes thin out and then stop, so the convergence theorem applies in the end.

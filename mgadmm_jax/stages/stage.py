@@ -11,7 +11,8 @@ from ..base.pytrees import Array, Data, pytree, rough_log2
 from ..iteration.residuals import Forces
 from ..iteration.scaling import Scaling
 from ..iteration.updates import Midpoint, Scheme, first_half, second_half
-from ..problem.form import Form, State
+from ..problem.form import Form
+from ..problem.state import State
 
 Own: TypeAlias = Any
 

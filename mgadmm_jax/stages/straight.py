@@ -12,7 +12,8 @@ import jax.numpy as jnp
 
 from ..base.batching import any_member
 from ..base.pytrees import Array, Tree, pytree
-from ..problem.form import Form, Side, State
+from ..problem.form import Form, Side
+from ..problem.state import State
 from ..prox.spectral import GramNuclearNorm, NuclearNorm
 from .stage import Check, Review, Stage, Step
 

@@ -13,7 +13,8 @@ from ..base.batching import batch_min
 from ..base.pytrees import Array, pytree
 from ..base.reductions import norms
 from ..iteration.metrics import SlackMetric
-from ..problem.form import Block, Form, State, Variable
+from ..problem.form import Block, Form
+from ..problem.state import State, Variable
 from ..prox.expansion import Expansion
 from .stage import Check, Review, Stage, Step
 

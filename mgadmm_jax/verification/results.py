@@ -14,8 +14,9 @@ from ..driver.warm_start import completed, solution_shapes
 from ..iteration.residuals import Forces, forces_at, relative, residuals
 from ..iteration.scaling import equilibrate
 from ..phases.rays import Trial, certificate_tolerance, descent_ray, farkas_ray
-from ..problem.form import Form, Side, State, Variable, state_at
+from ..problem.form import Form, Side
 from ..problem.model import Certificate, Model
+from ..problem.state import State, Variable, state_at
 from ..results.criteria import own_scale_bound
 from ..results.result import Result, require_single
 from ..results.status import Status

@@ -10,8 +10,8 @@ from jax.flatten_util import ravel_pytree
 
 from ..base.pytrees import Array, Data, Shape, inner
 from ..driver.compiler import compiled_for
+from ..operators.dual import OwnMetric
 from ..operators.operator import Operator
-from ..operators.structured import OwnMetric
 from ..problem.composite.model import CompositeProblem
 from ..problem.form import Side, slack
 from ..problem.model import Model
@@ -60,19 +60,19 @@ def check_problem(problem: Model, seed: int = 0) -> Verdict:
 
 def _checks(model: Model, rng: np.random.Generator) -> Iterator[tuple[str, Findings]]:
     """Under the names that the user knows."""
-    form, split = model.form(), isinstance(model, CompositeProblem)
-    for side, (smooth, prox, matrix) in zip(form.sides[: 2 - split], _NAMES, strict=False):
-        if side.shapes:
-            yield from ((prox, _prox(side, rng)), (smooth, _smooth(side, rng)))
-        for index, (A, shape) in enumerate(
-            () if split else zip(side.operators, side.shapes, strict=True)
-        ):
-            name = f"{matrix}[{index}]" if len(side.shapes) > 1 else matrix
-            yield name, _operator(A, shape, form.c.shape, rng)
+    form = model.form()
     if isinstance(model, CompositeProblem):
+        yield from (("p", _prox(form.x, rng)), ("f", _smooth(form.x, rng)))
         for name, term, K, rows in model.blocks():
             yield name, _prox(slack(term, jnp.zeros(rows.size)), rng)
             yield f"the map of {name}", _operator(K, form.x.shapes[0], (rows.size,), rng)
+        return
+    for side, (smooth, prox, matrix) in zip(form.sides, _NAMES, strict=True):
+        if side.shapes:
+            yield from ((prox, _prox(side, rng)), (smooth, _smooth(side, rng)))
+        for index, (A, shape) in enumerate(zip(side.operators, side.shapes, strict=True)):
+            name = f"{matrix}[{index}]" if len(side.shapes) > 1 else matrix
+            yield name, _operator(A, shape, form.c.shape, rng)
 
 
 def _share(excess: Data, *sizes: Data) -> float:

@@ -9,8 +9,9 @@ import pytest
 import mgadmm_jax as mg
 from benchmarks import checker, generators
 from benchmarks.peers.batched import Batch
+from mgadmm_jax.base.fingerprint import equations
 
-from ..support import SMALL_QP, close, equations
+from ..support import SMALL_QP, close
 
 pytestmark = pytest.mark.usefixtures("x64")
 RNG = np.random.default_rng(0)

@@ -12,12 +12,13 @@ import scipy.sparse
 import mgadmm_jax as mg
 from benchmarks import checker, device_report, generators
 from mgadmm_jax.base import device
+from mgadmm_jax.base.fingerprint import equations
 from mgadmm_jax.driver.precision import in_float32
 from mgadmm_jax.driver.read import read_request
 from mgadmm_jax.prox.thresholds import level_by_sorting
 from mgadmm_jax.stages.anderson import eliminated
 
-from ..support import MODELS, changed, close, equations, solved
+from ..support import MODELS, changed, close, solved
 
 RNG = np.random.default_rng(0)
 

@@ -11,6 +11,7 @@ import pytest
 import mgadmm_jax as mg
 from benchmarks import generators
 from mgadmm_jax.base import device
+from mgadmm_jax.base.fingerprint import equations
 from mgadmm_jax.driver.plan import Call, make_plan
 from mgadmm_jax.driver.read import read_request
 
@@ -20,7 +21,6 @@ from ..support import (
     changed,
     close,
     compilations,
-    equations,
     solve_quietly,
     solved,
 )
@@ -84,7 +84,7 @@ def test_slicing_has_no_effect_on_the_result(monkeypatch):
     model = generators.penalized_qp(60, 20, hinge=False)
     whole = solved(model, tol=1e-9)
     monkeypatch.setattr("mgadmm_jax.driver.clock.SLICE_SECONDS", 0.0)
-    monkeypatch.setattr("mgadmm_jax.driver.plain.FIRST_SLICE", 0.0)
+    monkeypatch.setattr("mgadmm_jax.driver.slices.FIRST_SLICE", 0.0)
     jax.tree.map(np.testing.assert_array_equal, solved(model, tol=1e-9), whole)
 
 

@@ -9,7 +9,7 @@ import pytest
 
 import mgadmm_jax as mg
 from benchmarks import generators
-from mgadmm_jax.driver import plain
+from mgadmm_jax.driver import slices
 
 from ..support import MODELS, SMALL_QP, changed, close, compilations, solve_quietly, solved
 
@@ -131,13 +131,13 @@ def test_bad_options(options, error, message):
 def test_the_time_limit_does_not_wait_for_set_up_or_a_finisher(slow, monkeypatch):
     model, released = generators.convex_fit(np.sqrt(np.linspace(0, 1, 600))), threading.Event()
     solved(model)
-    original = getattr(plain._Run, slow)
+    original = getattr(slices.Run, slow)
 
     def held_up(*arguments):
         released.wait(60)
         return original(*arguments)
 
-    monkeypatch.setattr(plain._Run, slow, held_up)
+    monkeypatch.setattr(slices.Run, slow, held_up)
     try:
         result = solve_quietly(model, time_limit=1.0)
     finally:

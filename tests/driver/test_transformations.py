@@ -10,8 +10,9 @@ import pytest
 
 import mgadmm_jax as mg
 from benchmarks import generators
+from mgadmm_jax.base.fingerprint import equations
 
-from ..support import MODELS, SMALL_QP, changed, close, equations, member, solved
+from ..support import MODELS, SMALL_QP, changed, close, member, solved
 
 pytestmark = pytest.mark.usefixtures("x64")
 H = SMALL_QP.A

@@ -10,7 +10,7 @@ import mgadmm_jax as mg
 from mgadmm_jax.driver.read import read_request
 from mgadmm_jax.iteration.basis import make_basis
 from mgadmm_jax.iteration.updates import iterate
-from mgadmm_jax.problem.form import state_at
+from mgadmm_jax.problem.state import state_at
 
 from ..support import close, solved
 

@@ -7,8 +7,9 @@ import pytest
 
 import mgadmm_jax as mg
 from benchmarks import checker, generators
+from mgadmm_jax.base.fingerprint import equations
 
-from ..support import MODELS, changed, close, equations, optimum, solved
+from ..support import MODELS, changed, close, optimum, solved
 
 MODEL = MODELS["PenalizedQP"]
 

@@ -6,10 +6,11 @@ import pytest
 
 import mgadmm_jax as mg
 from benchmarks import checker, generators
+from mgadmm_jax.base.fingerprint import equations
 from mgadmm_jax.base.pytrees import pytree
 from mgadmm_jax.stages.stage import Stage, chain
 
-from ..support import SMALL_QP, close, equations, solved
+from ..support import SMALL_QP, close, solved
 
 
 def test_a_new_stage_needs_no_change_to_the_loop(monkeypatch):

@@ -12,10 +12,11 @@ import scipy.sparse
 from ...base.arrays import holds_complex, namespace
 from ...base.pytrees import Array, Data, Tree
 from ...base.reader import Reader
+from ...operators.functions import Function
 from ...operators.matrices import Dense, Matrix, Sparse, as_matrix
 from ...operators.operator import Operator
 from ...operators.stacked import Window
-from ...operators.structured import Diagonal, Function, as_operator, image_shape, read_operator
+from ...operators.structured import Diagonal, as_operator, image_shape, read_operator
 from .slots import Slot, span, unpacked
 
 

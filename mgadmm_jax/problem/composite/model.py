@@ -13,9 +13,10 @@ from ...operators.stacked import Stack
 from ...prox.calculus import SeparableSum
 from ...prox.term import ProxTerm
 from ..domain import inside
-from ..form import Form, Side, State, slack
+from ..form import Form, Side, slack
 from ..model import Certificate, Coordinates, Model, Quality
 from ..point import Point
+from ..state import State
 from .slots import Frozen, Slot, packed, unpacked
 
 # The objective that the violation of the rows could buy may be this many tolerances.

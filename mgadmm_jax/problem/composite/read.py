@@ -8,8 +8,9 @@ import numpy as np
 from ...base.arrays import holds_complex, is_array_list, namespace
 from ...base.pytrees import Data, Tree
 from ...base.reader import Reader
+from ...operators.functions import Function
 from ...operators.stacked import Stack
-from ...operators.structured import Function, NoRows
+from ...operators.structured import NoRows
 from ...prox.calculus import SeparableSum
 from ...prox.term import ProxTerm, Zero
 from ...smooth.placement import PerBlock

@@ -9,7 +9,7 @@ import jax
 from ...base.arrays import holds_complex
 from ...base.pytrees import Tree
 from ...base.reader import Reader
-from ...operators.structured import Function as LinearFunction
+from ...operators.functions import Function as LinearFunction
 from ...smooth.function import Function
 from ...smooth.losses import LeastSquares, Loss
 from ...smooth.placement import OfConstraint, OnWindow, PerBlock

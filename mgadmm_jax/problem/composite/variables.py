@@ -9,10 +9,10 @@ import numpy as np
 from ...base.arrays import data_shape, holds_complex, is_array_list, namespace
 from ...base.pytrees import Data, Shape, Tree
 from ...base.reader import Reader
+from ...operators.functions import Function
 from ...operators.matrices import Matrix
-from ...operators.structured import Function, as_operator
-from ...prox.algebra import summands
-from ...prox.calculus import as_prox_term
+from ...operators.structured import as_operator
+from ...prox.algebra import as_term, summands
 from ...smooth.losses import Loss
 from ...smooth.placement import block_shapes
 from ...smooth.quadratic import Linear, Quadratic
@@ -41,7 +41,7 @@ def inferred_view(problem: Any) -> Tree:
     if any(is_tree_of_terms(part.term) for part in parts):
         raise ValueError("p is a tree of terms, which needs an x0 with that tree")
     maps = [(part.maps[0].K, part.maps[0].offset) for part in parts if part.maps]
-    plain = [as_prox_term("p", part.term).variable_shape() for part in parts if not part.maps]
+    plain = [as_term(part.term, "p").variable_shape() for part in parts if not part.maps]
     smooth, given = block_shapes(problem.f, len(blocks)), problem.given_shapes()
     constraint = [(A, problem.c) for A in blocks if A is not None]
     is_complex = any(

@@ -1,0 +1,64 @@
+"""The iterate of (17)."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import chex
+import jax.numpy as jnp
+
+from ..base.pytrees import Array, Blocks, Data, pytree
+from .form import Form, Side
+
+
+@pytree
+class Variable:
+    """x or y, with what the iteration knows about it."""
+
+    blocks: Blocks
+    images: Blocks  # A_i x_i, carried so that no product is made twice
+    subgradient: Array  # of the prox term at the first block
+    stiffness: Array  # the factor on the majorizer, which backtracking raises
+    byproduct: Any = None  # of the step, for the stage that asked for it; no loop carries it
+
+    @property
+    def image(self) -> Data:
+        return functools.reduce(jnp.add, self.images) if self.images else 0.0
+
+
+@pytree
+class State:
+    """The iterate (x, y, z) of (17)."""
+
+    x: Variable
+    y: Variable
+    z: Array
+
+    @property
+    def variables(self) -> tuple[Variable, Variable]:
+        return self.x, self.y
+
+    @property
+    def coordinates(self) -> tuple[Blocks, Blocks, Array]:
+        return self.x.blocks, self.y.blocks, self.z
+
+    def with_stiffness(self, of_x: Array, of_y: Array) -> "State":
+        x, y = (
+            dataclasses.replace(self.x, stiffness=of_x),
+            dataclasses.replace(self.y, stiffness=of_y),
+        )
+        return State(x, y, self.z)
+
+
+def state_at(form: Form, x: Blocks, y: Blocks, z: Array) -> State:
+    """The state at a point that no step has produced."""
+
+    chex.assert_equal_shape([z, form.c])
+
+    def variable(side: Side, blocks: Blocks) -> Variable:
+        chex.assert_shape(blocks, list(side.shapes))
+        chex.assert_type(blocks, z.dtype)
+        subgradient = jnp.zeros(side.shapes[0] if blocks else (0,), z.dtype)
+        return Variable(blocks, side.images(blocks), subgradient, jnp.ones((), z.dtype))
+
+    return State(variable(form.x, x), variable(form.y, y), z)
