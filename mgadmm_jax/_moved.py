@@ -4,6 +4,7 @@ import sys
 
 from .models import cone_program, conic
 from .operators import functions, structured
+from .problem import general, point
 from .prox import calculus, custom
 from .results import history, result, status
 
@@ -12,6 +13,7 @@ for _module in (history, result, status):
 
 for _released, _class in (
     (structured, functions.Function),
+    (general, point.Point),
     (calculus, custom.Custom),
     (conic, cone_program.ConicSolution),
 ):

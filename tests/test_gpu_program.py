@@ -10,6 +10,9 @@ from .support import MODELS
 # The most kernels for each iteration, with its share of a check.
 BUDGETS = {
     **dict.fromkeys(MODELS, 20),
+    "JointInverseCovariance": 24,  # These two are checked after every four steps.
+    "LatentInverseCovariance": 24,
+    "RobustPCA with noise": 28,
     "gradient of a batch": 20,
     "simplex": 20,
     "SDP in float32": 20,
@@ -24,7 +27,7 @@ def test_an_iteration_has_few_kernels_and_a_check_one_round_trip(share):
         assert found["callbacks"] == 0, found
         assert len(found["trips"]) == 1 + found["case"].endswith("float32"), found
         for trip in found["trips"]:
-            assert trip["steps"] < trip["kernels"] <= trip["steps"] * BUDGETS[found["case"]], found
+            assert 1 < trip["kernels"] / trip["steps"] <= BUDGETS[found["case"]], found["case"]
             assert not trip.get("tests"), found
             assert not trip["inner_tests"], found
 

@@ -59,6 +59,7 @@ class LatentInverseCovariance(Model):
     The solution is a `LatentInverseCovarianceSolution`. A certificate's `direction` (2, p, p) holds
     PSD changes of T - L and of L, along which the objective falls without end.
 
+    >>> import numpy as np
     >>> import mgadmm_jax as mg
     >>> result = mg.solve(LatentInverseCovariance(0.5 + 0.5 * np.eye(4), alpha=0.2, mu=0.3))
     >>> int(np.linalg.matrix_rank(result.solution.low_rank, tol=1e-4))

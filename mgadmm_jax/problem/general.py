@@ -43,6 +43,7 @@ class Problem(Model):
     `f` and `p` there is none. The solution is a `Point`. In a certificate, `multiplier` is a ray of
     z and `direction` is a `Point` with a ray of x and y.
 
+    >>> import jax.numpy as jnp
     >>> import mgadmm_jax as mg
     >>> lasso = Problem(f=mg.smooth.LeastSquares(np.eye(2), [3.0, 0.5]), p=mg.prox.L1(1.0))
     >>> mg.solve(lasso).solution.x.round(4).tolist()
