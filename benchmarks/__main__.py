@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import report
+from . import overview, report
 from .datasets import MissingDataError
 from .harness import OURS, verified_counts
 from .suites import SUITES, Suite
@@ -46,6 +46,7 @@ def main(arguments: list[str] | None = None) -> int:
     print(report.line(report.environment()))
     names = options.names or list(SUITES)
     wrong = [name for name in names if not run(name, SUITES[name], options.quick, options.output)]
+    overview.draw(options.output)
     if wrong:
         print(f"\nsome of our answers are not verified in: {', '.join(wrong)}")
     return 1 if wrong and options.quick else 0
