@@ -127,6 +127,5 @@ def _to_numpy(array: Data) -> Any:
         array.is_fully_addressable or array.is_fully_replicated
     ):
         return array
-    return (array if isinstance(array, np.ndarray) and array.flags.writeable else np.array(array))[
-        ()
-    ]
+    is_writable = isinstance(array, np.ndarray) and array.flags.writeable
+    return (array if is_writable else np.array(array))[()]
