@@ -12,12 +12,14 @@ LABELS = {
     "penalized_qp": "penalised QP (SCS, OSQP, Clarabel, PIQP)",
     "composite": "one-line problems (Clarabel)",
     "graphical_lasso": "graphical lasso (R's glasso, GGLasso, others)",
+    "components": "the same in 100 components (GGLasso)",
     "structured": "joint and latent graphical lasso (GGLasso)",
     "rpca": "robust PCA of a video (pyrpca)",
     "correlation": "nearest correlation (SCS)",
     "sdp": "semidefinite programs (SCS)",
     "batch": "batches and their gradients (Moreau, DAQP, others)",
     "denoising": "image denoising (scikit-image)",
+    "convex_fit": "a convex fit (Clarabel)",
     "maros_meszaros": "Maros-Meszaros QPs (SCS, OSQP)",
 }
 WIN, LOSS = "#1b6ca8", "#d1495b"
