@@ -20,9 +20,7 @@ from .conclude import following, unbegun
 from .precision import handed_over, in_float32
 from .progress import Display
 from .read import Job
-from .slices import (
-    Run,
-)
+from .slices import Run
 from .warm_start import WarmStart, uniform_start
 
 # From this iteration on, and ever more seldom, a model is asked for a better scaling.

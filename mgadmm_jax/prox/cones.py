@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base.pytrees import Array, Data, Shape, inner, pytree, ratio, safe_sqrt, static
 from ..base.reader import Reader
+from ..operators.stacked import extracted
 from .spectral import PSDCone
 from .term import Cone, Reduction
 
@@ -76,7 +77,7 @@ class ProductCone(Cone):
     def _each(self, act: Callable[[Cone, Array], Array], v: Array) -> Array:
         parts, start = [], 0
         for cone, at in zip(self.cones, self.positions, strict=True):
-            batch = v[start : start + at.size].reshape(at.shape) if self.order is None else v[at]
+            batch = extracted(v, start, at.shape) if self.order is None else v[at]
             parts.append(jax.vmap(act)(cone, batch).ravel())
             start += at.size
         joined = jnp.concatenate(parts)
