@@ -1,6 +1,7 @@
 """One of everything that users may have pickled, made through the public names alone.
 
 `python tests/released/objects.py FILE`, with a release on the path, writes that release's pickles.
+What the second release added is under the key "second".
 """
 
 import gzip
@@ -20,6 +21,7 @@ from mgadmm_jax.__main__ import examples
 RNG = np.random.default_rng(0)
 F, B, DATA = RNG.normal(size=(6, 3)), RNG.normal(size=6), RNG.normal(size=(30, 4))
 RELEASED_EXAMPLES = list(examples())[:8]
+SECOND_EXAMPLES = list(examples())[8:12]
 POINT = np.array([[0.9, -0.4, 0.2], [-0.4, 1.5, 0.1], [0.2, 0.1, -0.7]])
 
 
@@ -97,7 +99,42 @@ def readings(stored):
     return [np.asarray(value) for value in found]
 
 
+def second_problems():
+    image = np.cos(np.arange(30.0)).reshape(5, 6)
+    variation = prox.GroupNorm(axis=0, weight=0.1).of(operators.Gradient(image.shape))
+    blur = operators.Convolution(np.ones((2, 2)) / 4, image.shape)
+    fused = prox.NonNegative() + 2 * prox.L1() + prox.Hinge(0.5).of(np.diff(np.eye(3), axis=0))
+    return {name: model for name, model in examples().items() if name in SECOND_EXAMPLES} | {
+        "sum": mg.Problem(f=smooth.LeastSquares(F, B), p=fused, x0=np.zeros(3)),
+        "image": mg.Problem(f=smooth.LeastSquares(blur, image), p=variation),
+        "quantile": mg.Problem(p=prox.Pinball(0.3).of(F, offset=B)),
+        "rates": mg.Problem(p=prox.Entropy() + prox.Poisson(abs(B)).of(abs(F))),
+    }
+
+
+def of_second_release():
+    stated = second_problems()
+    fitted = [
+        estimators.GraphicalLassoIC([0.3, 0.1]).fit(DATA),
+        estimators.LatentGraphicalLasso(0.1, 0.5).fit(DATA),
+        estimators.JointGraphicalLasso(0.1, 0.1).fit(DATA, np.arange(30) % 2),
+    ]
+    return {
+        "problems": stated,
+        "results": {name: mg.solve(problem) for name, problem in stated.items()},
+        "estimators": fitted,
+        "scores": scores(fitted),
+    }
+
+
+def scores(fitted):
+    return [estimator.score(DATA, np.arange(30) % 2) for estimator in fitted]
+
+
 if __name__ == "__main__":
     stored = everything()
+    stored["readings"] = readings(stored)
+    if hasattr(models, "JointInverseCovariance"):
+        stored["second"] = of_second_release()
     with gzip.open(sys.argv[1], "wb") as file:
-        pickle.dump(stored | {"readings": readings(stored)}, file)
+        pickle.dump(stored, file)

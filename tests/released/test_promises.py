@@ -16,19 +16,24 @@ import mgadmm_jax as mg
 from ..support import close, solve_quietly, solved
 from . import objects
 
-PICKLES = Path(__file__).with_name("ffa34ac.pickle.gz")
+PICKLES = [Path(__file__).with_name(f"{commit}.pickle.gz") for commit in ("ffa34ac", "2e0a1a5")]
 # scikit-learn warns of any estimator that another of its versions stored.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
-@pytest.fixture
-def stored():
-    with gzip.open(PICKLES) as file:
+def opened(path):
+    with gzip.open(path) as file:
         return pickle.load(file)
 
 
-def test_the_pickles_open_before_the_package_is_imported():
-    code = f"import gzip, pickle; print(pickle.load(gzip.open({str(PICKLES)!r}))['results']['QP'])"
+@pytest.fixture(params=PICKLES, ids=lambda path: path.name[:7])
+def stored(request):
+    return opened(request.param)
+
+
+@pytest.mark.parametrize("path", PICKLES, ids=lambda path: path.name[:7])
+def test_the_pickles_open_before_the_package_is_imported(path):
+    code = f"import gzip, pickle; print(pickle.load(gzip.open({str(path)!r}))['results']['QP'])"
     assert "SOLVED" in subprocess.check_output([sys.executable, "-c", code], text=True)
 
 
@@ -50,6 +55,20 @@ def test_a_stored_result_is_whole_and_starts_its_stored_problem(stored, name):
     assert mg.verify(problem, result)
     if result.converged:
         close(again.objective, stored["objectives"][name])
+
+
+@pytest.mark.parametrize("name", objects.second_problems())
+def test_what_the_second_release_added_is_whole_too(name):
+    stored = opened(PICKLES[1])["second"]
+    problem, result = stored["problems"][name], stored["results"][name]
+    again = solved(problem, init=result)
+    assert jax.tree.structure(result) == jax.tree.structure(again)
+    close(again.objective, result.objective)
+
+
+def test_the_estimators_of_the_second_release_score_as_they_did():
+    stored = opened(PICKLES[1])["second"]
+    close(objects.scores(stored["estimators"]), stored["scores"])
 
 
 def test_stored_methods_solve(stored):
