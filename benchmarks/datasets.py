@@ -1,6 +1,7 @@
 """Readers for the public test sets in the folder that MGADMM_DATA names."""
 
 import csv
+import json
 import os
 import re
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
-from mgadmm_jax.models import QP, SDP, NearestCorrelation
+from mgadmm_jax.models import QP, SDP, Conic, NearestCorrelation
 
 # (data set, alpha): the optimum of the graphical lasso with an unpenalised diagonal.
 GRAPHICAL_LASSO_OPTIMA = {
@@ -53,12 +54,29 @@ def published(collection: str) -> dict[str, dict[str, str]]:
 
 
 def maros_meszaros(name: str) -> tuple[QP, float]:
+    return quadratic_program("maros_meszaros", name)
+
+
+def quadratic_program(collection: str, name: str) -> tuple[QP, float]:
     """The problem, and the constant that the published objective includes."""
-    raw = scipy.io.loadmat(folder("maros_meszaros") / f"{name}.mat", spmatrix=False)
+    raw = scipy.io.loadmat(folder(collection) / f"{name}.mat", spmatrix=False)
     q, l, u = (raw[key].astype(float).ravel() for key in "qlu")
     P, A = (scipy.sparse.csc_matrix(raw[key]).astype(float) for key in "PA")
     l, u = (np.where(abs(bound) > 9e19, np.copysign(np.inf, bound), bound) for bound in (l, u))
     return QP(P, q, A, l, u), float(raw["r"].item())
+
+
+def cone_program(name: str) -> tuple[Conic, float]:
+    """One of CBLIB, and the constant that its published objective includes."""
+    raw = np.load(folder("cblib") / f"{name}.npz")
+    q, b, entries = raw["q"], raw["b"], (raw["data"], raw["indices"], raw["indptr"])
+    A = scipy.sparse.csc_matrix(entries, (len(b), len(q)))
+    return Conic(None, q, A, b, json.loads(str(raw["cones"]))), float(raw["r"])
+
+
+def regression_table(name: str) -> np.ndarray:
+    path = folder("regression") / f"{name}.csv"
+    return np.loadtxt(path, delimiter=",", skiprows=1, encoding="utf-8-sig")
 
 
 def control_qp(name: str) -> QP:

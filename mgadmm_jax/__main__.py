@@ -1,8 +1,9 @@
-"""A demo: one small instance of each model, on whichever device JAX finds."""
+"""A demo: one small instance of each model and a Poisson regression, on any device."""
 
 import sys
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import mgadmm_jax as mg
@@ -49,6 +50,21 @@ def chosen_alpha() -> tuple[float, bool]:
     return alphas[criterion.argmin()], bool(path.converged.all())
 
 
+def claim_counts() -> tuple[Model, np.ndarray]:
+    """A Poisson regression on generated policies, in raw units, and the true coefficients.
+
+    Beside the intercept, the columns are a car's price, its yearly distance in km, its power in kW
+    and its year of manufacture. None may lower the rate of claims, and the year has no effect.
+    """
+    rng, size = np.random.default_rng(0), 5000
+    columns = rng.lognormal(10, 0.5, size), rng.gamma(4, 3500, size), rng.normal(100, 25, size)
+    F = np.column_stack([np.ones(size), *columns, rng.integers(2000, 2025, size)])
+    truth = np.array([-2.0, 1e-5, 4e-5, 6e-3, 0.0])
+    counts = rng.poisson(np.exp(F @ truth))
+    signs = mg.prox.Box([-np.inf, 0, 0, 0, 0], None)
+    return mg.Problem(f=lambda x: (jnp.exp(F @ x) - counts * (F @ x)).sum(), p=signs), truth
+
+
 def main() -> int:
     device = jax.devices()[0]
     print(
@@ -65,7 +81,16 @@ def main() -> int:
             flush=True,
         )
     print(f"Along a path of graphical lassos, the extended BIC chooses alpha = {alpha:.3g}.")
-    return 0 if solved else 1
+    problem, truth = claim_counts()
+    fit = mg.solve(problem)
+    status = mg.Status(int(fit.status)).name
+    print(
+        f"A Poisson regression with signs, on generated raw data, is {status} "
+        f"after {fit.iterations} iterations and {fit.finishing_steps} Newton steps."
+    )
+    for label, x in (("fitted", fit.solution.x), ("true", truth)):
+        print(f"{label:8}", *(f"{value:10.2e}" for value in x))
+    return 0 if solved and fit.converged else 1
 
 
 if __name__ == "__main__":

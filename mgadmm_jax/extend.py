@@ -44,7 +44,7 @@ class ProxTerm(_Extension, prox_term.ProxTerm):
     """A term for p or q. Write `value(x)`, and `kernel(v, step)` for its proximal map.
 
     Set `separable = True` if `kernel` takes a step for each entry, and `polyhedral = True` if it
-    also acts on each entry alone and is piecewise linear, which lets the finishers work.
+    also acts on each entry alone and is piecewise linear, which makes Newton's steps cheaper.
 
     >>> class Ridge(ProxTerm):
     ...     centre: jax.Array

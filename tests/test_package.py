@@ -12,7 +12,7 @@ import mgadmm_jax as mg
 from mgadmm_jax.__main__ import main
 
 ROOT = Path(mg.__file__).parent
-LAYERS = """base operators prox smooth problem iteration results stages phases derivatives driver
+LAYERS = """base operators prox smooth problem linsys iteration results stages warm_up newton driver
     many models extend verification estimators cvxpy_backend plot"""
 
 
@@ -73,5 +73,5 @@ def test_a_missing_extra_names_the_install_command(monkeypatch, module, package,
 def test_the_demo_solves_every_model_and_names_the_device(capsys):
     assert main() == 0
     output = capsys.readouterr().out
-    assert output.count("SOLVED") == 12
+    assert output.count("SOLVED") == 13
     assert " on " in output.splitlines()[0]

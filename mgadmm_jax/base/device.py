@@ -137,12 +137,14 @@ def _default_device() -> jax.Device:
     return chosen if hasattr(chosen, "platform") else jax.local_devices(backend=chosen)[0]
 
 
-def chunk_size(profile: Profile, members: int) -> int:
+def chunk_size(profile: Profile, members: int, data: Tree) -> int:
     """Chunks are of one size. A batch that may be sharded is kept whole."""
-    chunks = 1 if may_be_sharded() else -(-members // profile.chunk)
+    chunks = 1 if any(map(may_be_sharded, jax.tree.leaves(data))) else -(-members // profile.chunk)
     return -(-members // max(chunks, 1))
 
 
-def may_be_sharded() -> bool:
-    """A traced array does not show its sharding, so any may be, if there are several devices."""
-    return jax.device_count() > 1
+def may_be_sharded(array: jax.Array) -> bool:
+    """A traced array's type shows its mesh. Along automatic axes it does not show the sharding."""
+    sharding = jax.typeof(array).sharding
+    automatic = any(sharding.mesh.shape[axis] > 1 for axis in sharding.mesh.auto_axes)
+    return automatic or any(sharding.spec)

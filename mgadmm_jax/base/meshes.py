@@ -49,6 +49,18 @@ def retyped(tree: T, axes: Axes = NO_AXES) -> T:
     )
 
 
+def replicated(tree: T) -> T:
+    """With its vectors whole on each device, along the automatic axes of their mesh."""
+
+    def whole(array: Array) -> Array:
+        mesh = jax.typeof(array).sharding.mesh
+        if array.ndim != 1 or not mesh.auto_axes:
+            return array
+        return jax.lax.with_sharding_constraint(array, jax.NamedSharding(mesh, PartitionSpec()))
+
+    return jax.tree.map(whole, tree)
+
+
 def explicit_mesh(avals: Any) -> AbstractMesh | None:
     """The mesh of the first of these types that has explicit axes."""
     return next((a.sharding.mesh for a in avals if a.sharding.mesh.explicit_axes), None)

@@ -138,7 +138,7 @@ def diagonal_of(matrix: Data) -> Data:
     return jax.lax.slice_in_dim(flat, 0, flat.shape[-1], stride, axis=-1)
 
 
-def packed(*scalars: Array) -> Array:
+def packed(*scalars: Data) -> Array:
     """One stored vector. What leads to it is then one kernel, and not one for each use of each."""
     return jax.lax.optimization_barrier(jnp.stack(scalars))
 

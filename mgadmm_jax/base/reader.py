@@ -13,12 +13,20 @@ from .batching import is_staged
 from .device import Profile, profile_of
 from .meshes import NO_AXES, varied, varying_axes
 from .pytrees import Data, Shape, Tree, epsilon
+from .reductions import everywhere
 from .tracing import Pending
 
 T = TypeVar("T")
 
 # Solvers commonly write 1e20 for an absent bound, and files hold values just below that.
 INFINITE_BOUND = 9e19
+
+
+def _all_of(conditions: list[Data]) -> Data:
+    """In few kernels, unless the types show a mesh, which a joint reduction cannot keep."""
+    if any(jax.typeof(holds).sharding.mesh.size > 1 for holds in conditions):
+        return jnp.all(jnp.array([jnp.all(holds) for holds in conditions]))
+    return everywhere(*conditions)
 
 
 class Reader:
@@ -39,7 +47,7 @@ class Reader:
     @property
     def valid(self) -> Data:
         """Whether every condition on traced data holds. It varies along just `axes`."""
-        valid = jnp.all(jnp.array(self._conditions)) if self._conditions else np.True_
+        valid = _all_of(self._conditions) if self._conditions else np.True_
         if shared := tuple(sorted(varying_axes(valid) - self.axes)):
             valid = jax.lax.psum(~valid, shared) == 0
         return varied(valid, self.axes)
@@ -53,10 +61,9 @@ class Reader:
 
     def require(self, holds: Data, message: str) -> None:
         """Demand a condition of every entry. `{index}` in the message names the first offender."""
-        everywhere = namespace(holds).all(holds)
-        if is_traced(everywhere):
-            self._conditions.append(everywhere)
-        elif not everywhere:
+        if is_traced(holds) or (isinstance(holds, jax.Array) and is_staged()):
+            self._conditions.append(holds)
+        elif not namespace(holds).all(holds):
             index = np.argwhere(~np.atleast_1d(holds))[0].tolist()
             raise ValueError(message.replace("{index}", ", ".join(map(str, index))))
 

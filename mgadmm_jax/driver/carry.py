@@ -18,6 +18,7 @@ from .read import Job
 from .warm_start import WarmStart, starting_point
 
 SIGMA = 2  # its place among a tally's figures
+IS_SIGMA = np.arange(6) == SIGMA
 
 
 @pytree
@@ -27,7 +28,7 @@ class Tally:
     status: Data
     iterations: Data
     checks: Data
-    figures: Data  # the primal and dual residuals, sigma, the gap, and the scaled error
+    figures: Data  # the primal and dual residuals, sigma, the gap, the scaled error and the error
     best_error: Data  # the error when it last halved
     halved_at: Data
 
@@ -51,8 +52,13 @@ class Tally:
     def scaled_error(self) -> Array:
         return self.figures[..., 4]
 
+    @property
+    def error(self) -> Array:
+        """The number that must not exceed the tolerance."""
+        return self.figures[..., 5]
+
     def with_sigma(self, sigma: Array) -> "Tally":
-        figures = jnp.where(np.arange(5) == SIGMA, sigma, self.figures)
+        figures = jnp.where(IS_SIGMA, sigma, self.figures)
         return dataclasses.replace(self, figures=figures)
 
 
@@ -71,6 +77,10 @@ class Carry:
     clockwork: Clockwork
     tally: Tally
     log: Log
+
+    def resumed(self, state: State, tally: Tally, count: Data) -> "Carry":
+        """From a point that other work has found. A lone step comes first, to restart stages."""
+        return Carry(state, self.own, Clockwork(count, np.zeros((), np.int32)), tally, self.log)
 
 
 def base_step(plan: Plan, form: Form, count: Array) -> Step:
@@ -95,12 +105,12 @@ def own_states(job: Job, plan: Plan, state: State, sigma: Array) -> tuple:
 
 def first_tally(dtype: np.dtype, valid: Data = np.True_, sigma: Data = np.nan) -> Tally:
     """In NumPy as far as may be, so that a plain call compiles nothing for it."""
-    zero, unknown = np.zeros((), np.int32), np.full(5, np.inf, dtype)
+    zero, unknown = np.zeros((), np.int32), np.full(len(IS_SIGMA), np.inf, dtype)
     return Tally(
         status=namespace(valid).where(valid, RUNNING, np.int32(Status.INVALID_INPUT)),
         iterations=zero,
         checks=zero,
-        figures=namespace(sigma).where(np.arange(5) == SIGMA, sigma, unknown),
+        figures=namespace(sigma).where(IS_SIGMA, sigma, unknown),
         best_error=unknown[0, ...],
         halved_at=zero,
     )

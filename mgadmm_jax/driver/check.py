@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.batching import any_member
-from ..base.pytrees import Array, epsilon, packed, select, total
+from ..base.pytrees import Array, Blocks, epsilon, packed, select, total
 from ..iteration.basis import Basis
-from ..iteration.residuals import Forces, forces_at, residuals, scaled_residuals
+from ..iteration.residuals import Forces, forces_at, gradient_rounding, residuals, scaled_residuals
 from ..iteration.storage import restored, stored
 from ..iteration.updates import Midpoint
 from ..problem.form import Form
@@ -25,7 +25,7 @@ from ..results.criteria import (
 )
 from ..results.status import ROUNDING_LEVEL, Status
 from ..stages.stage import Check, Review, Step
-from .carry import SIGMA, Carry, Clockwork, Tally
+from .carry import IS_SIGMA, Carry, Clockwork, Tally
 from .plan import Plan
 from .read import Job
 
@@ -75,7 +75,7 @@ def check(job: Job, plan: Plan, carry: Carry, arrival: Arrival) -> Carry:
         since=clockwork.count,
         stalled=iterations - halved_at,
     )
-    # After a lone step, a phase may have moved the point.
+    # After a lone step, a finisher may have moved the point.
     review = Review(state, arrival.step.sigma, np.int32(1), restart=count == clockwork.count + 1)
     review, own = plan.stages.review(seen, review, arrival.own)
 
@@ -84,8 +84,7 @@ def check(job: Job, plan: Plan, carry: Carry, arrival: Arrival) -> Carry:
     )
     outcomes = {
         Status.NON_FINITE: ~reading.finite & (exhausted | jnp.logical_not(review.excused)),
-        Status.SOLVED: is_solved(reading.error, job.tol)
-        & (exhausted | jnp.logical_not(review.waiting)),
+        Status.SOLVED: is_solved(reading.error, job.tol),
         Status.MAX_ITERATIONS: exhausted,
     }
     tally = Tally(
@@ -93,7 +92,7 @@ def check(job: Job, plan: Plan, carry: Carry, arrival: Arrival) -> Carry:
         iterations=iterations,
         checks=before.checks + 1,
         figures=jnp.where(
-            np.arange(5) == SIGMA,
+            IS_SIGMA,
             review.sigma,
             jnp.where(reading.finite, reading.figures, before.figures),
         ),
@@ -113,13 +112,21 @@ def check(job: Job, plan: Plan, carry: Carry, arrival: Arrival) -> Carry:
     )
 
 
-def read(job: Job, basis: Basis, form: Form, state: State, sigma: Array) -> Reading:
-    """How far a point is from a solution, from exact products."""
+def read(
+    job: Job, basis: Basis, form: Form, state: State, sigma: Array, curvature: Blocks | None = None
+) -> Reading:
+    """How far a point is from a solution, from exact products.
+
+    Newton's method reaches the rounding in the gradient of f, and knows its `curvature`.
+    """
     forces = forces_at(form, state)
     sizes = scaled_residuals(form, state, basis.scaling, forces)
     errors = scaled_errors(sizes, basis.unit, (sigma, basis.sigma))
     judged = job.model.reported(form, state)
-    of_form = residuals(form, judged, forces if judged is state else forces_at(form, judged))
+    rounding = curvature and gradient_rounding(judged.x.blocks, curvature)
+    of_form = residuals(
+        form, judged, forces if judged is state else forces_at(form, judged), rounding
+    )
     quality = job.model.assess(form, judged, of_form)
     size = total([*jax.tree.leaves(sizes), state.x.stiffness, state.y.stiffness])
     scaled = [*errors] if job.options.scale else []
@@ -127,14 +134,16 @@ def read(job: Job, basis: Basis, form: Form, state: State, sigma: Array) -> Read
         scaled.append(multiplier_drift(sizes, basis.unit, sigma, job.tol))
     error = jnp.where(jnp.isfinite(size), worst_error(quality, job.tol, *scaled), jnp.inf)
     figures = quality.primal, quality.dual, sigma, quality.gap, jnp.maximum(*errors)
-    found = packed(*(jnp.asarray(part, sigma.dtype) for part in (*figures, error, size, *errors)))
-    chex.assert_shape(found, (9,))
+    lag, feasible = errors[1] / errors[0], errors[0] < ROUNDING_LEVEL * epsilon(sigma)
+    flags = jnp.isfinite(size) * (1 + feasible)
+    found = packed(*(jnp.asarray(part, sigma.dtype) for part in (*figures, error, lag, flags)))
+    chex.assert_shape(found, (8,))  # XLA makes one kernel of no more.
     return Reading(
-        found[:5],
+        found[:6],
         found[4],
         error=found[5],
-        finite=jnp.isfinite(found[6]),
-        lag=found[8] / found[7],
-        feasible=found[7] < ROUNDING_LEVEL * epsilon(sigma),
+        finite=found[7] > 0,
+        lag=found[6],
+        feasible=found[7] > 1,
         forces=forces[0],
     )

@@ -80,7 +80,7 @@ def unbegun(model: Model, warm: WarmStart) -> Result:
         return certificate_of(model, form.ray_like(state.coordinates))
 
     certificate = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), jax.eval_shape(blank, model))
-    gains = Gains(None, np.zeros((), np.int32))
+    gains = Gains.none(None)
     ending = Ending(None, first_tally(dtype, sigma=warm.sigma), Log.empty(dtype), gains)  # type: ignore[arg-type]
     return result_of(ending, warm.solution, np.full((), np.nan, dtype), certificate)
 

@@ -80,7 +80,7 @@ class MGADMM(Method):
         scale: equilibrate rows and columns.
         adapt: review sigma as the iteration goes.
         accelerate: "anderson", "halpern" or False. True is Anderson's where that saves time.
-        polish: finish a slow run by Newton's method, where p and q are piecewise linear.
+        polish: finish a slow run by Newton's method.
         detect: look for certificates of infeasibility and unboundedness.
 
     >>> MGADMM(accelerate="halpern", polish=False).scale

@@ -1,148 +1,132 @@
-"""What happens when the hot loop pauses: the phases get their turns."""
+"""When the iteration pauses, what is due then, and the search for a certificate."""
 
 import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+import optax
 
 from ..base.arrays import namespace
-from ..base.batching import any_member
-from ..base.pytrees import Array, Data, pytree, select
+from ..base.pytrees import Data, pytree, select
 from ..iteration.basis import Basis
-from ..iteration.storage import restored, stored
-from ..phases.phase import Phase, Scene, Standing, SteppedPhase
+from ..iteration.storage import restored
 from ..problem.model import Coordinates
 from ..problem.state import State
-from ..results.criteria import decide
+from ..results.certificates import find_ray
+from ..results.criteria import decide, is_accurate
 from ..results.status import Status
-from .carry import Carry, Clockwork, Tally
-from .check import read
-from .plan import Plan
+from .carry import Tally
+from .finish import Attempt
+from .plan import BRIEF_FINISH, Plan
 from .read import Job
 
 SHORTEST_STRETCH = 40
 # A stretch of the hot loop is at least one part in this many of the iterations before it.
 STRETCH_SHARE = 16
+# The iterations without a halving of the error after which a certificate is looked for.
+PATIENCE = 30
+BRIEF_PATIENCE = 150
 
 
 @pytree
 class Gains:
-    """What the phases have to show, beside their changes to the carry."""
+    """What the work at the pauses has to show, beside its changes to the point."""
 
     ray: Coordinates | None
-    finishing_steps: Data
+    counts: Data  # the finishers' steps, their attempts, and the iteration of the next one
 
     @classmethod
     def none(cls, ray: Coordinates | None) -> "Gains":
         """For a ray of these shapes. In NumPy, whose zeros cost nothing until they are used."""
-        return cls(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), ray), np.zeros((), np.int32))
+        return cls(jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), ray), np.zeros(3, np.int32))
+
+    @property
+    def finishing_steps(self) -> Data:
+        return self.counts[..., 0]
+
+    def plus(self, steps: Data) -> "Gains":
+        return Gains(self.ray, self.counts + steps * np.array([1, 0, 0], np.int32))
 
 
-def next_pause(plan: Plan, count: Data) -> Data:
-    xp = namespace(count)
-    regular = count + xp.maximum(count // STRETCH_SHARE, SHORTEST_STRETCH)
-    return xp.where(count == 0, 1, regular) if any(p.opens for p in plan.phases) else regular
+def next_pause(count: Data) -> Data:
+    return count + namespace(count).maximum(count // STRETCH_SHARE, SHORTEST_STRETCH)
 
 
-def standing_of(job: Job, tally: Tally, since: Data) -> Standing:
-    def real(number: Data) -> Data:
-        return number.astype(job.tol.dtype)
+class Standing:
+    """How a run stands: in NumPy in a plain call, so that asking compiles nothing."""
 
-    return Standing(
-        count=real(tally.iterations),
-        since=real(since),
-        max_iter=real(job.max_iter),
-        tol=job.tol,
-        best_error=tally.best_error,
-        stalled=real(tally.iterations - tally.halved_at),
-        running=tally.running,
-        unsolved=tally.running | (tally.status == int(Status.MAX_ITERATIONS)),
+    def __init__(self, job: Job, plan: Plan, tally: Tally, gains: Gains) -> None:
+        self._plan, self._tally, self._counts, self.tol = plan, tally, gains.counts, job.tol
+        self.count, self.max_iter, self.stalled = (
+            number.astype(job.tol.dtype)
+            for number in (tally.iterations, job.max_iter, tally.iterations - tally.halved_at)
+        )
+        self.active = tally.running & (job.tol > 0)
+
+    def will_pass(self, iteration: Data) -> Data:
+        """Whether, at its rate so far, the run will go on beyond this iteration or its limit."""
+        error = self._tally.best_error
+        xp = namespace(self.count, error, self.tol)
+        gained = -xp.log(xp.clip(error, 1e-30, 0.5))
+        wanted = xp.log(xp.maximum(error, 1e-30)) - xp.log(xp.maximum(self.tol, 1e-30))
+        left = xp.minimum(iteration, self.max_iter) - self.count
+        return self.active & (self.count * xp.maximum(wanted, 1) > left * gained)
+
+    def wants_finisher(self, index: int, since: Data) -> Data:
+        """Whether it is this one's turn, and it promises to be cheaper than going on."""
+        plan, finisher, tally = self._plan, self._plan.finishers[index], self._tally
+        _, attempts, resume_at = self._counts
+        turn = attempts >= index if index == len(plan.finishers) - 1 else attempts == index
+        xp = namespace(self.count)
+        # A run that outlasts its forecasts gets it in the end too.
+        end = xp.minimum(self.count + finisher.cost, finisher.overdue * finisher.cost)
+        slow = self.will_pass(xp.maximum(end, BRIEF_FINISH if plan.brief else 0))
+        if not finisher.cost:  # Its chunk takes the steps anyway, which give it all its digits.
+            just_solved = (tally.status == int(Status.SOLVED)) & (tally.iterations > since)
+            slow |= (
+                just_solved & (self.count >= SHORTEST_STRETCH) & ~is_accurate(tally.error, self.tol)
+            )
+        wait = xp.minimum(finisher.wait, self.max_iter / 2)
+        return turn & slow & (tally.iterations >= resume_at) & (self.count >= wait)
+
+    def wants_certificate(self) -> Data:
+        """While the error keeps halving there is no call for a search, which may be costly."""
+        patience = BRIEF_PATIENCE if self._plan.brief else PATIENCE
+        exhausted = self._tally.status == int(Status.MAX_ITERATIONS)
+        last_chance = exhausted & (self.tol > 0) & (self.stalled >= PATIENCE)
+        # Without a solution, a run stalls from its start as a rule.
+        outright = (self.stalled >= patience) & (self.stalled > 0.75 * self.count)
+        return last_chance | (self.active & (outright | (self.stalled >= 4 * patience)))
+
+
+def certify(
+    job: Job,
+    basis: Basis,
+    stored: State,
+    tally: Tally,
+    ray: Coordinates,
+    anchor: Coordinates,
+    attempt: Attempt,
+    wanted: Data,
+) -> tuple[Tally, Coordinates, Coordinates]:
+    """Test a finisher's drift, or that of (17) since the anchor. Gives the next anchor too."""
+    form = basis.form(job.model)
+    state = restored(form, stored)
+    here = form.ray_like(state.coordinates)
+    drift: Any = select(attempt.diverging, attempt.drift, optax.tree.sub(here, anchor))
+    extent = select(attempt.diverging, attempt.extent, (0, 0))
+    proof = find_ray(form, basis.scaling, state, drift, extent)
+    claims = proof.infeasible, proof.unbounded
+    infeasible, unbounded = claims[::-1] if job.model.solved_through_dual else claims
+    outcomes = {
+        Status.PRIMAL_INFEASIBLE: wanted & infeasible,
+        Status.DUAL_INFEASIBLE: wanted & unbounded,
+    }
+    status = decide(outcomes, tally.status)
+    ray = select(status != tally.status, proof.ray, ray)
+    return (
+        dataclasses.replace(tally, status=status),
+        ray,
+        select(attempt.diverging, anchor, here),
     )
-
-
-@pytree
-class Visit:
-    """One phase's turn at a pause."""
-
-    job: Job
-    basis: Basis
-    phase: Phase
-    state: State
-    tally: Tally
-    wanted: Data
-
-    def scene(self) -> Scene:
-        basis, form = self.basis, self.basis.form(self.job.model)
-        return Scene(
-            form=form,
-            scaling=basis.scaling,
-            unit=basis.unit,
-            state=restored(form, self.state),
-            sigma=self.tally.sigma,
-            error=self.tally.scaled_error,
-            tol=self.job.tol,
-            error_at=lambda state: read(self.job, basis, form, state, self.tally.sigma).error,
-            steps_left=self.job.max_iter - self.tally.iterations - 1,
-            wanted=self.wanted,
-        )
-
-
-@pytree
-class Outcome:
-    """The run after a visit."""
-
-    state: State
-    tally: Tally
-    gains: Gains
-    moved: Data
-    count: Data  # of the iterations, or None if the phase takes none
-    sigma: Data  # None if the phase leaves it alone
-
-    def into(self, plan: Plan, carry: Carry) -> Carry:
-        """A new point is judged after one exact step."""
-        count, runs = carry.clockwork.count, carry.clockwork.runs
-        clockwork = Clockwork(
-            count if self.count is None else self.count,
-            namespace(runs, self.moved).where(self.moved, 0, runs),
-        )
-        own = carry.own if self.sigma is None else plan.stages.with_sigma(carry.own, self.sigma)
-        return Carry(self.state, own, clockwork, self.tally, carry.log)
-
-
-def begin(visit: Visit) -> Any:
-    return visit.phase.init(visit.scene())
-
-
-def work(visit: Visit, own: Any, steps: Array) -> tuple[Any, Array]:
-    assert isinstance(visit.phase, SteppedPhase)
-    return visit.phase.work(visit.scene(), own, steps)
-
-
-def report(visit: Visit, own: Any, gains: Gains) -> tuple[Outcome, Any]:
-    """Take in what the phase has found."""
-    scene, state, tally = visit.scene(), visit.state, visit.tally
-    finding, own = visit.phase.report(scene, own)
-    better = visit.wanted & finding.better
-    if proof := finding.proof:
-        claims = proof.infeasible, proof.unbounded
-        infeasible, unbounded = claims[::-1] if visit.job.model.solved_through_dual else claims
-        outcomes = {
-            Status.PRIMAL_INFEASIBLE: visit.wanted & infeasible,
-            Status.DUAL_INFEASIBLE: visit.wanted & unbounded,
-        }
-        tally = dataclasses.replace(tally, status=decide(outcomes, tally.status))
-        proved = tally.status != visit.tally.status
-        gains = dataclasses.replace(gains, ray=select(proved, proof.ray, gains.ray))
-        better &= ~proved
-    gains = dataclasses.replace(gains, finishing_steps=gains.finishing_steps + finding.steps)
-    if finding.state is not None:
-        state = select(better, stored(scene.form, finding.state), state)
-    count = sigma = None
-    if finding.iterations is not None:
-        count = tally.iterations + jnp.where(better, finding.iterations, 0)
-        tally = dataclasses.replace(tally, iterations=count)
-    if finding.sigma is not None:
-        sigma = jnp.where(better, finding.sigma, tally.sigma)
-    return Outcome(state, tally, gains, any_member(better), count, sigma), own

@@ -11,15 +11,12 @@ from ..base.device import Profile
 from ..base.pytrees import pytree, static
 from ..iteration.basis import Basis, make_basis, step_kinds
 from ..iteration.cost import entries_of, iteration_cost
-from ..phases.active_set import FIRST_ITERATION, GUESSES, ActiveSet
-from ..phases.certify import LEAST_PATIENCE, Certify
-from ..phases.coarse_spectrum import CoarseSpectrum
-from ..phases.head_start import can_head_start
-from ..phases.interior import EXPECTED_STEPS, Interior
-from ..phases.lagrangian import AugmentedLagrangian
-from ..phases.newton_system import NewtonSystem
-from ..phases.phase import Phase
-from ..phases.reweighting import Reweighting
+from ..newton.finisher import Finisher
+from ..newton.interior import Interior
+from ..newton.linear import NewtonSolver
+from ..newton.reweighting import Reweighting
+from ..newton.semismooth import Semismooth
+from ..newton.standard import Standard
 from ..problem.form import Form
 from ..problem.state import State
 from ..stages.anderson import Anderson
@@ -34,16 +31,17 @@ from ..stages.sigma import Sigma
 from ..stages.stage import Chain, Stage, chain
 from ..stages.straight import Straight
 from ..stages.surrogate import Surrogate
-from ..stages.waiting import Waiting
+from ..warm_up.coarse_spectrum import CoarseSpectrum
+from ..warm_up.head_start import can_head_start
 from .read import Job
 
 # Below this cost of an iteration, a plain call waits on the compiler and not on the loop.
 CHEAP_ITERATION = 150_000
-# It then compiles no helper unless the run looks set to need more iterations than this.
+# It then compiles no finisher, and no accelerator, unless the run looks set to pass these counts.
+BRIEF_FINISH = 200
 BRIEF_RUN = 2000
-BRIEF_PATIENCE = 150
-# The augmented Lagrangian is the last resort, and leaves the other finishers this many iterations.
-LAST_RESORT_FROM = 200
+# Newton's method would double the memory of a matrix variable with more entries.
+LARGEST_SPECTRAL = 1_000_000
 
 
 class Call(enum.Enum):
@@ -60,11 +58,24 @@ class Call(enum.Enum):
 
 
 @pytree
+class Turn:
+    """The part of a plan that an attempt of one finisher depends on."""
+
+    finisher: Finisher
+    solver: NewtonSolver
+    detect: bool = static()
+    batched: bool = static()
+
+
+@pytree
 class Plan:
     basis: Basis
     stages: Chain
     reserve: Chain  # stages that a plain call adds, and compiles, only if the run is slow
-    phases: tuple[Phase, ...]
+    warm_up: CoarseSpectrum | None
+    finishers: tuple[Finisher, ...]  # each gets one attempt in turn, and the last gets all others
+    solver: NewtonSolver | None  # of their systems
+    detect: bool = static()
     stride: int = static()  # the steps of an inner run
     cost: float = static()  # of an iteration
     brief: bool = static()  # whether a short program matters more than a fast one
@@ -82,6 +93,10 @@ class Plan:
         """`Form.ray_like`, for a plain call, which has no form at hand."""
         return jax.tree.map(jax.tree.leaves(state.coordinates).__getitem__, self.ray)
 
+    def only(self, index: int) -> "Turn":
+        assert self.solver is not None
+        return Turn(self.finishers[index], self.solver, self.detect, self.batched)
+
     def reinforced(self) -> "Plan":
         """With the reserve in use."""
         stages = chain(*self.stages.stages, *self.reserve.stages)
@@ -97,11 +112,11 @@ def make_plan(job: Job, call: Call) -> Plan:
     brief = call is Call.PLAIN and cost < CHEAP_ITERATION and job.profile.quick_compiler
     brief &= options.accelerator in (None, "auto") and not job.profile.round_trips
 
-    system = NewtonSystem.of(form, job.profile) if options.polish else None
-    guessed_together = call.batched and system is not None and system.dense
-    openers = _openers(job, form, call)
-    accelerator, reserve = _accelerators(job, form, cost, call, system is not None, bool(openers))
-    if openers and call is Call.PLAIN:
+    solver, finishers = _finishers(job, form, cost, call)
+    warm_up = _warm_up(job, form, call)
+    factorises = _factorises(job, form)
+    accelerator, reserve = _accelerators(job, form, cost, call, factorises, warm_up is not None)
+    if warm_up and call is Call.PLAIN:
         accelerator, reserve = None, accelerator or reserve
     grows = form.sigma_grows and options.adapt and options.sigma is None and not brief
     sigma = Sigma(basis.sigma) if options.adapt and form.c.size else None
@@ -111,18 +126,20 @@ def make_plan(job: Job, call: Call) -> Plan:
         Relaxation.of(form) if options.adapt else None,
         Growth(sigma) if sigma and grows else sigma,
         Inverse.of(basis.scheme),
-        Waiting(job.tol, FIRST_ITERATION) if guessed_together else None,
         float32,
-        Surrogate.of(form) if options.accelerator and form.extrapolates and not openers else None,
+        Surrogate.of(form) if options.accelerator and form.extrapolates and not warm_up else None,
         Straight.of(form) if job.profile.round_trips else None,
         accelerator,
     )
-    head_start = guessed_together and bool(options.accelerator)
+    head_start = call.batched and options.polish and bool(options.accelerator)
     return Plan(
         basis=basis,
         stages=stages,
         reserve=chain(reserve),
-        phases=(*openers, *_phases(form, system, options.detect, call, brief)),
+        warm_up=warm_up,
+        finishers=finishers,
+        solver=solver,
+        detect=options.detect and not form.always_solvable,
         stride=_stride(form, job.profile),
         cost=cost,
         brief=brief,
@@ -134,9 +151,17 @@ def make_plan(job: Job, call: Call) -> Plan:
 
 
 def has_own_float32(job: Job, form: Form) -> bool:
-    """Whether a stage or a phase works in float32, or else a finisher ends the run."""
-    finisher = job.options.polish and NewtonSystem.of(form, job.profile)
-    return bool(finisher or _float32(job, form) or _openers(job, form, Call.PLAIN))
+    """Whether a stage or a warm-up works in float32, or else a finisher ends the run."""
+    return bool(_factorises(job, form) or _float32(job, form) or _warm_up(job, form, Call.PLAIN))
+
+
+def _factorises(job: Job, form: Form) -> bool:
+    """Whether a finisher will end a slow run by a few factorisations, with no eigenvalues."""
+    if not job.options.polish:
+        return False
+    problem = Standard.of(form)
+    spectral = problem.h.decompositions(problem.form.c.shape)
+    return NewtonSolver.of(problem, job.profile).direct and not spectral
 
 
 def _float32(job: Job, form: Form) -> Float32 | None:
@@ -155,7 +180,7 @@ def _stride(form: Form, profile: Profile) -> int:
 
 
 def _accelerators(
-    job: Job, form: Form, cost: float, call: Call, has_finisher: bool, has_opener: bool
+    job: Job, form: Form, cost: float, call: Call, has_finisher: bool, warms_up: bool
 ) -> tuple[Stage | None, Stage | None]:
     """The one to start with, and the one to hold in reserve."""
     chosen, entries = job.options.accelerator, entries_of(form)
@@ -169,7 +194,7 @@ def _accelerators(
             anderson = Leaps.of(job.options.rho, form.c.dtype, _stride(form, job.profile))
         if Anderson.fits(entries, job.profile) and not call.batched:  # Launches set the pace.
             return anderson, None
-        if has_opener:  # The few steps that it leaves are not worth the memory.
+        if warms_up:  # The few steps that it leaves are not worth the memory.
             return None, anderson if call is Call.PLAIN else None
     if chosen == "anderson" or Anderson.pays(entries, cost, job.profile):
         return anderson, None
@@ -181,31 +206,26 @@ def _accelerators(
     return None, anderson
 
 
-def _openers(job: Job, form: Form, call: Call) -> tuple[Phase, ...]:
-    """Phases that take most of a run from the loop. They choose their own sigma and steps."""
+def _warm_up(job: Job, form: Form, call: Call) -> CoarseSpectrum | None:
+    """It takes most of a run from the loop, and chooses its own sigma and steps."""
     options = job.options
     free = options.adapt and options.accelerator == "auto" and options.rho is None
-    opener = CoarseSpectrum.of(form, job.profile) if free and not call.batched else None
-    return (opener,) if opener else ()
+    return CoarseSpectrum.of(form, job.profile) if free and not call.batched else None
 
 
-def _phases(
-    form: Form, system: NewtonSystem | None, detect: bool, call: Call, brief: bool
-) -> tuple[Phase, ...]:
-    """The finishers in the order of their cost, and then the search for a certificate."""
-    detect, worthwhile = detect and not form.always_solvable, BRIEF_RUN if brief else 0
-    phases: list[Phase] = []
-    if system and system.dense and not call.batched and (reweighting := Reweighting.of(form)):
-        phases.append(reweighting)
-    if system and system.dense:
-        saving = 0 if call.batched else GUESSES * system.cost
-        phases.append(ActiveSet(system, saving, worthwhile))
-    if system:
-        first = 0 if system.kind == "iterative" else LAST_RESORT_FROM
-        if not call.batched and Interior.applies(form, system):
-            phases.append(Interior(system, worthwhile))
-            first = max(first, 2 * EXPECTED_STEPS * system.cost)
-        phases.append(AugmentedLagrangian(system, first, worthwhile, detect))
-    if detect:
-        phases.append(Certify(BRIEF_PATIENCE if brief else LEAST_PATIENCE))
-    return tuple(phases)
+def _finishers(
+    job: Job, form: Form, cost: float, call: Call
+) -> tuple[NewtonSolver | None, tuple[Finisher, ...]]:
+    """The special routes that apply, and then the general one."""
+    problem = Standard.of(form)
+    spectral = problem.h.decompositions(problem.form.c.shape)
+    if not job.options.polish or (spectral and form.c.size > LARGEST_SPECTRAL):
+        return None, ()
+    solver = NewtonSolver.of(problem, job.profile)
+    step_cost = solver.step_cost(problem, cost, job.profile)
+    finishers = (
+        None if call.batched else Reweighting.of(problem, solver),
+        Interior(solver, step_cost) if Interior.applies(problem, solver, call.batched) else None,
+        Semismooth.of(solver, step_cost, call.batched),
+    )
+    return solver, tuple(finisher for finisher in finishers if finisher)

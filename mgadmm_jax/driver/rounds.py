@@ -10,7 +10,8 @@ from ..base.batching import any_member
 from ..base.chunks import Members, update_in_chunks
 from ..base.device import Profile, chunk_size
 from ..base.pytrees import Array
-from ..phases.newton_system import NewtonSystem
+from ..newton.linear import NewtonSolver
+from ..newton.standard import Standard
 from .conclude import Ending
 from .plan import Call, Plan, make_plan
 from .read import LARGEST_MAX_ITER, Job
@@ -25,7 +26,7 @@ def solve_in_rounds(arguments: Members, count: int, verbose: bool) -> Ending:
     """`arguments` are a job and a warm start."""
     job = arguments.tree[0]
     jobs = Members((job,), arguments.batched[: len(jax.tree.leaves(job))])
-    size = chunk_size(jax.eval_shape(lambda: arguments.map(_profile_for_chunks)), count)
+    size = chunk_size(jax.eval_shape(lambda: arguments.map(_profile_for_chunks)), count, job)
     pairs = zip(jax.tree.leaves(job.model), jobs.batched, strict=False)
     own_matrices = any(batched and leaf.ndim > 2 for leaf, batched in pairs)
     if not own_matrices:  # What the plan has from shared data alone is then made once.
@@ -52,6 +53,7 @@ def solve_in_rounds(arguments: Members, count: int, verbose: bool) -> Ending:
 
 
 def _profile_for_chunks(job: Job, _: WarmStart | None) -> Profile:
-    form = job.model.form()
-    system = NewtonSystem.of(form, job.profile) if job.options.polish else None
-    return system.limiting(job.profile, form) if system else job.profile
+    if not job.options.polish:
+        return job.profile
+    problem = Standard.of(job.model.form())
+    return NewtonSolver.of(problem, job.profile).limiting(job.profile, problem)

@@ -12,23 +12,24 @@ import numpy as np
 
 from ..base.device import placement_of
 from ..base.pytrees import Data, Tree
-from ..phases.phase import Standing, SteppedPhase
-from ..problem.model import Model
 from ..problem.state import State
 from ..results.result import Result
+from ..warm_up.coarse_spectrum import MOST_ROUNDS
+from . import warm_up
 from .carry import first_carry, first_point, own_states, reinforce
 from .clock import Clock, OutOfTimeError, Slicer
 from .compiler import compiled_for, in_background, is_new
 from .conclude import Ending, in_users_terms, result_of
+from .finish import Attempt, blank_state, finish
 from .iterate import advance
-from .pause import Gains, Visit, begin, next_pause, report, standing_of, work
+from .pause import Gains, Standing, certify, next_pause
 from .plan import BRIEF_RUN, Call, Plan, make_plan
 from .read import Job
 from .warm_start import WarmStart
 
 # The work of the first slice, in the units of a device's profile.
 FIRST_SLICE = 5e7
-# The reserve joins a slow run only after the phases have had this many iterations to end it.
+# The reserve joins a slow run only after the finishers have had this many iterations to end it.
 RESERVE_FROM = 150
 
 
@@ -54,7 +55,7 @@ class Run:
         self.tally = self.carry.tally
         self.judged = True  # whether the tally is that of the point
         self._slicer = Slicer(clock, FIRST_SLICE / self.plan.cost)
-        self._visited: dict[int, tuple[Any, Slicer]] = {}
+        self._anchor = self.gains.ray  # where the last search for a certificate found the iterate
 
     def call(self, program: Callable[..., Any], *arguments: Any, carried: str | None = None) -> Any:
         return compiled_for(self.job.model, program, carried)(*arguments)
@@ -79,15 +80,12 @@ class Run:
         ending = Ending(self.carry.state, self.tally, _fetched(self.carry.log), self.gains)
         return result_of(ending, *found)
 
-    def rescaled(self) -> Model | None:
-        job = self._limits
-        if not (job.model.rescalable and job.options.scale and job.tol > 0):
-            return None
-        return job.model.rescaled(jax.device_get(self.result().solution))
-
-    def pause_after(self, since: np.ndarray) -> int:
-        pauses = self.plan.phases or self.plan.reserve.stages or self.job.model.rescalable
-        return int(next_pause(self.plan, since) if pauses else self._limits.max_iter)
+    def pause_after(self, since: int) -> int:
+        plan = self.plan
+        if plan.warm_up and since == 0:
+            return 1  # A warm start may be solved by then.
+        pauses = plan.finishers or plan.detect or plan.reserve.stages
+        return int(next_pause(np.int32(since)) if pauses else self._limits.max_iter)
 
     def iterate(self, pause_at: int) -> None:
         """One slice of the hot loop."""
@@ -99,19 +97,22 @@ class Run:
         self._slicer.end(int(self.tally.iterations) - count)
         self.judged = True
 
-    def pause(self, since: np.ndarray) -> None:
+    def pause(self, since: int) -> None:
         """Work that outlasts the clock is done on a copy, and lost."""
         with contextlib.suppress(OutOfTimeError):
-            for index, phase in enumerate(self.plan.phases):
-                quota = int(phase.quota(self._standing(since)))
-                if quota and self.clock.left() > 0:
-                    self._in_time(Run._visit, index, quota)
-                    if not self.judged:
-                        return
-            if self.plan.reserve.stages and _needs_reserve(self._standing(since)):
+            if self.plan.warm_up and since == 0:
+                if self._standing().active and self.clock.left() > 0:
+                    self._in_time(Run._warm_up)
+                return
+            for index in range(len(self.plan.finishers)):
+                if self._standing().wants_finisher(index, since) and self.clock.left() > 0:
+                    self._finish(index)
+            if self.plan.detect and self._standing().wants_certificate() and self.clock.left() > 0:
+                self._in_time(Run._certify, Attempt.none(self.gains.ray, self.tally, False))
+            if self.plan.reserve.stages and _needs_reserve(self._standing()):
                 self._in_time(Run._reinforce)
 
-    def _in_time(self, method: Callable[..., None], *arguments: int) -> None:
+    def _in_time(self, method: Callable[..., None], *arguments: Any) -> None:
         twin = copy.copy(self)
         self.clock.within_limit(functools.partial(method, twin, *arguments))
         vars(self).update(vars(twin))
@@ -122,33 +123,59 @@ class Run:
         loop = compiled_for(self.job.model, advance, "carry")
         loop.lower(self.job, self.plan, self.carry, np.int32(0)).compile()
 
-    def _standing(self, since: np.ndarray) -> Standing:
-        return standing_of(self._limits, self.tally, since)
+    def _standing(self) -> Standing:
+        return Standing(self._limits, self.plan, self.tally, self.gains)
 
-    def _visit(self, index: int, quota: int) -> None:
-        """Give a phase its turn."""
-        phase = self.plan.phases[index]
-        visit = Visit(
-            self.job, self.plan.basis, phase, self.carry.state, self.carry.tally, np.True_
-        )
-        own, slicer = self._visited.get(index) or (self.call(begin, visit), Slicer(self.clock, 1))
-        steps = self.gains.finishing_steps
-        while isinstance(phase, SteppedPhase) and quota > 0 and self.clock.left() > 0:
-            asked = min(quota, slicer.length)
+    def _finish(self, index: int) -> None:
+        """One attempt, in slices, with a search for a certificate whenever it seems to diverge."""
+        self._attempt, self._own = Attempt.none(self.gains.ray, self.tally, True), None
+        slicer = Slicer(self.clock, 1)
+        while self._attempt.open and self.clock.left() > 0:
+            before = int(self.gains.finishing_steps)
             slicer.begin()
-            own, taken = self.call(work, visit, own, np.int32(asked), carried="own")
-            steps = steps + _fetched(taken)
-            quota = quota - asked if int(taken) == asked else 0
-            slicer.end(asked)
-        outcome, own = self.call(report, visit, own, Gains(self.gains.ray, np.asarray(steps)))
-        self._visited[index] = own, slicer
-        carry = dataclasses.replace(self.carry, clockwork=_fetched(self.carry.clockwork))
-        self.carry = dataclasses.replace(outcome, moved=_fetched(outcome.moved)).into(
-            self.plan, carry
+            self._in_time(Run._take_steps, index, np.int32(slicer.length))
+            slicer.end(int(self.gains.finishing_steps) - before)
+            if self.plan.detect and self._attempt.diverging and self.tally.running:
+                self._in_time(Run._certify, self._attempt)
+                if not self.tally.running:
+                    return
+
+    def _take_steps(self, index: int, steps: Data) -> None:
+        known = self.job, self.plan.basis, self.plan.only(index), self.carry.state, self.tally
+        own = blank_state(*known) if self._own is None else self._own
+        state, tally, counts, attempt, self._own = self.call(
+            finish, *known, self.gains.counts, self._attempt, own, steps, carried="own"
         )
-        self.gains = Gains(outcome.gains.ray, _fetched(outcome.gains.finishing_steps))
-        self.tally = _fetched(outcome.tally)
-        self.judged = not outcome.moved
+        self.tally, self.gains = _fetched(tally), Gains(self.gains.ray, _fetched(counts))
+        self._attempt = dataclasses.replace(attempt, numbers=_fetched(attempt.numbers))
+        self.carry = self.carry.resumed(state, self.tally, self.tally.iterations)
+
+    def _certify(self, attempt: Attempt) -> None:
+        known = self.job, self.plan.basis, self.carry.state, self.tally, self.gains.ray
+        tally, ray, self._anchor = self.call(certify, *known, self._anchor, attempt, np.True_)
+        self.tally, self.gains = _fetched(tally), Gains(ray, self.gains.counts)
+        self.carry = dataclasses.replace(self.carry, tally=self.tally)
+
+    def _warm_up(self) -> None:
+        known = self.job, self.plan.warm_up, self.carry.state, self.tally
+        own, slicer, rounds = self.call(warm_up.begin, *known), Slicer(self.clock, 1), 0
+        while rounds < MOST_ROUNDS and self.clock.left() > 0:
+            asked = min(MOST_ROUNDS - rounds, slicer.length)
+            slicer.begin()
+            own, taken = self.call(warm_up.work, *known, own, np.int32(asked), carried="own")
+            rounds += int(taken)
+            slicer.end(asked)
+            if int(taken) < asked:
+                break
+        state, tally = self.call(warm_up.conclude, *known, own)
+        self.tally, self.gains, self.judged = (
+            _fetched(tally),
+            self.gains.plus(np.int32(rounds)),
+            False,
+        )
+        carry = self.carry.resumed(state, self.tally, self.tally.iterations)
+        own = self.plan.stages.with_sigma(carry.own, np.array(self.tally.sigma))
+        self.carry = dataclasses.replace(carry, own=own)
 
 
 def _needs_reserve(standing: Standing) -> bool:
@@ -156,7 +183,7 @@ def _needs_reserve(standing: Standing) -> bool:
     late = standing.count >= min(RESERVE_FROM, standing.max_iter / 4)
     slow = standing.will_pass(BRIEF_RUN) and standing.stalled < standing.count / 2
     overdue = standing.count >= min(BRIEF_RUN, standing.max_iter / 2)
-    return bool(standing.running and standing.tol > 0 and ((late and slow) or overdue))
+    return bool(standing.active and ((late and slow) or overdue))
 
 
 def _fetched(tree: Tree) -> Tree:

@@ -1,7 +1,8 @@
-"""The loop and its phases as one traced program: what `plain.py` does from Python."""
+"""The loop and its pauses as one traced program: what `plain.py` does from Python."""
 
 import dataclasses
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,16 +10,17 @@ import numpy as np
 
 from ..base.batching import any_member, batch_max
 from ..base.pytrees import Array, Data, pytree, select
-from ..base.reductions import sums
-from ..iteration.storage import restored, stored
-from ..phases.head_start import HEAD_START_STEPS, head_start
-from ..phases.phase import SteppedPhase
+from ..problem.model import Coordinates
 from ..results.history import Log
 from ..results.status import Status
-from .carry import Carry, Clockwork, Tally, base_step, first_point, first_tally, own_states
+from ..warm_up.coarse_spectrum import MOST_ROUNDS
+from ..warm_up.head_start import HEAD_START_STEPS
+from . import warm_up
+from .carry import Carry, Clockwork, Tally, first_point, first_tally, own_states
 from .conclude import Ending
+from .finish import MOST_STEPS, Attempt, blank_state, finish
 from .iterate import advance
-from .pause import Gains, Visit, begin, next_pause, report, standing_of, work
+from .pause import Gains, Standing, certify, next_pause
 from .plan import Plan
 from .progress import show_from_loop
 from .read import Job
@@ -33,14 +35,14 @@ def first_ending(job: Job, warm: WarmStart | None) -> Ending:
 
 
 def continued(job: Job, plan: Plan, ending: Ending, until: Data, verbose: bool) -> Ending:
-    """The run from where it had ended up to iteration `until`. Stages and phases begin afresh."""
+    """The run from where it had ended up to iteration `until`. The stages begin afresh."""
     tally, watch = ending.tally, _show if verbose else None
     if plan.basis.admissible is not None:
         status = jnp.where(plan.basis.admissible, tally.status, np.int32(Status.INVALID_INPUT))
         tally = dataclasses.replace(tally, status=status)
-    if plan.phases and plan.phases[0].opens:
-        ending = _opened(job, plan, dataclasses.replace(ending, tally=tally))
-        plan, tally = dataclasses.replace(plan, phases=plan.phases[1:]), ending.tally
+    if plan.warm_up:
+        ending = _warmed_up(job, plan, dataclasses.replace(ending, tally=tally))
+        tally = ending.tally
     count = batch_max(jnp.where(tally.running, tally.iterations, 0))
     own = own_states(job, plan, ending.state, tally.sigma)
     carry = Carry(ending.state, own, Clockwork(count, plan.first_runs), tally, ending.log)
@@ -49,31 +51,38 @@ def continued(job: Job, plan: Plan, ending: Ending, until: Data, verbose: bool) 
         cold = tally.running & (count == 0) & jnp.isnan(tally.sigma) & (job.tol > 0)
         wanted = ~any_member(tally.running & ~(cold & (job.max_iter > 2 * HEAD_START_STEPS)))
         carry = jax.lax.cond(
-            wanted, functools.partial(_with_head_start, job, plan), lambda c: c, carry
+            wanted, functools.partial(warm_up.with_head_start, job, plan), lambda c: c, carry
         )
 
     def stretch(run: _Run) -> _Run:
-        since, next_step = run.paused_at, run.carry.clockwork.count + 1
-        pause_at = jnp.minimum(next_pause(plan, since), until) if plan.phases else until
-        carry = advance(job, plan, run.carry, jnp.where(run.moved, next_step, pause_at), watch)
-        run = _Run(carry, run.gains, run.owns, jnp.asarray(False), carry.clockwork.count)
-        for index, phase in enumerate(plan.phases):
-            quota = phase.quota(standing_of(job, run.carry.tally, since)).astype(jnp.int32)
-            turn = functools.partial(_turn, job, plan, index, quota)
-            run = jax.lax.cond(
-                any_member(quota > 0) & (plan.batched | ~run.moved), turn, lambda same: same, run
-            )
-        return run
+        """While an attempt is open, (17) takes no step."""
+        since, pauses = run.paused_at, plan.finishers or plan.detect
+        pause_at = jnp.minimum(next_pause(since), until) if pauses else until
+        carry = advance(
+            job, plan, run.carry, jnp.where(any_member(run.attempt.open), 0, pause_at), watch
+        )
+        run = dataclasses.replace(run, carry=carry, paused_at=carry.clockwork.count)
+        for index in range(len(plan.finishers)):
+            run = _with_turn(job, plan, index, since, run)
+        return _with_search(job, plan, run) if plan.detect else run
 
     def going(run: _Run) -> Array:
-        return any_member(run.carry.tally.running) & (run.moved | (run.paused_at < until))
+        return any_member(run.attempt.open | (run.carry.tally.running & (run.paused_at < until)))
 
     owns = tuple(
-        begin(Visit(job, plan.basis, phase, carry.state, tally, True)) for phase in plan.phases
+        blank_state(job, plan.basis, plan.only(index), carry.state, tally)
+        for index in range(len(plan.finishers))
     )
-    run = jax.lax.while_loop(
-        going, stretch, _Run(carry, ending.gains, owns, jnp.asarray(False), count)
+    none = Gains.none(ending.gains.ray).ray if plan.detect else None
+    first = _Run(
+        carry,
+        ending.gains,
+        Attempt.none(none, first_tally(job.tol.dtype), False),
+        owns,
+        none,
+        count,
     )
+    run = jax.lax.while_loop(going, stretch, first)
     return Ending.of(run.carry, run.gains)
 
 
@@ -81,47 +90,68 @@ def continued(job: Job, plan: Plan, ending: Ending, until: Data, verbose: bool) 
 class _Run:
     carry: Carry
     gains: Gains
-    owns: tuple  # of the phases
-    moved: Array  # whether one of them has handed over a point that is not judged yet
+    attempt: Attempt
+    owns: tuple  # of the finishers
+    anchor: Coordinates | None  # where the last search for a certificate found the iterate
     paused_at: Array
 
 
-def _opened(job: Job, plan: Plan, ending: Ending) -> Ending:
-    """After the first phase, which has ended before the loop needs its own buffers."""
+def _warmed_up(job: Job, plan: Plan, ending: Ending) -> Ending:
+    """It has ended before the loop needs its own buffers."""
     tally = ending.tally
     tally = tally.with_sigma(jnp.where(tally.sigma > 0, tally.sigma, plan.basis.sigma))
-    quota = plan.phases[0].quota(standing_of(job, tally, np.int32(0))).astype(jnp.int32)
-    visit = Visit(job, plan.basis, plan.phases[0], ending.state, tally, quota > 0)
-    own, taken = work(visit, begin(visit), quota)
-    outcome = report(visit, own, Gains(ending.gains.ray, ending.gains.finishing_steps + taken))[0]
-    return Ending(outcome.state, outcome.tally.with_sigma(outcome.sigma), ending.log, outcome.gains)
+    warming: Any = plan.warm_up
+    known = job, warming, ending.state, tally
+    rounds = jnp.where(tally.running & (job.tol > 0), np.int32(MOST_ROUNDS), 0)
+    own, taken = warm_up.work(*known, warm_up.begin(*known), rounds)
+    return Ending(*warm_up.conclude(*known, own), ending.log, ending.gains.plus(taken))
 
 
-def _with_head_start(job: Job, plan: Plan, carry: Carry) -> Carry:
-    form, tally = plan.basis.form(job.model), carry.tally
-    step = plan.stages.wrap(base_step(plan, form, carry.clockwork.count), carry.own)
-    state, sigma = head_start(step, restored(form, carry.state), job.options.adapt)
-    taken = tally.running & jnp.isfinite(sums(jax.tree.map(lambda a: 0 * a, state.coordinates))[0])
-    count = carry.clockwork.count + HEAD_START_STEPS
-    done = jnp.where(tally.running, count, 0)
-    tally = dataclasses.replace(tally, iterations=done, halved_at=done)
-    tally = tally.with_sigma(jnp.where(taken, sigma, step.sigma))
-    clockwork = dataclasses.replace(carry.clockwork, count=count)
-    state = select(taken, stored(form, state), carry.state)
-    return dataclasses.replace(carry, state=state, tally=tally, clockwork=clockwork)
+def _with_turn(job: Job, plan: Plan, index: int, since: Array, run: _Run) -> _Run:
+    """After the steps of this finisher, for the members that begin an attempt or are in one."""
+    tally, attempts = run.carry.tally, run.gains.counts[1]
+    begins = ~run.attempt.open & Standing(job, plan, tally, run.gains).wants_finisher(index, since)
+    resumes = run.attempt.open & (jnp.minimum(attempts, len(plan.finishers) - 1) == index)
+
+    def steps(run: _Run) -> _Run:
+        fresh = Attempt.none(None, tally, begins).numbers
+        attempt = Attempt(jnp.where(resumes, run.attempt.numbers, fresh), run.attempt.drift)
+        known = job, plan.basis, plan.only(index), run.carry.state, tally, run.gains.counts
+        state, after, counts, attempt, own = finish(*known, attempt, run.owns[index], MOST_STEPS)
+        if plan.batched:  # Other members may be in an attempt of another finisher.
+            attempt = select(begins | resumes, attempt, run.attempt)
+        count = run.carry.clockwork.count if plan.batched else after.iterations
+        return dataclasses.replace(
+            run,
+            carry=run.carry.resumed(state, after, count),
+            gains=Gains(run.gains.ray, counts),
+            attempt=attempt,
+            owns=(*run.owns[:index], own, *run.owns[index + 1 :]),
+        )
+
+    return jax.lax.cond(any_member(begins | resumes), steps, lambda same: same, run)
 
 
-def _turn(job: Job, plan: Plan, index: int, quota: Array, run: _Run) -> _Run:
-    phase, own, gains = plan.phases[index], run.owns[index], run.gains
-    visit = Visit(job, plan.basis, phase, run.carry.state, run.carry.tally, quota > 0)
-    if isinstance(phase, SteppedPhase):
-        own, taken = work(visit, own, batch_max(quota))
-        gains = Gains(gains.ray, gains.finishing_steps + jnp.where(visit.wanted, taken, 0))
-    outcome, own = report(visit, own, gains)
-    owns = (*run.owns[:index], own, *run.owns[index + 1 :])
-    return _Run(
-        outcome.into(plan, run.carry), outcome.gains, owns, run.moved | outcome.moved, run.paused_at
-    )
+def _with_search(job: Job, plan: Plan, run: _Run) -> _Run:
+    """After the search for a certificate, if one is due."""
+    tally, attempt = run.carry.tally, run.attempt
+    diverging = attempt.diverging & attempt.open & tally.running
+    wanted = diverging | (~attempt.open & Standing(job, plan, tally, run.gains).wants_certificate())
+
+    def search(run: _Run) -> _Run:
+        rays: tuple[Any, Any] = run.gains.ray, run.anchor
+        after, ray, anchor = certify(
+            job, plan.basis, run.carry.state, tally, *rays, attempt, wanted
+        )
+        return dataclasses.replace(
+            run,
+            carry=dataclasses.replace(run.carry, tally=after),
+            gains=Gains(ray, run.gains.counts),
+            attempt=attempt.tested(after.status != tally.status),
+            anchor=anchor,
+        )
+
+    return jax.lax.cond(any_member(wanted), search, lambda same: same, run)
 
 
 def _show(tally: Tally) -> None:

@@ -12,13 +12,12 @@ from jax.custom_batching import custom_vmap
 
 from ..base.chunks import Members
 from ..base.device import CPU, Profile, other_profile
-from ..base.meshes import Axes, retyped, varied, varying_axes, with_automatic_axes
+from ..base.meshes import Axes, replicated, retyped, varied, varying_axes, with_automatic_axes
 from ..base.platforms import by_platform
 from ..base.pytrees import Array, Tree, full_precision
 from ..base.tracing import Traced
-from ..derivatives.converged import Converged
-from ..derivatives.implicit import answer
 from ..iteration.storage import read_off
+from ..newton.implicit import Converged, answer
 from ..problem.model import Model
 from ..results.result import Result
 from ..results.status import Status
@@ -47,7 +46,7 @@ def _solve(job: Job, warm: WarmStart | None, other: Profile | None, verbose: boo
     if verbose:
         show_from_loop(False, tally.iterations, *tally.logged)
     solved = tally.status == int(Status.SOLVED)
-    at = Converged(frozen.options, job.profile, ending.state, tally.sigma, solved)
+    at = Converged(job.profile, ending.state, solved)
     # Added, not selected, so that derivatives pass through unchanged.
     void = jnp.where(
         tally.status == int(Status.INVALID_INPUT), jnp.nan, jnp.zeros_like(tally.sigma)
@@ -55,6 +54,8 @@ def _solve(job: Job, warm: WarmStart | None, other: Profile | None, verbose: boo
     found = (
         _answer_on_each_device(job.model, at, axes) if varying_axes(job) else answer(job.model, at)
     )
+    if any(A.distributed for A in frozen.model.form().x.operators):
+        found = replicated(found)  # Or else the compiler may spread x like the rows of A.
     rest = ending, certificate_of(frozen.model, ending.gains.ray), void
     ending, certificate, void = retyped(rest, axes)
     solution, objective = jax.tree.map(lambda part: part + void, found)

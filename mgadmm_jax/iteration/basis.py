@@ -13,7 +13,7 @@ from ..problem.form import Block, Form
 from ..problem.model import Model
 from .curvature import guess_majorizer
 from .first_sigma import dual_unit, first_sigma, refined_sigma
-from .metrics import DeferredMetric, Metric
+from .metrics import Metric, SolverMetric
 from .scaling import Scaling, boost_equalities, equilibrate, measure
 from .subproblems import build_metric, choose_step, linearized_at, with_proximal_term
 from .updates import Scheme
@@ -88,7 +88,7 @@ def make_basis(
             conditions.append(allowed)
             return own
         if deferred and s == 0 and kinds[0] == ["dense"] and block.side.traits.trusted:
-            return DeferredMetric()
+            return SolverMetric(None)
         fixed = not (options.scale or options.adapt) and options.sigma is not None
         if kind == "linearized" and fixed and block.side.traits.trusted:
             return linearized_at(block, sigma)

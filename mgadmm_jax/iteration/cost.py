@@ -7,12 +7,14 @@ import numpy as np
 
 from ..base.device import Profile
 from ..base.pytrees import Tree
+from ..linsys.dense import Pencil
+from ..linsys.grid import Spectrum
+from ..linsys.iterative import Preconditioned
+from ..linsys.sparse import SparseFactor
 from ..operators.matrices import Sparse
 from ..problem.form import Form
-from .grid_metric import GridMetric
-from .metrics import DeferredMetric, FactorisedMetric, IterativeMetric
+from .metrics import factor_of, is_deferred
 from .polynomial import STEPS, PolynomialMetric
-from .sparse_direct import SparseMetric
 from .updates import Scheme
 
 # The elementwise work of an iteration, for each entry of its vectors.
@@ -29,12 +31,13 @@ def iteration_cost(form: Form, scheme: Scheme, profile: Profile) -> float:
     cost = float(PER_ENTRY * entries_of(form))
     for side, metrics in zip(form.sides, scheme.metrics, strict=True):
         for block, metric in zip(form.blocks(side), metrics, strict=True):
-            cost += _product_cost((block.operator, block.smooth), profile)
-            if isinstance(metric, FactorisedMetric | DeferredMetric):
+            cost += product_cost((block.operator, block.smooth), profile)
+            factor = factor_of(metric)
+            if isinstance(factor, Pencil) or is_deferred(metric):
                 cost += 2 * math.prod(side.shapes[block.index]) ** 2
-            if isinstance(metric, GridMetric):
+            if isinstance(factor, Spectrum):
                 cost += 2 * PER_ENTRY * math.prod(side.shapes[block.index])
-            if isinstance(metric, IterativeMetric | SparseMetric):
+            if isinstance(factor, Preconditioned | SparseFactor):
                 cost = 3 * cost + 20 * profile.launch
             if isinstance(metric, PolynomialMetric):
                 cost = STEPS * (cost + 6 * profile.launch)
@@ -44,7 +47,7 @@ def iteration_cost(form: Form, scheme: Scheme, profile: Profile) -> float:
     return cost
 
 
-def _product_cost(maps: Tree, profile: Profile) -> float:
+def product_cost(maps: Tree, profile: Profile) -> float:
     """That of a product with each map, and one with its adjoint."""
     parts = jax.tree.leaves(maps, is_leaf=lambda node: isinstance(node, Sparse))
     return 2 * sum(

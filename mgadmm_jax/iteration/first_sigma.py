@@ -3,10 +3,12 @@
 import jax
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, Blocks, Data, epsilon, inner, largest, norm, ratio
+from ..base.pytrees import Array, Blocks, Data, epsilon, largest, norm, ratio
+from ..base.reductions import maxima, squares, sums
+from ..linsys.dense import Pencil
 from ..operators.spectrum import probe
 from ..problem.form import Form
-from .metrics import FactorisedMetric, Metric
+from .metrics import Metric, factor_of
 from .scaling import Scaling, geometric_mean
 
 FAR = 2.0**64
@@ -20,14 +22,15 @@ def dual_unit(form: Form, scaling: Scaling, origin: tuple[Blocks, Blocks]) -> Ar
 
     Without such terms, the prox terms alone show the cost's units.
     """
-    squares, smooth = jnp.zeros((), form.c.dtype), [(s.smooth, s.of_image) for s in form.sides]
+    terms, smooth = [jnp.zeros((), form.c.dtype)], [(s.smooth, s.of_image) for s in form.sides]
     if form.sigma is None and not jax.tree.leaves(smooth):
         return _prox_slope(form, scaling)
     for side, blocks, metric in zip(form.sides, origin, scaling.columns, strict=True):
         if blocks:
             gradients = side.gradients(blocks, jnp.zeros_like(form.c))[0]
-            squares += inner(gradients, gradients, tuple(1 / entries for entries in metric))
-    return jnp.where(jnp.isfinite(squares), jnp.sqrt(squares), 0)
+            terms += squares(gradients, tuple(1 / entries for entries in metric))
+    (squared,) = sums(terms)
+    return jnp.where(jnp.isfinite(squared), jnp.sqrt(squared), 0)
 
 
 def _prox_slope(form: Form, scaling: Scaling) -> Array:
@@ -65,17 +68,20 @@ def primal_size(form: Form, scales: Data) -> Array:
         distance = abs(form.c - form.y.operators[0].apply(y))
         return scales * distance, (y != target) & (distance < IDLE)
 
-    nearest = norm(offset(0.0)[0])
-    bounds = jnp.stack([jnp.multiply(*offset(end)) for end in (-FAR, FAR)])
-    bounds = jnp.where(bounds > NEGLIGIBLE * jnp.max(bounds), bounds, 0)
-    typical = geometric_mean(bounds) * jnp.any(bounds > 0)
+    bounds = [jnp.multiply(*offset(end)) for end in (-FAR, FAR)]
+    telling = [bound > NEGLIGIBLE * top for top in maxima(bounds) for bound in bounds]
+    logs = [jnp.log(jnp.where(own, bound, 1)) for own, bound in zip(telling, bounds, strict=True)]
+    counts = [own.astype(form.c.dtype) for own in telling]
+    nearest, logarithm, count = sums(squares(offset(0.0)[0]), logs, counts)
+    nearest, typical = jnp.sqrt(nearest), jnp.exp(ratio(logarithm, count)) * (count > 0)
     return jnp.where(nearest > NEGLIGIBLE * typical, nearest, typical)
 
 
 def refined_sigma(metrics: tuple[Metric, ...], balance: Array) -> Array:
     """A factor on the first sigma, from the spectrum that a factorisation has revealed."""
-    if len(metrics) != 1 or not isinstance(metrics[0], FactorisedMetric):
+    pencil = factor_of(metrics[0])
+    if len(metrics) != 1 or not isinstance(pencil, Pencil):
         return jnp.ones_like(balance)
-    ratios = ratio(metrics[0].curvature, balance * metrics[0].coupling)
+    ratios = ratio(pencil.curvature, balance * pencil.coupling)
     telling = abs(jnp.log(ratios)) < -0.4 * jnp.log(epsilon(balance))
     return geometric_mean(jnp.where(telling, ratios, 0))

@@ -8,18 +8,12 @@ P = stiffness M0 + sigma M1, and is built once: a new sigma or stiffness needs n
 import jax
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, Data, epsilon, pytree, static
+from ..base.pytrees import Array, Data, pytree, static
+from ..linsys.system import Factor, Majorizer, System
 from ..operators.operator import Operator
-from ..operators.spectrum import dense_matrix
 from ..problem.form import Block
 from ..problem.state import Variable
-from ..prox.eigen import eigh
 from ..prox.term import Zero
-
-
-def ridge_share(like: Array) -> float:
-    """The share of its diagonal that is added to a singular subproblem, as a proximal term."""
-    return epsilon(like) ** 0.42
 
 
 class Metric:
@@ -84,104 +78,38 @@ class DiagonalMetric(Metric):
 
 
 @pytree
-class FactorisedMetric(Metric):
-    """A dense P, in the basis that diagonalises M0 and M1 at once.
+class SolverMetric(Metric):
+    """The subproblem's Hessian or a bound on it, which a `LinearSolver` inverts.
 
-    Under `vmap` the members share that basis, although each has its own sigma.
+    Conjugate gradients do so relative to the gradient at x_k, so their error vanishes too.
     """
 
-    basis: Array
-    curvature: Array
-    coupling: Array
-    proximal: bool = static()
-    any_sigma: bool = static(default=True)  # or else the basis diagonalises one sum of the two
-
-    @property
-    def exact(self) -> bool:
-        return not self.proximal
-
-    @classmethod
-    def of(
-        cls, block: Block, weights: Data, balance: Array, diagonal: Array, S: Operator | None
-    ) -> "FactorisedMetric":
-        """`balance` is the sigma at which M0 and M1 are alike; `diagonal` is P's there, over it."""
-        zeros = block.zeros
-        scales = jax.lax.rsqrt(diagonal.ravel())
-        scaled = jnp.outer(scales, scales)
-        rows = weights * jnp.ones_like(block.form.c)
-        coupling = block.operator.gram_matrix(rows, zeros) * scaled
-        both = coupling
-        if S is not None or not block.is_flat or block.side.of_image.terms:
-            curvature = curvature_matrix(block, S)
-            both = coupling + curvature * scaled / balance
-        identity = jnp.eye(zeros.size, dtype=zeros.dtype)
-        # A singular P gets a ridge. The probe is shifted down, since tiny pivots can hide.
-        shift = ridge_share(zeros)
-        singular = ~jnp.isfinite(jnp.linalg.cholesky(both - shift * identity)[-1, -1])
-        ridge = jnp.where(singular, shift, 0) * identity
-        lower = jnp.linalg.cholesky(both + ridge)
-        inverse = jax.scipy.linalg.solve_triangular(lower, identity, lower=True)
-        if both is coupling:
-            shares, basis = jnp.ones_like(scales), inverse.T
-        else:
-            shares, vectors = eigh(inverse @ (coupling + ridge) @ inverse.T)
-            basis = inverse.T @ vectors
-        # The margin covers rounding in the shares, which an extreme sigma would magnify.
-        margin = 0 if both is coupling else 100 * epsilon(zeros)
-        shares = jnp.clip(shares, 0, 1)
-        curvatures = balance * (1 - shares + margin)
-        return cls(scales[:, None] * basis, curvatures, shares + margin, S is not None)
-
-    def solve(self, block: Block, gradient: Array, stiffness: Array, sigma: Array) -> Array:
-        spectrum = stiffness * self.curvature + sigma * self.coupling
-        return (self.basis @ (gradient.ravel() @ self.basis / spectrum)).reshape(gradient.shape)
-
-
-@pytree
-class DeferredMetric(Metric):
-    """An exact step whose factorisation a stage supplies."""
-
-
-@pytree
-class IterativeMetric(Metric):
-    """The subproblem's Hessian, inverted inexactly by conjugate gradients.
-
-    The tolerance is relative to the gradient at x_k, so the error vanishes with the steps.
-    """
-
-    weights: Data
-    curvature: Array
-    coupling: Array
-    tolerance: Array
+    factor: Factor | None  # None if a stage supplies it
+    is_hessian: bool = static(default=True)
+    # What a solver needs for products with the matrix, if it makes any.
+    weights: Data = None
+    ridge: Data = None
+    diagonal: Data = None  # of the majorizer
     S: Operator | None = None
 
     @property
     def exact(self) -> bool:
-        return self.S is None
+        return self.is_hessian
 
     def solve(self, block: Block, gradient: Array, stiffness: Array, sigma: Array) -> Array:
-        ridge = ridge_share(gradient) * self.coupling
-
-        def hessian(d: Array) -> Array:
-            coupled = block.coupling(d, self.weights) + ridge * d
-            return stiffness * (block.curvature(d) + _apply(self.S, d)) + sigma * coupled
-
-        diagonal = stiffness * self.curvature + sigma * self.coupling
-        # In Jacobi-scaled variables, so that the tolerance does not depend on the units of x.
-        scales = jax.lax.rsqrt(diagonal)
-        scaled = jax.scipy.sparse.linalg.cg(
-            lambda d: scales * hessian(scales * d),
-            scales * gradient,
-            tol=self.tolerance,
-            maxiter=min(2 * gradient.size + 10, 2000),
-        )[0]
-        return scales * scaled
+        assert self.factor is not None
+        majorizer = Majorizer(block, self.diagonal, S=self.S)
+        weights, ridge = (1.0, 0.0) if self.weights is None else (self.weights, self.ridge)
+        system = System.with_diagonal(majorizer, weights, ridge)
+        return self.factor.solve(system, gradient, stiffness, sigma)
 
 
-def curvature_matrix(block: Block, S: Operator | None) -> Array:
-    if S is None and not block.side.of_image.terms:
-        return block.own_curvature_matrix()
-    return dense_matrix(lambda d: block.curvature(d) + _apply(S, d), block.zeros)
+def factor_of(metric: Metric) -> Factor | None:
+    return metric.factor if isinstance(metric, SolverMetric) else None
+
+
+def is_deferred(metric: Metric) -> bool:
+    return isinstance(metric, SolverMetric) and metric.factor is None
 
 
 def _prox_step(block: Block, target: Array, entries: Array) -> tuple[Array, Array]:
@@ -189,7 +117,3 @@ def _prox_step(block: Block, target: Array, entries: Array) -> tuple[Array, Arra
     target = jax.lax.optimization_barrier(target)
     moved = block.prox.kernel(target, 1 / entries)
     return moved, (target - moved) * entries
-
-
-def _apply(operator: Operator | None, x: Array) -> Data:
-    return 0.0 if operator is None else operator.apply(x)

@@ -13,7 +13,10 @@ from ..base.reductions import squares, sums
 from ..problem.form import Form, Side
 from ..problem.model import Quality
 from ..problem.state import State, Variable
+from ..prox.thresholds import shrink
 from .scaling import Scaling
+
+ROUNDING = 4  # machine precisions
 
 
 @pytree
@@ -70,8 +73,19 @@ def forces_at(form: Form, state: State) -> tuple[Forces, Forces]:
     return Forces.on(form.x, state.x, state.z), Forces.on(form.y, state.y, state.z)
 
 
-def residuals(form: Form, state: State, forces: tuple[Forces, Forces]) -> Quality:
-    """The relative residuals on the user's own data."""
+def gradient_rounding(x: Blocks, curvature: Blocks) -> Blocks:
+    """How far the last digits of x can move each entry of a gradient, for this Hessian diagonal.
+
+    Beside a column in large units, or far from zero, that exceeds any tolerance.
+    """
+    size = ROUNDING * epsilon(x[0]) * jnp.sqrt(sums(squares(x, curvature))[0])
+    return tuple(size * jnp.sqrt(abs(entries)) for entries in curvature)
+
+
+def residuals(
+    form: Form, state: State, forces: tuple[Forces, Forces], rounding: Blocks | None = None
+) -> Quality:
+    """The relative residuals on the user's own data. That of x is net of this `rounding`."""
     parts = state.x.image + state.y.image - form.c, state.x.image, state.y.image, form.c
     groups: list[tuple] = [parts]
     for side, on in zip(form.sides, forces, strict=True):
@@ -79,8 +93,11 @@ def residuals(form: Form, state: State, forces: tuple[Forces, Forces]) -> Qualit
         if side.of_image.terms:  # The size is that of the whole gradient, and that of A'z.
             own = tuple(A.adjoint(state.z) for A in side.operators)
             gradients, pulls = optax.tree.add(gradients, optax.tree.sub(pulls, own)), own
+        residual = on.residual
+        if rounding is not None and side is form.x:
+            residual = tuple(map(shrink, residual, rounding))
         if side.shapes:
-            groups.append((on.residual, gradients, pulls, subgradients))
+            groups.append((residual, gradients, pulls, subgradients))
     found = sums(*(squares(term) for group in groups for term in group))
     primal, *duals = (relative_of(found[k : k + 4]) for k in range(0, len(found), 4))
     return Quality(primal, largest(*duals))

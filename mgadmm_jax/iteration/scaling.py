@@ -5,17 +5,17 @@ the same as choosing a diagonal proximal metric. Scaling the cost is the same as
 result depends on the matrices alone, so a batch that shares them shares all that is built on it.
 """
 
-import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
 
 from ..base.batching import any_member
-from ..base.pytrees import Array, Blocks, Data, max_norm, pytree, ratio
-from ..base.reductions import sums
+from ..base.pytrees import Array, Blocks, Data, pytree, ratio
+from ..base.reductions import maxima, sums
 from ..operators.dual import OwnMetric
+from ..operators.stacked import Stack
 from ..problem.form import Block, Form
-from .grid_metric import block_weights
 from .subproblems import Diagonals
 
 MOST_PASSES = 6
@@ -73,7 +73,7 @@ def equilibrate(form: Form) -> Scaling:
     if form.c.size == 0 or _supported(form, jnp.ones_like(form.c)).ndim == 0:
         return measure(form, one)
     if form.x.grid is not None:
-        return measure(form, block_weights(form))
+        return measure(form, _block_weights(form))
     blocks = form.blocks(form.x) + form.blocks(form.y)
     # A slack's own scale absorbs any row weight, so only the other blocks have a say.
     deciding = [i for i, block in enumerate(blocks) if block.operator.diagonal is None] or [0]
@@ -87,13 +87,11 @@ def equilibrate(form: Form) -> Scaling:
     def one_pass(carry: tuple[Scaling, Array, int]) -> tuple[Scaling, Array, int]:
         scaling, _, count = carry
         rows = row_weights([*scaling.columns[0], *scaling.columns[1]])
-        moved = max_norm(jnp.log(rows / scaling.rows))
+        moved = maxima(abs(jnp.log(rows / scaling.rows)))[0]
         return measure(form, rows, scaling), (moved > SETTLED), count + 1
 
     # Starting from unit columns makes the result independent of how the rows came scaled.
     units = [Diagonals(block.curvature_diagonal(), *[block.zeros + 1] * 2) for block in blocks]
-    if form.x_sizes is not None:
-        units[0] = dataclasses.replace(units[0], both=form.x_sizes**-2)
     count = len(form.x.shapes)
     first = Scaling(jnp.ones_like(form.c), (tuple(units[:count]), tuple(units[count:])), one)
     return jax.lax.while_loop(
@@ -112,6 +110,16 @@ def boost_equalities(form: Form, rows: Data) -> Data:
     everywhere = ~any_member(~jnp.broadcast_to(pinned, rows.shape))
     boost = EQUALITY_BOOST if rows.dtype == jnp.float64 else 10.0
     return jnp.where(everywhere, boost * rows, rows)
+
+
+def _block_weights(form: Form) -> Array:
+    """Row weights that keep a grid's subproblem diagonal: one for each operator of a stack."""
+    A, ones = form.x.operators[0], jnp.ones(form.x.shapes[0], form.c.dtype)
+    if not isinstance(A, Stack):
+        return jnp.ones((), form.c.dtype)
+    weights = [ratio(1, jnp.mean(part.row_squares(ones)), 1) for part in A.parts]
+    mean = math.prod(w ** (height / A.rows) for w, height in zip(weights, A.heights, strict=True))
+    return jnp.concatenate([jnp.full(n, w / mean) for w, n in zip(weights, A.heights, strict=True)])
 
 
 def _row_squares(block: Block, columns: Array) -> Array:

@@ -6,27 +6,25 @@ import jax.numpy as jnp
 
 from ..base.device import Profile
 from ..base.pytrees import Array, Data, epsilon, max_norm, pytree, ratio
+from ..linsys.choice import solver_kind
+from ..linsys.dense import Pencil
+from ..linsys.grid import GridSolver
+from ..linsys.iterative import IterativeSolver
+from ..linsys.sparse import SparseSolver
+from ..linsys.system import LinearSolver, Majorizer, System, ridge_share
 from ..operators.dual import OwnMetric
-from ..operators.factorability import ALWAYS_FACTORISED, LARGEST_FACTORISED, dense_factor_pays
+from ..operators.factorability import ALWAYS_FACTORISED, LARGEST_FACTORISED
 from ..operators.operator import Operator
 from ..operators.spectrum import LinearMap, eigenvalue_bound, probe, ritz_values
 from ..operators.structured import Identity
 from ..problem.form import Block
 from ..prox.term import Zero
-from .grid_metric import GridMetric
-from .metrics import (
-    DiagonalMetric,
-    FactorisedMetric,
-    IterativeMetric,
-    Metric,
-    SlackMetric,
-    ridge_share,
-)
+from .metrics import DiagonalMetric, Metric, SlackMetric, SolverMetric
 from .polynomial import PolynomialMetric
-from .sparse_direct import SparseMetric
 
 STEP_NAMES = ("auto", "exact", "linearized", "cg")
 CG_TOLERANCE = 1e-3
+MOST_CG_STEPS = 2000
 
 
 @pytree
@@ -57,19 +55,17 @@ def choose_step(block: Block, requested: Any, name: str, profile: Profile) -> st
         )
     if requested == "cg":
         return requested
-    if not (requested == "exact" and block.side.bounds_curvature):
-        if block.side.grid is not None:
-            return "grid"
-        if block.index in block.side.sparse_blocks and profile.host_factor:
-            return "sparse"
+    structured = not (requested == "exact" and block.side.bounds_curvature)
+    kind = solver_kind(block, profile, constant=True, structured=structured)
+    if kind in ("grid", "sparse"):
+        return kind
     size = block.zeros.size
     if requested == "exact" and size > LARGEST_FACTORISED:
         raise ValueError(
             f'{name}="exact" needs dense matrices of order {size}, {8e-9 * size**2:.1f} GB each; '
             'use "cg"'
         )
-    stored = block.operator.stored + block.smooth.stored
-    if requested == "exact" or dense_factor_pays(size, stored):
+    if requested == "exact" or kind == "dense":
         return "dense"
     return "polynomial" if profile.round_trips else "cg"
 
@@ -95,15 +91,19 @@ def build_metric(
     if kind == "polynomial":
         return PolynomialMetric(_linearized(block, weights, diagonals, scaled), weights)
     if kind == "dense":
-        return FactorisedMetric.of(block, weights, balance, diagonals.both, None)
-    diagonal = None if block.side.guess is None else block.side.guess[block.index]
-    if block.side.bounds_curvature and kind != "cg":
+        return _dense(Majorizer(block), weights, balance, diagonals.both)
+    if kind == "cg":
+        return _iterative(block, weights, diagonals, None)
+    side = block.side
+    rest = None if side.guess is None else side.guess[block.index]
+    if side.bounds_curvature:
         shape = 1.0 if kind == "grid" else block.own_curvature_diagonal()
-        diagonal = _bound(block, block.own_curvature, shape)
-    if kind == "grid":
-        return GridMetric.of(block, weights, diagonal)
-    iterative = _iterative(weights, diagonals, None)
-    return SparseMetric.of(block, iterative, diagonal) if kind == "sparse" else iterative
+        rest = _bound(block, block.own_curvature, shape)
+    majorizer = Majorizer(block, diagonals.curvature, rest)
+    if side.grid is None or kind == "sparse":
+        return _with_ridge(SparseSolver(), majorizer, weights, diagonals, not side.bounds_curvature)
+    spectrum = GridSolver().factorise(System.with_diagonal(majorizer, weights))
+    return SolverMetric(spectrum, side.grid.exact and not side.bounds_curvature)
 
 
 def linearized_at(block: Block, sigma: Array) -> Metric:
@@ -137,18 +137,35 @@ def with_proximal_term(
         allowed &= (lowest(0.5, 0) > -rounding) & (lowest(known, (2 - rho) ** 2 / rho) > rounding)
     if isinstance(block.prox, Zero):
         if block.zeros.size > ALWAYS_FACTORISED:
-            return _iterative(1.0, diagonals, S), allowed
+            return _iterative(block, 1.0, diagonals, S), allowed
         diagonal = jnp.full_like(block.zeros, size / sigma)
-        return FactorisedMetric.of(block, 1.0, sigma, diagonal, S), allowed
+        return _dense(Majorizer(block, S=S), 1.0, sigma, diagonal), allowed
     entries = block.prox.supported_metric(whole(jnp.ones_like(block.zeros)), jnp.max)
     sample = probe(block.zeros)
     allowed &= max_norm(whole(sample) - entries * sample) <= rounding * size
     return DiagonalMetric(entries, jnp.zeros_like(size), False), allowed
 
 
-def _iterative(weights: Data, diagonals: Diagonals, S: Operator | None) -> IterativeMetric:
-    tolerance = jnp.asarray(CG_TOLERANCE, diagonals.both.dtype)
-    return IterativeMetric(weights, diagonals.curvature, diagonals.both, tolerance, S)
+def _dense(majorizer: Majorizer, weights: Data, balance: Array, diagonal: Array) -> SolverMetric:
+    pencil = Pencil.of(System.with_diagonal(majorizer, weights), balance, diagonal)
+    return SolverMetric(pencil, majorizer.S is None)
+
+
+def _iterative(
+    block: Block, weights: Data, diagonals: Diagonals, S: Operator | None
+) -> SolverMetric:
+    solver = IterativeSolver(CG_TOLERANCE, min(2 * block.zeros.size + 10, MOST_CG_STEPS))
+    majorizer = Majorizer(block, diagonals.curvature, S=S)
+    return _with_ridge(solver, majorizer, weights, diagonals, S is None)
+
+
+def _with_ridge(
+    solver: LinearSolver, majorizer: Majorizer, weights: Data, diagonals: Diagonals, exact: bool
+) -> SolverMetric:
+    """For a solver that cannot tell whether the matrix is singular."""
+    ridge = ridge_share(diagonals.both) * diagonals.both
+    factor = solver.factorise(System.with_diagonal(majorizer, weights, ridge))
+    return SolverMetric(factor, exact, weights, ridge, majorizer.estimate, majorizer.S)
 
 
 def _diagonal(block: Block, weights: Data, diagonals: Diagonals) -> DiagonalMetric:

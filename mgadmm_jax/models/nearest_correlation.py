@@ -106,6 +106,8 @@ class NearestCorrelation(Model):
     def solution(self, form: Form, state: State) -> NearestCorrelationSolution:
         return NearestCorrelationSolution(self._matrix(state), -symmetric_part(state.y.subgradient))
 
+    objective_sign = 1
+
     def objective(self, form: Form, state: State) -> Array:
         difference = self.weights * (self._matrix(state) - self.G)
         return inner(difference, difference) / 2

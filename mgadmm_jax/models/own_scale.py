@@ -1,55 +1,31 @@
-"""The size against which each row of A x + s = b is judged by itself.
-
-One norm over all rows lets a large row hide a small one. A row's own terms are no measure either,
-where they vanish at the solution. So each variable gets a reach: its size, or if that is larger,
-the least change in it that some row with a constant would notice.
-"""
+"""The violation of each cone of A x + s = b, against the size of its own entries."""
 
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.pytrees import Array, Data, epsilon, max_norm, ratio
+from ..base.pytrees import Array, Data, epsilon, ratio
+from ..base.reductions import maxima
+from ..iteration.sizes import reach_of, row_sizes, typical_image
 from ..operators.operator import Operator
-from ..operators.spectrum import probe
 from ..prox.cones import DualCone, PackedPSDCone, ProductCone, SecondOrderCone
 from ..prox.exponential import ExponentialCone
 from ..prox.power import PowerCone
 
-# As powers of the machine precision: the least reach over the largest variable, and the least size
-# of a difference over its terms.
-LEAST_REACH = 0.45
-LEAST_DIFFERENCE = 0.57
-
-
-def reach_of(A: Operator, x: Array, constants: Array) -> Array:
-    """The size of each variable, which is never zero."""
-    noticing = ratio(constants != 0, A.row_squares(x * x) + constants**2)
-    top = 1 + max_norm(x)
-    noticed = 1 / jnp.sqrt(A.column_squares(noticing))
-    return jnp.maximum(abs(x), jnp.clip(noticed, epsilon(x) ** LEAST_REACH * top, top))
-
-
-def typical_image(A: Operator, reach: Array) -> Array:
-    """With signs, so that rows can be combined. The entries vary, so that they seldom cancel."""
-    return A.apply(reach * (1 + probe(reach) / 2))
-
-
-def row_sizes(A: Operator, reach: Array, constants: Array) -> Array:
-    """Zero for a row of zeros, which the norms alone judge."""
-    squares = A.row_squares(reach * reach)
-    return jnp.where(squares > 0, jnp.sqrt(squares + constants**2), 0)
+# The least size of a difference over its terms, as a power of the machine precision.
+LEAST_DIFFERENCE = 0.8
+ROUNDING = 8  # machine precisions of those terms
 
 
 def cone_error(cones: ProductCone, A: Operator, x: Array, s: Array, b: Array, off: Array) -> Array:
     """The largest entry of the violation `off` over its size, in a way that suits each cone."""
     reach = reach_of(A, x, b)
     sizes, errors = row_sizes(A, reach, b), []
-    for cone, at in zip(cones.cones, cones.positions, strict=True):
-        errors.append(max_norm(ratio(off[at], _shared(cone, sizes[at]))))
+    for cone, at, own in zip(cones.cones, cones.positions, cones.pieces(), strict=True):
+        errors.append(abs(ratio(own(off), _shared(cone, own(sizes)))))
         if isinstance(cone, SecondOrderCone) and at.shape[1] > 2:
             sample = typical_image(A, reach)
-            errors.append(_rotated_error(s[at], b[at], sample[at], off[at]))
-    return jnp.max(jnp.stack(errors))
+            errors.append(_rotated_errors(*map(own, (s, b, sample, off))))
+    return maxima(errors)[0]
 
 
 def _shared(cone: Data, sizes: Array) -> Array:
@@ -68,7 +44,7 @@ def _shared(cone: Data, sizes: Array) -> Array:
     return sizes
 
 
-def _rotated_error(s: Array, b: Array, sample: Array, off: Array) -> Array:
+def _rotated_errors(s: Array, b: Array, sample: Array, off: Array) -> Array:
     """A square |u|^2 <= t comes as |(1 - t, 2 u)| <= 1 + t, where a small t is a difference."""
     partner = jnp.argmax(abs(s[:, 1:]), axis=1, keepdims=True)
 
@@ -79,7 +55,6 @@ def _rotated_error(s: Array, b: Array, sample: Array, off: Array) -> Array:
         return abs(v[:, 0] - jnp.sign(largest(s)) * largest(v))
 
     size = difference(s) + difference(b) + difference(sample)
-    varies = difference(sample) > 0
-    return max_norm(
-        varies * ratio(difference(off), size + epsilon(s) ** LEAST_DIFFERENCE * s[:, 0])
-    )
+    stated = difference(sample) + difference(b) > 0
+    excess = jnp.maximum(difference(off) - ROUNDING * epsilon(s) * s[:, 0], 0)
+    return stated * ratio(excess, size + epsilon(s) ** LEAST_DIFFERENCE * s[:, 0])

@@ -4,8 +4,10 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, Data, max_norm, pytree, ratio, static
+from ..base.pytrees import Array, Data, pytree, ratio, static
 from ..base.reader import Reader
+from ..base.reductions import maxima
+from ..iteration.sizes import reach_of, row_sizes
 from ..operators.dual import Adjoint
 from ..operators.matrices import forgive_rounding
 from ..problem.form import Form, Side, quadratic_dual_block, side, slack
@@ -13,7 +15,6 @@ from ..problem.model import Certificate, Coordinates, Model, Quality
 from ..problem.state import State
 from ..prox.calculus import Conjugate
 from ..prox.sets import Box
-from .own_scale import reach_of, row_sizes
 from .quadratic_program import QuadraticProgram
 
 ROUTES = ("auto", "primal", "dual")
@@ -74,6 +75,7 @@ class _PrimalQP(Model):
 
     program: QuadraticProgram
     box: Box
+    objective_sign = 1
 
     def checked(self, reader: Reader) -> Model:
         return self
@@ -103,7 +105,7 @@ class _PrimalQP(Model):
             return quality
         A, bounds = self.program.A, jnp.where(y == image, 0, y)
         sizes = row_sizes(A, reach_of(A, at.x, bounds), bounds)
-        return dataclasses.replace(quality, own_scale=max_norm(ratio(image - y, sizes)))
+        return dataclasses.replace(quality, own_scale=maxima(abs(ratio(image - y, sizes)))[0])
 
 
 @pytree
@@ -111,6 +113,7 @@ class _DualQP(_PrimalQP):
     """minimise the box's support function at y plus w'Pw / 2, subject to A'y + P w = -q."""
 
     solved_through_dual = True
+    objective_sign = -1
 
     def form(self) -> Form:
         program = self.program

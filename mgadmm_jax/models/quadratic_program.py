@@ -6,9 +6,9 @@ import scipy.sparse
 
 from ..base.arrays import is_traced
 from ..base.device import Profile
-from ..base.pytrees import Array, Data, inner, max_norm, pytree, static, total
+from ..base.pytrees import Array, Data, inner, pytree, static, total
 from ..base.reader import Reader
-from ..base.reductions import squares, sums
+from ..base.reductions import maxima, squares, sums
 from ..iteration.residuals import relative_of
 from ..operators.factorability import ALWAYS_FACTORISED, affordable
 from ..operators.matrices import Matrix, Sparse
@@ -65,7 +65,8 @@ class QuadraticProgram:
         errors, duals, primals = found[:2], found[2:6], found[6:]
         gap, cancelled = relative_gap(bend / 2 + slope, -bend / 2 - support, *errors)
         # With many rows, a small Euclidean norm can hide one that is far off.
-        worst_row = max_norm(violation) / (1 + max_norm(terms[0]))
+        worst, size = maxima(abs(violation), abs(terms[0]))
+        worst_row = worst / (1 + size)
         return Quality(
             relative_of(primals), relative_of(duals), gap, jnp.maximum(cancelled, worst_row)
         )

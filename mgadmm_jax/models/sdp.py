@@ -105,6 +105,7 @@ class _DualSDP(Model):
     tupled: bool = static()
     nonnegative: bool = static()
     solved_through_dual = True
+    objective_sign = -1
 
     def checked(self, reader: Reader) -> Model:
         return self

@@ -55,7 +55,7 @@ class Dense(Matrix):
         if matrix.ndim != 2:
             raise ValueError(f"{name} must be a matrix, but has shape {matrix.shape}")
         if is_traced(matrix):
-            return Dense(matrix, may_be_sharded())
+            return Dense(matrix, may_be_sharded(matrix))
         return Dense(matrix, isinstance(matrix, jax.Array) and not matrix.is_fully_replicated)
 
     def apply(self, x: Array) -> Array:

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base.arrays import namespace
 from ..base.pytrees import Array, Data, Shape, pytree, static, total
-from .operator import Operator
+from .operator import Operator, Triplets
 from .structured import Diagonal
 
 
@@ -84,6 +84,10 @@ class Window(_OfVectors):
         own = self.operator.gram_matrix(weights.reshape(self.output), self._seen(like))
         return jnp.pad(self._times(own, 2), (self.start, self.size - self.start - len(own)))
 
+    def triplets(self) -> Triplets:
+        rows, columns, values = self.operator.triplets()
+        return rows, self.start + columns, self._times(values, 1)
+
     orthogonal = property(lambda self: self.operator.orthogonal)
     stored = property(lambda self: self.operator.stored)
     distributed = property(lambda self: self.operator.distributed)
@@ -134,6 +138,12 @@ class Stack(_OfParts):
 
     def gram_matrix(self, weights: Array, like: Array) -> Array:
         return total(part.gram_matrix(own, like) for part, own in self.split(weights))
+
+    def triplets(self) -> Triplets:
+        tops = itertools.accumulate(self.heights, initial=0)
+        entries = zip((part.triplets() for part in self.parts), tops, strict=False)
+        shifted = [(top + rows, columns, values) for (rows, columns, values), top in entries]
+        return tuple(map(jnp.concatenate, zip(*shifted, strict=True)))  # type: ignore[return-value]
 
 
 @pytree

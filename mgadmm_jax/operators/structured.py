@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import data_shape, is_sparse
-from ..base.pytrees import Array, Data, Shape, pytree, static
+from ..base.pytrees import Array, Data, Shape, plus_diagonal, pytree, static
 from ..base.reader import Reader
 from .matrices import Sparse, as_matrix
-from .operator import Operator
+from .operator import Operator, Triplets
 
 
 @pytree
@@ -50,6 +50,9 @@ class Diagonal(Operator):
     def main_diagonal(self, like: Array) -> Array:
         return self.entries * jnp.ones_like(like)
 
+    def gram_matrix(self, weights: Array, like: Array) -> Array:
+        return _diagonal_matrix(self.column_squares(weights), like)
+
 
 @pytree
 class Identity(Operator):
@@ -77,6 +80,14 @@ class Identity(Operator):
         return weights
 
     column_squares = row_squares
+
+    def gram_matrix(self, weights: Array, like: Array) -> Array:
+        return _diagonal_matrix(weights, like)
+
+
+def _diagonal_matrix(entries: Array, like: Array) -> Array:
+    empty = jnp.zeros((like.size, like.size), like.dtype)
+    return plus_diagonal(empty, jnp.broadcast_to(entries, like.shape).ravel())
 
 
 @pytree
@@ -134,6 +145,9 @@ class NoRows(Operator):
 
     def image(self, domain: Shape) -> Shape:
         return (0,)
+
+    def triplets(self) -> Triplets:
+        return np.zeros(0, np.int32), np.zeros(0, np.int32), np.zeros(0, np.float32)
 
 
 def as_shape(shape: Any) -> Shape:

@@ -122,7 +122,6 @@ class Form:
     y: Side
     c: Array
     sigma: Data = None  # a good first penalty
-    x_sizes: Data = None  # of the entries of a lone block of x, if known: where scaling starts
     sigma_grows: bool = static(default=False)  # whether that is too small to stay
     # Whether this is (93) or a stack of it, without equations, and scaled
     # so that Z has a unit diagonal.

@@ -41,8 +41,6 @@ class Certificate:
 class Model(abc.ABC):
     """A problem in its user's words. Every method but `checked` sees data that is already read."""
 
-    rescalable = False  # whether `rescaled` is worth asking
-
     @abc.abstractmethod
     def checked(self, reader: Reader) -> "Model":
         """The model with its data read and validated."""
@@ -71,6 +69,11 @@ class Model(abc.ABC):
             if at.blocks
         )
 
+    @property
+    def objective_sign(self) -> int | None:
+        """1 if the optimum is that of (1), -1 if it is its negative, and None if unknown."""
+        return 1 if type(self).objective is Model.objective else None
+
     def reported(self, form: Form, state: State) -> State:
         """The point that `solution` gives, at which the residuals are taken."""
         return state
@@ -95,13 +98,6 @@ class Model(abc.ABC):
     def unscaled(self) -> "Model":
         """The model without any scaling of its own, for a method that has scaling off."""
         return self
-
-    def rescaled(self, solution: Any) -> "Model | None":
-        """The same problem in coordinates that suit a point like this, if they are much better.
-
-        Asked in slow plain calls only, on concrete data.
-        """
-        return None
 
     def misfit(self, form: Form, start: Coordinates) -> Data:
         """By what factor a warm start seems to be in other units, where no residual shows it."""

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 import scipy.sparse
 
@@ -13,7 +14,7 @@ from ..base.pytrees import Data
 from ..operators.entries import WithEntries, joined, shifted, sparse_form
 from ..operators.factorability import affordable, dense_factor_pays
 from ..operators.grids import Filter, Gradient
-from ..operators.matrices import DENSE_FROM_DENSITY, Sparse
+from ..operators.matrices import DENSE_FROM_DENSITY, Dense, Sparse
 from ..operators.operator import Operator
 from ..operators.probing import has_diagonal_hessian
 from ..operators.stacked import Stack, Window
@@ -35,13 +36,19 @@ def with_structure(side: Side, profile: Profile) -> Side:
     if math.prod(shape) <= profile.dense_up_to_order or A.distributed or _is_diagonal(side):
         return side
     parts = list(parts_of(side.smooth, shape))
-    if not isinstance(side.prox, Zero):  # The step is linearised, but a finisher may factorise.
-        wanted = profile.host_factor and side.prox.polyhedral
+    if not isinstance(side.prox, Zero):  # The step is linearised, but Newton's may factorise.
+        # Without kinks a run is short as a rule, and listing a dense matrix would double its time.
+        wanted = profile.host_factor and (side.prox.polyhedral or not _holds_dense(A))
         return (wanted and _with_sparse_form(side, parts)) or side
     found = _structured(side, parts, profile)
     if found is None and math.prod(shape) > BOUNDED_FROM and not isinstance(A, NoRows):
         found = _structured(dataclasses.replace(side, bounds_curvature=True), [], profile)
     return found or side
+
+
+def _holds_dense(A: Operator) -> bool:
+    parts = jax.tree.leaves(A, is_leaf=lambda node: isinstance(node, Dense))
+    return any(isinstance(part, Dense) for part in parts)
 
 
 def _structured(side: Side, parts: list[Part], profile: Profile) -> Side | None:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..base.pytrees import Array, Data, Shape, pytree, safe_sqrt, static, total
 from ..base.reader import Reader
+from .curvature import Curvature, RankTwo, norm_curvature
 from .term import Norm, Reduction
 from .thresholds import kept_share
 
@@ -38,6 +39,16 @@ class AxisNorm(Norm):
 
     def kernel(self, v: Array, step: Array) -> Array:
         return v * kept_share(self._lengths(v), step * self.weights)
+
+    def curvature(self, v: Array, step: Array) -> Curvature:
+        diagonal, flat = norm_curvature(
+            self.kernel(v, step), self.weights, step, lambda a: jnp.sum(a, self.axes, keepdims=True)
+        )
+        kept = [1 if axis in self.axes else n for axis, n in enumerate(v.shape)]
+        labels = jnp.broadcast_to(
+            jnp.arange(math.prod(kept), dtype=np.int32).reshape(kept), v.shape
+        )
+        return Curvature(diagonal, RankTwo(flat, jnp.zeros_like(v), labels, math.prod(kept)))
 
     def supported_metric(self, weights: Array, reduce: Reduction) -> Array:
         if not weights.ndim:

@@ -11,6 +11,7 @@ import numpy as np
 from ..base.pytrees import Array, Data, Shape, inner, pytree, static, total
 from ..base.reader import Reader
 from .algebra import as_term
+from .curvature import Curvature
 from .custom import read_prox
 from .term import Outline, ProxTerm, Reduction
 
@@ -33,6 +34,10 @@ class Conjugate(ProxTerm):
     @property
     def polyhedral(self) -> bool:
         return getattr(self.term, "polyhedral", False)
+
+    @property
+    def entrywise(self) -> bool:
+        return getattr(self.term, "entrywise", False)
 
     def variable_shape(self) -> Shape | None:
         return as_term(self.term, "term").variable_shape()
@@ -94,6 +99,10 @@ class SeparableSum(ProxTerm):
     def polyhedral(self) -> bool:
         return all(term is None or getattr(term, "polyhedral", False) for term in self.terms)
 
+    @property
+    def entrywise(self) -> bool:
+        return all(term is None or getattr(term, "entrywise", False) for term in self.terms)
+
     def variable_shape(self) -> Shape:
         return (sum(self.sizes),)
 
@@ -109,13 +118,10 @@ class SeparableSum(ProxTerm):
         return SeparableSum(tuple(terms), self.sizes)
 
     def kernel(self, v: Array, step: Array) -> Array:
-        steps = jnp.broadcast_to(step, v.shape) if step.ndim else step
-        return jnp.concatenate(
-            [
-                term.kernel(part, term.supported_metric(own, jnp.max))
-                for term, part, own in self._pieces(v, steps)
-            ]
-        )
+        return jnp.concatenate([term.kernel(*own) for term, *own in self._with_steps(v, step)])
+
+    def curvature(self, v: Array, step: Array) -> Curvature:
+        return Curvature.joined([term.curvature(*own) for term, *own in self._with_steps(v, step)])
 
     def value(self, x: Array) -> Array:
         return total(term.value(part) for term, part in self._pieces(x))
@@ -174,6 +180,11 @@ class SeparableSum(ProxTerm):
 
     def recession(self, direction: Array) -> tuple[Array, Data]:
         return _joined([term.recession(part) for term, part in self._pieces(direction)])
+
+    def _with_steps(self, v: Array, step: Array) -> Iterator[tuple]:
+        steps = jnp.broadcast_to(step, v.shape) if step.ndim else step
+        for term, part, own in self._pieces(v, steps):
+            yield term, part, term.supported_metric(own, jnp.max)
 
     def _pieces(self, *arrays: Array) -> Iterator[tuple]:
         edges = itertools.pairwise([0, *itertools.accumulate(self.sizes)])

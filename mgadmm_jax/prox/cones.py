@@ -1,8 +1,12 @@
 """The second-order cone, dual cones, and products of cones laid out in one vector."""
 
 import collections
+import functools
+import itertools
 import math
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +15,7 @@ import numpy as np
 from ..base.pytrees import Array, Data, Shape, inner, pytree, ratio, safe_sqrt, static
 from ..base.reader import Reader
 from ..operators.stacked import extracted
+from .curvature import Curvature, cone_curvature, curvature_in_three_dimensions
 from .spectral import PSDCone
 from .term import Cone, Reduction
 
@@ -34,6 +39,10 @@ class SecondOrderCone(Cone):
         edge = jnp.concatenate([height[None], v[1:] * ratio(height, length)])
         return jnp.where(length <= t, v, jnp.where(length <= -t, 0, edge))
 
+    def curvature(self, v: Array, step: Array) -> Curvature:
+        bend = (1 - ratio(v[0], jnp.sqrt(inner(v[1:], v[1:])))) / 2
+        return cone_curvature(v, self.project(v), bend, step)
+
 
 @pytree
 class PackedPSDCone(Cone):
@@ -54,12 +63,15 @@ class PackedPSDCone(Cone):
 
 @pytree
 class DualCone(Cone):
-    """The vectors whose inner product with all of `cone` is not negative."""
+    """The vectors whose inner product with all of a three-dimensional `cone` is not negative."""
 
     cone: Cone
 
     def project(self, v: Array) -> Array:
         return v + self.cone.project(-v)
+
+    def curvature(self, v: Array, step: Array) -> Curvature:
+        return curvature_in_three_dimensions(self.project, v, step)
 
 
 @pytree
@@ -74,23 +86,44 @@ class ProductCone(Cone):
     def polyhedral(self) -> bool:
         return all(cone.polyhedral for cone in self.cones)
 
-    def _each(self, act: Callable[[Cone, Array], Array], v: Array) -> Array:
-        parts, start = [], 0
-        for cone, at in zip(self.cones, self.positions, strict=True):
-            batch = extracted(v, start, at.shape) if self.order is None else v[at]
-            parts.append(jax.vmap(act)(cone, batch).ravel())
-            start += at.size
-        joined = jnp.concatenate(parts)
+    def pieces(self) -> Iterator[Callable[[Array], Array]]:
+        """For each cone, the function that takes the batch of its copies from a vector."""
+        starts = itertools.accumulate((at.size for at in self.positions), initial=0)
+        for at, start in zip(self.positions, starts, strict=False):
+            if self.order is None:
+                yield functools.partial(extracted, start=start, shape=at.shape)
+            else:
+                yield operator.itemgetter(at)
+
+    def _batches(self, act: Callable[..., Any], *arrays: Array) -> Iterator[Any]:
+        for cone, own in zip(self.cones, self.pieces(), strict=True):
+            yield jax.vmap(act)(cone, *map(own, arrays))
+
+    def _in_place(self, joined: Array) -> Array:
         return joined if self.order is None else joined[self.order]
 
+    def each(self, act: Callable[..., Any], *vectors: Array) -> Any:
+        """`act(cone, *its pieces)` for every cone, as a pytree of whole vectors."""
+        return jax.tree.map(
+            lambda *parts: self._in_place(jnp.concatenate([part.ravel() for part in parts])),
+            *self._batches(act, *vectors),
+        )
+
+    def curvature(self, v: Array, step: Array) -> Curvature:
+        def own(cone: Cone, piece: Array, steps: Array) -> Curvature:
+            return cone.curvature(piece, cone.supported_metric(steps, jnp.max))
+
+        parts = self._batches(own, v, jnp.broadcast_to(step, v.shape))
+        return jax.tree.map(self._in_place, Curvature.joined([part.unbatched() for part in parts]))
+
     def project(self, v: Array) -> Array:
-        return self._each(lambda cone, piece: cone.project(piece), v)
+        return self.each(lambda cone, piece: cone.project(piece), v)
 
     def supported_metric(self, weights: Array, reduce: Reduction) -> Array:
         def even(cone: Cone, piece: Array) -> Array:
             return jnp.broadcast_to(cone.supported_metric(piece, reduce), piece.shape)
 
-        return self._each(even, weights) if weights.ndim else weights
+        return self.each(even, weights) if weights.ndim else weights
 
     def decompositions(self, shape: Shape) -> list[tuple[int, int]]:
         pairs = zip(self.cones, self.positions, strict=True)
@@ -105,7 +138,7 @@ class ProductCone(Cone):
         if all(cone.pinned() is False for cone in self.cones):
             return False
         flags = jnp.zeros(sum(at.size for at in self.positions), bool)
-        return self._each(lambda cone, piece: piece | cone.pinned(), flags)
+        return self.each(lambda cone, piece: piece | cone.pinned(), flags)
 
 
 def product_of_cones(pieces: Sequence[tuple[Cone, Shape]]) -> ProductCone:

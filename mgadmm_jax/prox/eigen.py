@@ -74,7 +74,9 @@ def _daleckii_krein(
     values, vectors = _eigh_in_turn(matrix)
     mapped, drift = jax.jvp(lambda a: function(values, a), (parameter,), (tangents[1],))
     weights = divided_differences(function, values, parameter)
-    rotated = weights * (vectors.T @ tangents[0] @ vectors) + jnp.diag(drift)
+    # Fused into the products of a batch, these meet a fault in the GPU compiler of JAX 0.10.2.
+    stored = jax.lax.optimization_barrier
+    rotated = stored(weights * (vectors.T @ stored(tangents[0]) @ vectors) + jnp.diag(drift))
     return recompose(mapped, vectors), symmetric_part(vectors @ rotated @ vectors.T)
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from ..base.pytrees import Array, Shape, inner, pytree, ratio
 from ..base.reader import Reader
+from .curvature import Curvature, curvature_in_three_dimensions
 from .roots import increasing_root
 from .term import Cone
 
@@ -37,6 +38,9 @@ class ExponentialCone(Cone):
         curved = _onto_surface(jnp.where(inside | polar | flat, 1, v))
         face = jnp.stack([r, jnp.zeros_like(s), jnp.maximum(t, 0)])
         return jnp.where(inside, v, jnp.where(polar, 0, jnp.where(flat, face, curved)))
+
+    def curvature(self, v: Array, step: Array) -> Curvature:
+        return curvature_in_three_dimensions(self.project, v, step)
 
 
 def _mismatch(u: Array, v: tuple[Array, ...]) -> Array:

@@ -13,6 +13,7 @@ from ..base.arrays import as_array, fit, is_traced, namespace
 from ..base.pytrees import Array, Data, Shape, pytree, ratio, safe_sqrt, static
 from ..base.reader import Reader
 from .axis_norm import AxisNorm, read_axes
+from .curvature import Curvature, RankTwo, norm_curvature
 from .term import Norm, ProxTerm
 from .thresholds import kept_share, rising_limit, shrink
 
@@ -75,6 +76,7 @@ class IndexedGroupNorm(Norm):
     order: float = static()
     length: int | None = static(default=None)  # of every group, if they lie one after the other
     separable = absolute = True
+    entrywise = property(lambda self: self.order == 1)
 
     def checked(self, reader: Reader, name: str, shape: Shape) -> "IndexedGroupNorm":
         return self
@@ -97,6 +99,16 @@ class IndexedGroupNorm(Norm):
             return v * kept_share(self._spread(safe_sqrt(self._sum(v * v))), thresholds)
         shrunk = self._euclidean(v, thresholds) if self.order == 2 else self._clipped(v, step)
         return jnp.where(thresholds > 0, shrunk, v)
+
+    def curvature(self, v: Array, step: Array) -> Curvature:
+        if self.order != 2:
+            return super().curvature(v, step)
+        weights = self._spread(self.weights)
+        diagonal, flat = norm_curvature(
+            self.kernel(v, step), weights, step, lambda a: self._spread(self._sum(a))
+        )
+        groups = RankTwo(flat, jnp.zeros_like(v), jnp.asarray(self.labels), len(self.weights))
+        return Curvature(diagonal, groups)
 
     def _euclidean(self, v: Array, thresholds: Array) -> Array:
         """x = v r / (r + threshold), where the group's norm r solves a secular equation."""

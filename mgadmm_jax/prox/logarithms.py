@@ -14,7 +14,7 @@ NEWTON_STEPS = 4
 
 
 class _OnOrthant(ProxTerm):
-    separable = True
+    separable = entrywise = True
 
     def contains(self, x: Array) -> Data:
         return jnp.all(x >= 0)

@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 
 from ..base.pytrees import Array, Data, inner, max_norm, pytree, ratio, safe_sqrt
+from .curvature import Curvature, direction_of, norm_curvature
 from .term import Norm, Outline, ProxTerm
 from .thresholds import kept_share, shrink, water_level
 
@@ -72,6 +73,9 @@ class L2Norm(Norm):
     def kernel(self, v: Array, step: Array) -> Array:
         return v * kept_share(safe_sqrt(inner(v, v)), step * self.weight)
 
+    def curvature(self, v: Array, step: Array) -> Curvature:
+        return Curvature.of_one_group(*norm_curvature(self.kernel(v, step), self.weight, step))
+
 
 @pytree
 class LInfNorm(Norm):
@@ -90,3 +94,8 @@ class LInfNorm(Norm):
     def kernel(self, v: Array, step: Array) -> Array:
         level = jnp.maximum(water_level(abs(v), step * self.weight), 0)
         return jnp.where(abs(v) > level, jnp.sign(v) * level, v)
+
+    def curvature(self, v: Array, step: Array) -> Curvature:
+        x = self.kernel(v, step)
+        clipped = x != v
+        return Curvature.of_one_group(clipped / step, direction_of(clipped * jnp.sign(x)))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from ..base.pytrees import Array, Data, epsilon, max_norm, pytree, ratio
+from .curvature import Curvature, curvature_in_three_dimensions
 from .roots import increasing_root, positive_root
 from .term import Cone
 
@@ -32,6 +33,9 @@ class PowerCone(Cone):
         face = jnp.maximum(v, 0) * (1 - harmless)
         return jnp.where(inside, v, jnp.where(polar, 0, jnp.where(flat, face, curved)))
 
+    def curvature(self, v: Array, step: Array) -> Curvature:
+        return curvature_in_three_dimensions(self.project, v, step)
+
 
 def _mean(x: Array, y: Array, a: Data) -> Array:
     return abs(x) ** a * abs(y) ** (1 - a)
@@ -52,6 +56,6 @@ def _mismatch(u: Array, data: tuple[Array, ...]) -> Array:
 
 def _onto_surface(v: Array, a: Data) -> Array:
     # Beyond this u the point no longer changes in floating point.
-    data, end = (*v, a), jnp.asarray(-2 * math.log(epsilon(v)), v.dtype)
+    data, end = (*v, a * jnp.ones((), v.dtype)), jnp.asarray(-2 * math.log(epsilon(v)), v.dtype)
     x, y, r = _candidate(increasing_root(_mismatch, data, -end, end), data)
     return jnp.stack([x, y, jnp.sign(v[2]) * r])

@@ -1,12 +1,13 @@
 """Roots of functions of one number, in closed form or in a fixed number of steps."""
 
+import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
 from ..base.device import host_or_else
-from ..base.pytrees import Array, Data, Tree, epsilon, ratio, safe_sqrt
+from ..base.pytrees import Array, Data, Tree, epsilon, inner, ratio, safe_sqrt
 
 BISECTIONS = 14
 NEWTON_STEPS = 5
@@ -18,6 +19,7 @@ def positive_root(middle: Array, product: Data) -> Array:
     return jnp.where(middle >= 0, larger, ratio(product, larger))
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def increasing_root(
     mismatch: Callable[[Array, Tree], Array], data: Tree, low: Array, high: Array
 ) -> Array:
@@ -25,15 +27,14 @@ def increasing_root(
 
     Bisection in asinh(u) finds the magnitude, and Newton's method the digits.
     """
-    frozen, low, high = jax.lax.stop_gradient((data, low, high))
 
     def bisect(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         middle = (bracket[0] + bracket[1]) / 2
-        above = mismatch(jnp.sinh(middle), frozen) > 0
+        above = mismatch(jnp.sinh(middle), data) > 0
         return jnp.where(above, bracket[0], middle), jnp.where(above, middle, bracket[1])
 
     def slope_at(u: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda u: mismatch(u, frozen), (u,), (jnp.ones_like(u),))
+        return jax.jvp(lambda u: mismatch(u, data), (u,), (jnp.ones_like(u),))
 
     def search(unroll: bool) -> Array:
         ends = jnp.arcsinh(low), jnp.arcsinh(high)
@@ -47,10 +48,15 @@ def increasing_root(
         return jax.lax.fori_loop(0, NEWTON_STEPS, improve, (left + right) / 2, unroll=unroll)
 
     # Unrolled, a GPU fuses the steps. A CPU would only take longer to compile them.
-    u = host_or_else(lambda: search(False), lambda: search(True))
-    # The implicit function theorem, as corrections whose value is zero: one for each derivative.
-    slope = slope_at(u)[1]
-    for _ in range(2):
-        shift = ratio(mismatch(u, data), slope)
-        u = u - (shift - jax.lax.stop_gradient(shift))
-    return u
+    return host_or_else(lambda: search(False), lambda: search(True))
+
+
+@increasing_root.defjvp
+def _implicit_derivative(
+    mismatch: Callable[[Array, Tree], Array], primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
+    u, data = increasing_root(mismatch, *primals), primals[0]
+    # Slopes as stored numbers keep the linear part small, which every product with it repeats.
+    slope, slopes = jax.grad(mismatch, (0, 1))(u, data)
+    factors = jax.lax.optimization_barrier(jax.tree.map(lambda own: -ratio(own, slope), slopes))
+    return u, inner(factors, tangents[0])

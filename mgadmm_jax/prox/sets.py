@@ -5,6 +5,7 @@ import numpy as np
 
 from ..base.pytrees import Array, Data, Shape, inner, max_norm, pytree, ratio, safe_sqrt
 from ..base.reader import Reader
+from .curvature import Curvature, direction_of
 from .term import Cone, Indicator
 from .thresholds import shrink, water_level
 
@@ -119,6 +120,11 @@ class L1Ball(Indicator):
     def project(self, v: Array) -> Array:
         return shrink(v, jnp.maximum(water_level(abs(v), self.radius), 0))
 
+    def curvature(self, v: Array, step: Array) -> Curvature:
+        x, penalty = self.project(v), (jnp.sum(abs(v)) > self.radius) / step
+        steep = jnp.sqrt(penalty) * direction_of(jnp.sign(x))
+        return Curvature.of_one_group(penalty * (x == 0), steep=steep)
+
     def barrier(self, direction: Array) -> tuple[Array, Data]:
         return direction, self.radius * max_norm(direction)
 
@@ -138,6 +144,12 @@ class L2Ball(Indicator):
         length = safe_sqrt(inner(v, v))
         return v * jnp.where(length < self.radius, 1, ratio(self.radius, length))
 
+    def curvature(self, v: Array, step: Array) -> Curvature:
+        length = jnp.sqrt(inner(v, v))
+        kept, penalty = ratio(self.radius, length), (length >= self.radius) / step
+        steep = jnp.sqrt(kept * penalty) * direction_of(v)
+        return Curvature.of_one_group((1 - kept) * penalty, steep=steep)
+
     def barrier(self, direction: Array) -> tuple[Array, Data]:
         return direction, self.radius * safe_sqrt(inner(direction, direction))
 
@@ -156,6 +168,12 @@ class Simplex(Indicator):
         # Measuring from the top keeps the sum exact when v is far larger than the total.
         below = v - jnp.max(v)
         return jnp.maximum(below - water_level(below, self.total), 0)
+
+    def curvature(self, v: Array, step: Array) -> Curvature:
+        positive = jnp.sign(self.project(v))
+        return Curvature.of_one_group(
+            (1 - positive) / step, steep=direction_of(positive) / step**0.5
+        )
 
     def barrier(self, direction: Array) -> tuple[Array, Data]:
         return direction, self.total * jnp.max(direction)

@@ -4,11 +4,14 @@ A huge entry of c would set every norm and drown the other rows in rounding. Ins
 only ever compared with, so it costs no digits.
 """
 
+import dataclasses
+
 import jax.numpy as jnp
 
 from ..base.arrays import namespace
 from ..base.pytrees import Array, Data, Shape, inner, pytree
 from ..base.reader import Reader
+from .curvature import Curvature
 from .term import Indicator, ProxTerm, Reduction
 
 # A bound counts as far if it is this many times the other constants.
@@ -52,6 +55,11 @@ class Lowered(Indicator):
     def project(self, v: Array) -> Array:
         lowered = jnp.where(v < -self.depth, -self.depth, v)
         return jnp.where(self.depth > 0, lowered, self.cone.project(v))
+
+    def curvature(self, v: Array, step: Array) -> Curvature:
+        found = self.cone.curvature(v, step)
+        diagonal = jnp.where(self.depth > 0, (v < -self.depth) / step, found.diagonal)
+        return dataclasses.replace(found, diagonal=diagonal)
 
     def supported_metric(self, weights: Array, reduce: Reduction) -> Array:
         return self.cone.supported_metric(weights, reduce)

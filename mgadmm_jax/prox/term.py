@@ -9,9 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import as_array, data_shape
-from ..base.pytrees import Array, Data, Shape, epsilon, full_precision, norm, pytree
+from ..base.pytrees import Array, Data, Shape, epsilon, full_precision, inner, norm, pytree
 from ..base.reader import Reader
+from ..base.tangents import symmetric_jacobian
+from ..operators.spectrum import probe
 from .algebra import Statement
+from .curvature import Curvature
 
 Reduction = Callable[[Array], Array]
 
@@ -57,6 +60,11 @@ class ProxTerm(Statement, abc.ABC):
         """Whether the prox acts on each entry alone and is piecewise linear."""
         return False
 
+    @property
+    def entrywise(self) -> bool:
+        """Whether the prox is known to act on each entry alone, with a diagonal Jacobian."""
+        return self.polyhedral
+
     def __call__(self, x: Data) -> Array:
         """The value at x, which is infinite outside the domain."""
         given = as_array("the argument", x, real=not self.absolute)
@@ -79,6 +87,16 @@ class ProxTerm(Statement, abc.ABC):
     @abc.abstractmethod
     def value(self, x: Array) -> Array:
         """The value at a point of the domain."""
+
+    def curvature(self, v: Array, step: Array) -> Curvature:
+        """The Hessian of the Moreau envelope at v. By default, an estimate of its diagonal."""
+        times = symmetric_jacobian(lambda u: (u - self.kernel(u, step)) / step, v)[1]
+        if self.separable:
+            diagonal = times(jnp.ones_like(v))
+        else:
+            sample = probe(v)
+            diagonal = jnp.full_like(v, inner(sample, times(sample)) / inner(sample, sample))
+        return Curvature(jnp.clip(diagonal, 0, 1 / step), exact=self.entrywise)
 
     def contains(self, x: Array) -> Data:
         """Whether x is in the domain, up to rounding."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from ..base.pytrees import Array, Data, Shape, pytree, static
 from ..base.reader import Reader
+from .curvature import Curvature
 from .term import Outline, ProxTerm, Reduction
 
 
@@ -20,6 +21,7 @@ class _Wrapper(ProxTerm):
     is_box = property(lambda self: self.term.is_box)
     separable = property(lambda self: self.term.separable)
     polyhedral = property(lambda self: self.term.polyhedral)
+    entrywise = property(lambda self: self.term.entrywise)
 
 
 @pytree
@@ -48,8 +50,14 @@ class Scaled(_Wrapper):
         return Scaled(term, factors) if factors else term
 
     def kernel(self, v: Array, step: Array) -> Array:
-        least = float(jnp.finfo(v.dtype).tiny) ** 0.5  # Some terms divide by the step.
-        return self.term.kernel(v, step * (self.factor + least))
+        return self.term.kernel(v, step * self._positive_factor(v))
+
+    def curvature(self, v: Array, step: Array) -> Curvature:
+        factor = self._positive_factor(v)
+        return self.term.curvature(v, step * factor).times(factor)
+
+    def _positive_factor(self, like: Array) -> Data:
+        return self.factor + float(jnp.finfo(like.dtype).tiny) ** 0.5  # Some terms divide by it.
 
     def value(self, x: Array) -> Array:
         return self.factor * self.term.value(x)
@@ -100,6 +108,9 @@ class Flattened(_Wrapper):
 
     def kernel(self, v: Array, step: Array) -> Array:
         return self.term.kernel(self._shaped(v), self._shaped(step)).ravel()
+
+    def curvature(self, v: Array, step: Array) -> Curvature:
+        return self.term.curvature(self._shaped(v), self._shaped(step)).flattened()
 
     def value(self, x: Array) -> Array:
         return self.term.value(self._shaped(x))

@@ -18,6 +18,7 @@ MOST_TIGHTENING = 100
 OWN_SCALE_SLACK = 100
 LEAST_OWN_SCALE_BOUND = 1e-4
 PATIENCE = 300
+ACCURATE = 1e-2  # of the tolerance
 PRECEDENCE = (
     Status.NON_FINITE,
     Status.SOLVED,
@@ -78,6 +79,11 @@ def decide(cases: Mapping[Status, Data], otherwise: Data = RUNNING) -> Array:
 
 def is_solved(error: Array, tol: Array) -> Array:
     return (error <= tol) & (tol > 0)
+
+
+def is_accurate(error: Array, tol: Array) -> Array:
+    """Whether a finisher has no call to take another step."""
+    return (error <= ACCURATE * tol) | ((error <= tol) & (error <= ROUNDING_LEVEL * epsilon(tol)))
 
 
 def is_futile(error: Array, tol: Array, count: Array, halved_at: Array, impatient: bool) -> Array:

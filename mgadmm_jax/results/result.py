@@ -28,7 +28,7 @@ class Result:
         history: the residuals and sigma along the way.
         certificate: the proof of infeasibility or unboundedness. It is zero for other statuses, and
             None for a model that always has a solution.
-        finishing_steps: the linear systems that the finisher has factorised, beside `iterations`.
+        finishing_steps: Newton's and other steps of the second phase, beside `iterations`.
     """
 
     solution: Any

@@ -26,6 +26,11 @@ class Loss(SmoothTerm):
     def loss(self, image: Array) -> Array:
         """The loss of each entry."""
 
+    def second_derivative(self, image: Array) -> Array:
+        """That of each entry's loss."""
+        slopes = jax.grad(lambda entries: jnp.sum(self.loss(entries)))
+        return jax.jvp(slopes, (image,), (jnp.ones_like(image),))[1]
+
     def rising_part(self, image: Array) -> Array:
         """The entries of a direction F d along which the loss grows without bound."""
         return image

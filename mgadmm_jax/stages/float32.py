@@ -6,6 +6,7 @@ therefore vanishes with the steps, and no point is judged by an inexact product.
 """
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -45,12 +46,20 @@ class Float32(Stage):
         A = form.x.operators[0]
         if not isinstance(A, Dense) or A.stored < SMALLEST_WORTHWHILE or form.c.dtype != "float64":
             return None
+        return cls.of_matrix(A)
+
+    @classmethod
+    def of_matrix(cls, A: Any) -> "Float32":
         scale = max_norm(A.matrix)
         return cls(Dense((A.matrix * ratio(1, scale)).astype(jnp.float32)), scale)
 
     def linear(self, form: Form) -> Form:
         """The form with this matrix in the place of A, for estimates."""
         return self._within(form, _origin(form))
+
+    def about(self, x: Array, image: Array, multiplier: Array, pull: Array) -> Operator:
+        """What stands in for A near a point and a multiplier, given their exact products."""
+        return _Anchored(self, _Anchor(x, image, multiplier, pull))
 
     def init(self, step: Step, state: State) -> _Anchor:
         return _origin(step.form)

@@ -5,19 +5,18 @@ The basis that serves every sigma needs an eigendecomposition, which costs as mu
 
 import dataclasses
 
-import jax
-import jax.numpy as jnp
-
-from ..base.pytrees import Array, diagonal_of, plus_diagonal, pytree
-from ..iteration.metrics import DeferredMetric, FactorisedMetric, curvature_matrix, ridge_share
+from ..base.pytrees import Array, pytree
+from ..iteration.metrics import SolverMetric, is_deferred
 from ..iteration.updates import Scheme
+from ..linsys.dense import DenseSolver, Pencil
+from ..linsys.system import Majorizer, System, ridge_share
 from ..problem.state import State
 from .stage import Stage, Step
 
 
 @pytree
 class _Inverted:
-    metric: FactorisedMetric
+    metric: SolverMetric
     sigma: Array
 
 
@@ -28,18 +27,14 @@ class Inverse(Stage):
     @classmethod
     def of(cls, scheme: Scheme) -> "Inverse | None":
         """None if the x-step has its factorisation already."""
-        return cls() if isinstance(scheme.x_metrics[0], DeferredMetric) else None
+        return cls() if is_deferred(scheme.x_metrics[0]) else None
 
     def init(self, step: Step, state: State) -> _Inverted:
         block, sigma = step.form.blocks(step.form.x)[0], step.sigma
-        rows = sigma * step.scheme.weights * jnp.ones_like(step.form.c)
-        whole = block.operator.gram_matrix(rows, block.zeros) + curvature_matrix(block, None)
-        diagonal = diagonal_of(whole)
-        ridge = jnp.where(diagonal > 0, ridge_share(rows) * diagonal, sigma)
-        lower = jax.lax.linalg.cholesky(plus_diagonal(whole, ridge).T, symmetrize_input=False)
-        identity, one = jnp.eye(len(whole), dtype=whole.dtype), jnp.ones_like(sigma)
-        root = jax.lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
-        return _Inverted(FactorisedMetric(root.T, one, 0 * one, False, any_sigma=False), sigma)
+        diagonals = step.scaling.diagonals[0][0]
+        ridge = ridge_share(sigma) * (diagonals.curvature + sigma * diagonals.both)
+        system = System.with_diagonal(Majorizer(block), sigma * step.scheme.weights, ridge)
+        return _Inverted(SolverMetric(Pencil.of_one_sum(DenseSolver().factorise(system))), sigma)
 
     def wrap(self, step: Step, own: _Inverted) -> Step:
         scheme = dataclasses.replace(step.scheme, x_metrics=(own.metric,))

@@ -13,10 +13,10 @@ import optax
 
 from ..base.pytrees import Array, Tree, pytree, select
 from ..base.reductions import squares, sums
-from ..iteration.metrics import DiagonalMetric
+from ..iteration.metrics import DiagonalMetric, factor_of
 from ..iteration.polynomial import LOWEST, PolynomialMetric
-from ..iteration.sparse_direct import SparseMetric
 from ..iteration.updates import Scheme
+from ..linsys.sparse import SparseFactor
 from ..operators.dual import OwnMetric
 from ..operators.spectrum import probe
 from ..problem.state import State
@@ -96,7 +96,7 @@ class Sigma(Stage):
 
 def _rounded(scheme: Scheme, sigma: Array) -> Array:
     """A power of two, if each new sigma costs a factorisation: a batch then shares a few."""
-    if any(isinstance(metric, SparseMetric) for metric in scheme.x_metrics):
+    if any(isinstance(factor_of(metric), SparseFactor) for metric in scheme.x_metrics):
         return jnp.exp2(jnp.round(jnp.log2(sigma)))
     return sigma
 

@@ -77,7 +77,6 @@ class Review:
     runs: Data  # the inner runs before the next check; a whole batch has the same
     restart: Data  # whether the map or the point has changed, so that the past says nothing
     excused: Data = False  # whether a stage takes the blame for NaN, and has stopped its cause
-    waiting: Data = False  # whether to go on although the tolerance is met
 
 
 class Stage:

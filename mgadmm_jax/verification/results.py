@@ -11,12 +11,13 @@ from ..base.pytrees import Array, Data, largest, norm, ratio
 from ..driver.compiler import compiled_for
 from ..driver.read import default_tolerance
 from ..driver.warm_start import completed, solution_shapes
-from ..iteration.residuals import Forces, forces_at, relative, residuals
+from ..iteration.curvature import guess_majorizer
+from ..iteration.residuals import Forces, forces_at, gradient_rounding, relative, residuals
 from ..iteration.scaling import equilibrate
-from ..phases.rays import Trial, certificate_tolerance, descent_ray, farkas_ray
 from ..problem.form import Form, Side
 from ..problem.model import Certificate, Model
 from ..problem.state import State, Variable, state_at
+from ..results.certificates import Trial, certificate_tolerance, descent_ray, farkas_ray
 from ..results.criteria import own_scale_bound
 from ..results.result import Result, require_single
 from ..results.status import Status
@@ -63,6 +64,7 @@ def verify(problem: Model, result: Result, tol: float | None = None) -> Verdict:
             (_errors, STEP_SHARES),
             (_errors, FINER_SHARES),
             (_scaled_errors, FINER_SHARES),
+            (_unmoved_errors, FINER_SHARES),
         ):
             measure = compiled_for(model, program)
             found = (measure(model, solution, float(like), share, tol) for share in shares)
@@ -84,6 +86,12 @@ def _scaled_errors(model: Model, *arguments: Any) -> dict[str, Array]:
     return _errors(model, *arguments, metrics=equilibrate(model.form()).columns)  # type: ignore[misc]
 
 
+def _unmoved_errors(model: Model, *arguments: Any) -> dict[str, Array]:
+    """For a gradient so steep that the shortest step would change it beyond recognition."""
+    metrics = equilibrate(model.form()).columns
+    return _errors(model, *arguments, metrics=metrics, unmoved=True)  # type: ignore[misc]
+
+
 def _errors(
     model: Model,
     solution: Any,
@@ -91,15 +99,18 @@ def _errors(
     share: Array,
     tol: Array,
     metrics: tuple = ((), ()),
+    unmoved: bool = False,
 ) -> dict[str, Array]:
     form = model.form()
     given = state_at(form, *model.start(form, solution))
     x, y = (
-        _snapped(side, at, given.z, share, metric)
+        _snapped(side, at, given.z, share, metric, unmoved)
         for side, at, metric in zip(form.sides, given.variables, metrics, strict=True)
     )
     state = State(x, y, given.z)
-    of_form = residuals(form, state, forces_at(form, state))
+    curved = dataclasses.replace(form.x, guess=guess_majorizer(form, form.x, x.blocks))
+    curvature = tuple(block.curvature_diagonal() for block in form.blocks(curved))
+    of_form = residuals(form, state, forces_at(form, state), gradient_rounding(x.blocks, curvature))
     quality, recomputed = model.assess(form, state, of_form), model.objective(form, state)
     pairs = zip(state.variables, given.variables, strict=True)
     moves = [relative(a.blocks[0] - b.blocks[0], b.blocks[0]) for a, b in pairs if b.blocks]
@@ -113,7 +124,9 @@ def _errors(
     }
 
 
-def _snapped(side: Side, at: Variable, z: Array, share: Array, metric: tuple) -> Variable:
+def _snapped(
+    side: Side, at: Variable, z: Array, share: Array, metric: tuple, unmoved: bool
+) -> Variable:
     """The variable after a short prox step, which supplies the subgradient."""
     if not at.blocks:
         return at
@@ -125,6 +138,8 @@ def _snapped(side: Side, at: Variable, z: Array, share: Array, metric: tuple) ->
         force = largest(*(norm(part[0], 1 / weights) for part in (gradients, pulls)))
         step = share * ratio(norm(x, weights), force, 1) / weights
     target = jax.lax.optimization_barrier(x + step * wanted)
+    if unmoved:  # Along a subgradient, the prox leads back to x.
+        target = jax.lax.optimization_barrier(x + (target - side.prox.kernel(target, step)))
     blocks = side.prox.kernel(target, step), *at.blocks[1:]
     subgradient = (target - blocks[0]) / step
     return dataclasses.replace(

@@ -112,7 +112,7 @@ def test_the_matrix_free_finisher_ends_a_slow_run():
     rises = scipy.sparse.diags_array([-1.0, 1], offsets=[0, 1], shape=(699, 700))
     model = mg.models.QP(scipy.sparse.eye_array(700), -noisy, rises, 0.0, None)
     with device.assuming(dataclasses.replace(device.ACCELERATOR, newton_up_to_order=0)):
-        result = solved(model, tol=1e-9)
+        result = solved(model, tol=1e-9, method=mg.MGADMM(accelerate=False), max_iter=1000)
     assert result.finishing_steps > 0
     close(result.solution.x, scipy.optimize.isotonic_regression(noisy).x)
 

@@ -30,7 +30,7 @@ def planned(model, call=Call.PLAIN, method=None):
     with jax.enable_x64(True):
         job = read_request(model, method, None, None, None).job
         plan = jax.eval_shape(lambda job: make_plan(job, call), job)
-    return {type(part).__name__ for part in (*plan.stages.stages, *plan.phases)}
+    return {type(part).__name__ for part in (*plan.stages.stages, *plan.finishers)}
 
 
 def test_the_plain_method_has_no_helper():
@@ -44,7 +44,7 @@ def test_anderson_is_there_only_where_it_saves_time():
     assert "Anderson" in planned(SMALL_QP, Call.BATCH, mg.MGADMM(accelerate="anderson"))
 
 
-def test_a_phase_is_compiled_when_it_is_first_needed():
+def test_the_search_for_a_certificate_is_compiled_when_it_is_first_needed():
     fresh = changed("QP", A=SMALL_QP.A[:19], l=SMALL_QP.l[:19], u=SMALL_QP.u[:19])
     solved(fresh)
     with compilations() as seen:

@@ -74,6 +74,10 @@ def test_a_warm_start_from_a_failed_run_or_another_shape():
 
 def test_new_values_never_recompile():
     solved(SMALL_QP, method=mg.MGADMM(rho=1.5, sigma=1.0))
+    slow = solved(
+        changed("QP", q=1e4 * SMALL_QP.q, P=SMALL_QP.P / 1e4), method=mg.MGADMM(rho=1.5, sigma=1.0)
+    )
+    assert slow.finishing_steps  # so Newton's method is compiled too
     with compilations() as seen:
         for k in range(1, 30):
             method = mg.MGADMM(rho=1 + k / 40, sigma=k)
@@ -127,7 +131,7 @@ def test_bad_options(options, error, message):
         mg.solve(SMALL_QP, **options)
 
 
-@pytest.mark.parametrize("slow", ["__init__", "_visit"])
+@pytest.mark.parametrize("slow", ["__init__", "_take_steps"])
 def test_the_time_limit_does_not_wait_for_set_up_or_a_finisher(slow, monkeypatch):
     model, released = generators.convex_fit(np.sqrt(np.linspace(0, 1, 600))), threading.Event()
     solved(model)
@@ -143,6 +147,6 @@ def test_the_time_limit_does_not_wait_for_set_up_or_a_finisher(slow, monkeypatch
     finally:
         released.set()
     assert result.status == mg.Status.TIME_LIMIT
-    assert (result.iterations > 0) == (slow == "_visit")
+    assert (result.iterations > 0) == (slow == "_take_steps")
     assert result.finishing_steps == 0
     assert np.isfinite(result.solution.x).all()

@@ -5,7 +5,6 @@ import dataclasses
 import jax
 import numpy as np
 import pytest
-import scipy.sparse
 
 import mgadmm_jax as mg
 from benchmarks import checker, generators
@@ -38,9 +37,14 @@ def test_a_small_square_binds():
 
 
 @pytest.mark.usefixtures("x64")
-def test_under_jit_it_is_right_or_not_called_solved():
-    result = jax.jit(lambda: mg.solve(SMALL_SQUARE, max_iter=2000))()
-    assert not result.converged or abs(result.objective + 1) < 1e-4
+def test_a_small_square_binds_under_jit_and_vmap():
+    def objective(q):
+        result = mg.solve(dataclasses.replace(SMALL_SQUARE, q=q))
+        return result.converged, result.objective
+
+    costs = np.outer([1, 3], SMALL_SQUARE.q)
+    assert np.allclose(jax.jit(objective)(costs[0]), [1, -1], atol=1e-4)
+    assert np.allclose(jax.jit(jax.vmap(objective))(costs), [[1, 1], [-1, -3]], atol=1e-4)
 
 
 def test_verify_judges_a_cone_at_its_own_scale():
@@ -136,11 +140,3 @@ def test_the_warning_names_a_tiny_alpha():
     S = np.cov(1e5 * np.random.default_rng(0).normal(size=(5, 3)))
     with pytest.warns(mg.ConvergenceWarning, match="alpha is only .* standardise"):
         mg.solve(InverseCovariance(S, 0.01), max_iter=20)
-
-
-def test_a_zero_pivot_in_an_updated_factor_is_noticed():
-    from mgadmm_jax.iteration.sparse_direct import _Pattern
-
-    pattern = _Pattern(np.array(scipy.sparse.coo_array(np.ones((2, 2))).coords), 2)
-    assert pattern.factor(np.array([2.0, 1, 1, -1]), 0, 1, capacity=1).solver is not None
-    assert pattern.factor(np.ones(4), 0, 1, capacity=1).solver is None

@@ -52,6 +52,7 @@ class CompositeProblem(Model):
     x0: Data
     views: Frozen  # of the user's x, and of y if that is a variable of its own
     roles: Roles = static()
+    objective_sign = 1
 
     def checked(self, reader: Reader) -> Model:
         return self

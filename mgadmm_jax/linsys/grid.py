@@ -1,0 +1,78 @@
+"""Systems that the FFT or the DCT makes diagonal: those of convolutions and gradients."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from ..base.pytrees import Array, Data, pytree, static, total
+from ..operators.cosine import cosine_frequencies, divided
+from ..operators.grids import Filter, Gradient
+from ..operators.operator import Operator
+from ..operators.structured import Gram
+from ..problem.form import Grid
+from ..problem.structure import factors_of
+from ..smooth.parts import parts_of
+from .system import Factor, LinearSolver, System, ridge_share
+
+
+@pytree
+class GridSolver(LinearSolver):
+    """It sees the largest weight in each block of rows, so it solves with a bound on the matrix."""
+
+    def factorise(self, system: System) -> "Spectrum":
+        block, diagonal = system.hessian.block, system.hessian.unstructured()
+        grid, zero = block.side.grid, jnp.zeros((), block.form.c.dtype)
+        assert grid is not None
+
+        def gram(operator: Operator, weights: Data) -> list[Array]:
+            return [
+                w * _eigenvalues(K, grid, zero) for K, w in factors_of(operator, weights + zero)
+            ]
+
+        bends = [] if diagonal is None else [jnp.max(diagonal)]
+        bounded = block.side.bounds_curvature
+        for part in () if bounded else parts_of(block.side.smooth, block.zeros.shape):
+            if isinstance(part.operator, Gram):
+                bends += gram(part.operator.F, part.weight)
+            elif part.operator is not None:
+                bends.append(part.weight * jnp.max(part.operator.diagonal))
+        curvature = total([zero, *bends])
+        coupling = total([zero + jnp.max(system.ridge), *gram(system.A, system.weights.diagonal)])
+        # A frequency that neither holds, as a constant under differences, gets a proximal term.
+        floor = ridge_share(zero) * jnp.where(jnp.any(coupling), jnp.mean(coupling), 1)
+        loose = curvature <= ridge_share(zero) * jnp.mean(curvature)
+        coupling = jnp.where(loose, jnp.maximum(coupling, floor), coupling)
+        return Spectrum(curvature, coupling, grid)
+
+
+@pytree
+class Spectrum(Factor):
+    """The eigenvalues of H and of A'WA, or bounds on them."""
+
+    curvature: Array
+    coupling: Array
+    grid: Grid = static()
+
+    def solve(
+        self, system: System, right: Array, stiffness: Data = 1.0, sigma: Data = 1.0
+    ) -> Array:
+        spectrum = stiffness * self.curvature + sigma * self.coupling
+        image = right.reshape(self.grid.shape)
+        if self.grid.periodic:
+            solved = jnp.fft.irfftn(jnp.fft.rfftn(image) / spectrum, self.grid.shape)
+        else:
+            solved = divided(image, spectrum)
+        return solved.reshape(right.shape)
+
+
+def _eigenvalues(operator: Operator, grid: Grid, like: Array) -> Array:
+    """Those of K'K, in the order of the transform."""
+    if isinstance(operator, Filter):
+        return jnp.sum(operator.response**2, axis=-1)
+    if not isinstance(operator, Gradient):
+        return jnp.max(operator.diagonal**2)
+    *leading, last = grid.shape
+    waves = np.ix_(*map(np.fft.fftfreq, leading), np.fft.rfftfreq(last))
+    return total(
+        jnp.asarray(4 * np.sin(np.pi * k) ** 2, like.dtype)
+        for k in (waves if grid.periodic else cosine_frequencies(grid.shape))
+    )

@@ -1,0 +1,87 @@
+"""Preconditioned conjugate gradients."""
+
+import jax
+import jax.numpy as jnp
+
+from ..base.batching import any_member
+from ..base.pytrees import Array, Data, inner, pytree, ratio, static
+from ..operators.spectrum import LinearMap
+from .system import Factor, LinearSolver, System
+
+
+@pytree
+class Jacobi(Factor):
+    """The diagonals of H and of the rest, as a preconditioner."""
+
+    curvature: Array
+    coupling: Array
+
+    def solve(
+        self, system: System, right: Array, stiffness: Data = 1.0, sigma: Data = 1.0
+    ) -> Array:
+        return right / (stiffness * self.curvature + sigma * self.coupling)
+
+
+@pytree
+class IterativeSolver(LinearSolver):
+    """It needs products alone. Any other solver may be its preconditioner."""
+
+    tolerance: float = static()  # on the preconditioned residual, relative to the first
+    most_steps: int = static()
+    steps_per_test: int = static(default=1)  # On a GPU each test is a round trip to the host.
+    preconditioner: LinearSolver | None = static(default=None)  # by default, the diagonal
+
+    def factorise(self, system: System) -> "Preconditioned":
+        if self.preconditioner is not None:
+            return Preconditioned(self.preconditioner.factorise(system), self)
+        diagonal = system.coupling_diagonal() + system.ridge
+        return Preconditioned(Jacobi(system.hessian.diagonal(), diagonal), self)
+
+
+@pytree
+class Preconditioned(Factor):
+    preconditioner: Factor
+    solver: IterativeSolver
+
+    def solve(
+        self, system: System, right: Array, stiffness: Data = 1.0, sigma: Data = 1.0
+    ) -> Array:
+        return conjugate_gradients(
+            lambda direction: system.apply(direction, stiffness, sigma),
+            lambda residual: self.preconditioner.solve(system, residual, stiffness, sigma),
+            right,
+            self.solver,
+        )
+
+
+def conjugate_gradients(
+    apply: LinearMap, precondition: LinearMap, right: Array, solver: IterativeSolver
+) -> Array:
+    """The solution of a definite system, or the last iterate, which is a descent direction."""
+
+    def step(_: Data, carried: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, residual, direction, before, first = carried
+        preconditioned = precondition(residual)
+        size = inner(residual, preconditioned)
+        direction = preconditioned + ratio(size, before) * direction
+        image = apply(direction)
+        bend = inner(direction, image)
+        # Rounding may leave no curvature along a direction of a singular matrix.
+        length = jnp.where(bend <= 0, 0, size / bend)
+        size = jnp.where(bend <= 0, 0, size)
+        first = jnp.where(first < 0, size, first)
+        return x + length * direction, residual - length * image, direction, size, first
+
+    def going(at: tuple) -> Array:
+        (*_, size, first), count = at
+        unsettled = (first < 0) | (size > solver.tolerance**2 * first)
+        return any_member(unsettled) & (count < solver.most_steps)
+
+    def run(at: tuple) -> tuple:
+        steps = solver.steps_per_test
+        return step(0, at[0]) if steps == 1 else jax.lax.fori_loop(0, steps, step, at[0]), at[
+            1
+        ] + steps
+
+    zeros, zero = jnp.zeros_like(right), jnp.zeros((), right.dtype)
+    return jax.lax.while_loop(going, run, ((zeros, right, zeros, zero, zero - 1), 0))[0][0]

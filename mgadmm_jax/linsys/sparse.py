@@ -1,0 +1,119 @@
+"""A sparse LDL' factorisation on the host, which JAX itself lacks.
+
+(H + ridge + A'WA) d = g is solved through the quasi-definite matrix
+[[H + ridge, A' sqrt(W)], [sqrt(W) A, -I]], which is as sparse as the data. A part G'G of H is not
+multiplied out either, nor are the two vectors of each group in W: each adds rows.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
+
+from ..base.device import host_or_else
+from ..base.pytrees import Array, Data, epsilon, pytree, ratio, static
+from ..operators.operator import Triplets
+from ..prox.curvature import RankTwo
+from .host import solve_on_host
+from .iterative import IterativeSolver
+from .system import Factor, LinearSolver, System
+
+# A group's least pivot, in machine precisions.
+ROUNDING = 500
+# A derivative's solver is chosen before its device is known.
+WITHOUT_A_HOST = IterativeSolver(1e-8, 500, steps_per_test=20)
+
+
+@pytree
+class SparseSolver(LinearSolver):
+    """The factors are kept on the host, and found again by their entries."""
+
+    refinements: int = static(default=0)
+
+    def factorise(self, system: System) -> "SparseFactor":
+        n, roots = system.zeros.size, jnp.sqrt(system.weights.diagonal).ravel()
+        parts, order = _hessian_entries(system, n + roots.size)
+        scaled = sum(len(values) for *_, values in parts)
+        rows, columns, values = triplets = system.A.triplets()
+        ridge = (system.ridge + system.zeros).ravel()
+        parts += [(columns, n + rows, values * roots[rows]), _diagonal(ridge, 0)]
+        parts.append(_diagonal(-jnp.ones_like(roots), n))
+        if (groups := system.weights.groups) is not None:
+            parts += _group_entries(triplets, groups, n, order)
+            order += 2 * groups.count
+        rows, columns, values = (jnp.concatenate(part) for part in zip(*parts, strict=True))
+        return SparseFactor(jnp.stack([rows, columns]), values, order, scaled, self.refinements)
+
+
+@pytree
+class SparseFactor(Factor):
+    """The entries of the quasi-definite matrix. The first `scaled` of them belong to H."""
+
+    positions: Array
+    values: Array
+    order: int = static()
+    scaled: int = static()
+    refinements: int = static()
+
+    def solve(
+        self, system: System, right: Array, stiffness: Data = 1.0, sigma: Data = 1.0
+    ) -> Array:
+        return host_or_else(
+            lambda: self._on_host(right, stiffness / sigma) / sigma,
+            lambda: WITHOUT_A_HOST.factorise(system).solve(system, right, stiffness, sigma),
+        )
+
+    def solve_saddle(self, system: System, g: Array, h: Array) -> tuple[Array, Array]:
+        """It never forms A'h, whose large entries would drown g."""
+        roots = jnp.sqrt(system.weights.diagonal)
+        shift = ratio(h, roots)
+        right = jnp.concatenate([g, shift])
+        d, w = jnp.split(
+            host_or_else(lambda: self._on_host(right, 1.0), lambda: right * np.nan), [g.size]
+        )
+        return d, ratio(w + shift, roots, system.A.apply(d))
+
+    def _on_host(self, right: Array, factor: Data) -> Array:
+        """With H times this factor. If `right` goes on for the rows, so does the answer."""
+        host = functools.partial(solve_on_host, self.order, self.scaled, self.refinements)
+        result = jax.ShapeDtypeStruct((right.size,), right.dtype)
+        # pure_callback copies its arguments, which costs more than most of these solves.
+        call = buffer_callback(host, result, vmap_method="expand_dims")
+        packed = jnp.append(right, jnp.asarray(factor, right.dtype))
+        return call(self.positions, self.values, packed).reshape(right.shape)
+
+
+def _diagonal(values: Array, start: int) -> Triplets:
+    index = start + jnp.arange(values.size, dtype=np.int32)
+    return index, index, values.ravel()
+
+
+def _hessian_entries(system: System, order: int) -> tuple[list[Triplets], int]:
+    """Those of H, and the order of the matrix with the rows that they add."""
+    parts, factor = system.hessian.entries()
+    if (rest := system.hessian.unstructured()) is not None:
+        parts.append(_diagonal(rest, 0))
+    if factor is None:
+        return parts, order
+    (rows, columns, values), height = factor.triplets(), factor.shape[0]  # type: ignore[attr-defined]
+    parts += [(columns, order + rows, values), _diagonal(-jnp.ones(height, values.dtype), order)]
+    return parts, order + height
+
+
+def _group_entries(A: Triplets, groups: RankTwo, n: int, order: int) -> list[Triplets]:
+    """A steep vector is one more row. A flat one is one more variable, which moves its group."""
+    (rows, columns, values), labels, count = A, groups.labels, groups.count
+
+    def within(labels: Array, here: Array, start: int, values: Array) -> Triplets:
+        # The host reads the upper triangle alone, so it drops what is put below.
+        return jnp.where(labels < 0, 1, here), jnp.where(labels < 0, 0, start + labels), values
+
+    lengths = jax.ops.segment_sum(groups.flat**2, labels, count)
+    pivots = jnp.maximum(1 - lengths, 0) + ROUNDING * epsilon(lengths)
+    return [
+        within(labels[rows], columns, order, values * groups.steep[rows]),
+        within(labels, n + jnp.arange(len(labels), dtype=np.int32), order + count, groups.flat),
+        _diagonal(jnp.concatenate([-jnp.ones_like(pivots), pivots]), order),
+    ]

@@ -1,0 +1,190 @@
+"""Newton's linear system: the Hessian of f at a point, plus K'WK, plus a ridge."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from ..base.device import Profile
+from ..base.pytrees import Array, epsilon, pytree, static
+from ..base.tangents import symmetric_jacobian
+from ..iteration.cost import product_cost
+from ..linsys.choice import solver_kind
+from ..linsys.dense import DenseSolver
+from ..linsys.grid import GridSolver
+from ..linsys.iterative import IterativeSolver
+from ..linsys.sparse import SparseSolver
+from ..linsys.system import Factor, Hessian, LinearSolver, System
+from ..operators.matrices import Sparse
+from ..operators.operator import Operator, Triplets
+from ..operators.spectrum import LinearMap
+from ..operators.stacked import extracted
+from ..operators.structured import Gram
+from ..problem.form import Block
+from ..prox.curvature import Curvature
+from ..smooth.losses import Loss
+from ..smooth.parts import parts_of
+from .standard import Standard, Units
+
+MOST_CG_STEPS = 500
+USUAL_CG_STEPS = 100
+CG_STEPS_BESIDE_A_FACTOR = 30
+CG_STEPS_PER_ROUND_TRIP = 20
+# The cost of a sparse factorisation and of the rest of a step, in iterations.
+SPARSE_COST = 10
+LEAST_COST = 5
+KERNELS_PER_ITERATION = 25
+# Without pivoting, the ridge must be this many machine precisions of the diagonal of K'WK.
+LEAST_RIDGE = 500
+FULL_CHUNK_ORDER = 300
+SMALLEST_CHUNK = 8
+
+
+class HessianAt(Hessian):
+    """That of f at a point, without what f has of K u."""
+
+    def __init__(
+        self, problem: Standard, units: Units, x: Array, dense: Array | None = None
+    ) -> None:
+        self.block: Block = problem.form.blocks(problem.form.x)[0]
+        self._x, self._estimate, self._dense = x, units.curvature, dense
+        smooth, self._quadratic = self.block.smooth, self.block.smooth.traits.quadratic
+        self.has_exact_entries = self._quadratic and not self.block.side.bounds_curvature
+        self._product: LinearMap = smooth.majorize
+        if self._quadratic:
+            self.gradient = jax.grad(smooth.value)(x)
+        else:
+            self.gradient, self._product = symmetric_jacobian(jax.grad(smooth.value), x)
+
+    def apply(self, direction: Array) -> Array:
+        return self._product(direction)
+
+    def diagonal(self) -> Array:
+        return self._estimate
+
+    def matrix(self) -> Array:
+        if self._dense is not None:
+            return self._dense
+        return self.block.own_curvature_matrix() if self._quadratic else super().matrix()
+
+    def entries(self) -> tuple[list[Triplets], Operator | None]:
+        """The majorizer's, with each row of a loss's F weighed by its second derivative here."""
+        squares, factor = super().entries()
+        return squares, self._weighed_factor if factor is not None else None
+
+    def unstructured(self) -> Array | None:
+        known = self.block.side.sparse_curvature
+        if self.has_exact_entries:
+            return None
+        if known is None or not known.completes or self.block.side.bounds_curvature:
+            return self._estimate
+        ones, factor = jnp.ones_like(self._x), self._weighed_factor
+        return self.apply(ones) - known.square.apply(ones) - factor.adjoint(factor.apply(ones))
+
+    @functools.cached_property
+    def _weighed_factor(self) -> Sparse:
+        factor, shares = self.block.side.sparse_curvature.factor, []  # type: ignore[union-attr]
+        if self._quadratic or not factor.stored:
+            return factor
+        for part in parts_of(self.block.smooth, self._x.shape):
+            if isinstance(part.operator, Gram) and part.operator.F.diagonal is None:
+                image = part.operator.F.apply(extracted(self._x, part.start, part.shape))
+                share = jnp.ones_like(image)
+                if isinstance(part.term, Loss):
+                    share = part.term.second_derivative(image) / part.term.bend
+                shares.append(share.ravel())
+        roots = jnp.sqrt(jnp.concatenate(shares))
+        return dataclasses.replace(factor, values=factor.values * roots[factor.rows])
+
+
+def multiplier_jacobian(
+    problem: Standard, v: Array, penalty: Array, entries: bool
+) -> tuple[Curvature, LinearMap | None]:
+    """W = dz / dv: its `entries` if they are wanted, and its product unless it is diagonal."""
+    squared = problem.B**2
+    if not v.size:
+        return Curvature(v), None
+    weights = Curvature(penalty, exact=False)
+    if entries or problem.h.entrywise:
+        weights = problem.h.curvature(-v / problem.B, 1 / (penalty * squared)).times(1 / squared)
+    if problem.h.entrywise:
+        return weights, None
+    return weights, symmetric_jacobian(lambda v: problem.split(v, penalty)[1], v)[1]
+
+
+def with_image_curvature(problem: Standard, system: System, image: Array) -> System:
+    """With the Hessian of what f has of K u, which is diagonal."""
+    term = problem.form.x.of_image
+    if not term.terms:
+        return system
+    bend = jax.jvp(jax.grad(term.value), (image,), (jnp.ones_like(image),))[1]
+    return dataclasses.replace(system, weights=Curvature(system.weights.diagonal + bend))
+
+
+@pytree
+class NewtonSolver:
+    """The kind of `LinearSolver` for a problem's Newton systems."""
+
+    kind: str = static()
+    round_trips: bool = static()
+
+    @classmethod
+    def of(cls, problem: Standard, profile: Profile) -> "NewtonSolver":
+        block = problem.form.blocks(problem.form.x)[0]
+        return cls(solver_kind(block, profile, constant=False), profile.round_trips)
+
+    @property
+    def direct(self) -> bool:
+        return self.kind in ("dense", "sparse")
+
+    def system(
+        self, problem: Standard, hessian: Hessian, v: Array, penalty: Array, ridge: Array
+    ) -> System:
+        """That of the augmented Lagrangian with this penalty, where the prox has the argument v."""
+        weights, product = multiplier_jacobian(problem, v, penalty, self.kind != "dense")
+        system = System(hessian, problem.K, weights, ridge, product)
+        if self.kind == "dense":
+            return system
+        least = LEAST_RIDGE * epsilon(ridge) * (system.coupling_diagonal() + hessian.diagonal())
+        return dataclasses.replace(system, ridge=ridge + least)
+
+    def factorise(self, system: System, tolerance: float = 0.0, few_rows: bool = False) -> Factor:
+        """`tolerance` is for conjugate gradients, which a factor of inexact entries needs too."""
+        if self.kind == "dense":
+            return DenseSolver(few_rows).factorise(system)
+        if self.kind == "sparse" and system.weights.exact and system.hessian.has_exact_entries:
+            return SparseSolver(refinements=2).factorise(system)
+        steps = CG_STEPS_PER_ROUND_TRIP if self.round_trips else 1
+        inner: dict[str, LinearSolver] = {"sparse": SparseSolver(), "grid": GridSolver()}
+        solver = IterativeSolver(tolerance, MOST_CG_STEPS, steps, inner.get(self.kind))
+        return solver.factorise(system)
+
+    def constant_hessian(self, problem: Standard) -> Array | None:
+        """As a dense matrix, if all steps can share that."""
+        block = problem.form.blocks(problem.form.x)[0]
+        shared = self.kind == "dense" and block.smooth.traits.quadratic
+        return block.own_curvature_matrix() if shared else None
+
+    def step_cost(self, problem: Standard, iteration: float, profile: Profile) -> int:
+        """That of a Newton step, in iterations that each have this cost."""
+        x, (size,) = problem.form.x, problem.form.x.shapes[0]
+        sides = problem.h.decompositions(problem.form.c.shape)
+        spectral = sum(8 * profile.multiplication * rows * order**2 for rows, order in sides)
+        if self.kind == "sparse":
+            return SPARSE_COST + CG_STEPS_BESIDE_A_FACTOR * bool(sides)
+        if self.kind == "dense":
+            maps = problem.K if x.smooth.traits.quadratic else (problem.K, x.smooth)
+            column = profile.multiplication * product_cost(maps, profile) / 2 + spectral
+            work = profile.factorisation * size**3 + size * column
+        else:
+            vectors = 10 * (size + problem.form.c.size) + 10 * profile.launch
+            products = product_cost((problem.K, x.smooth), profile)
+            work = USUAL_CG_STEPS * (products + spectral + vectors)
+        return LEAST_COST + int(work / (iteration + KERNELS_PER_ITERATION * profile.launch / 5))
+
+    def limiting(self, profile: Profile, problem: Standard) -> Profile:
+        """The profile with chunks small enough to hold a dense factor for each member."""
+        share = (FULL_CHUNK_ORDER / problem.form.x.shapes[0][0]) ** 2 if self.kind == "dense" else 1
+        chunk = max(int(share * profile.chunk), SMALLEST_CHUNK)
+        return dataclasses.replace(profile, chunk=min(chunk, profile.chunk))

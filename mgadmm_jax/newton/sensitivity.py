@@ -1,0 +1,215 @@
+"""The solution as a differentiable function of the model, by the implicit function theorem.
+
+In the standard form one vector v stands for both y and z, which a prox splits it into. The KKT
+conditions are then equations in (u, v). Their Jacobian is solved with Newton's factorisation, whose
+penalty allows dependent rows, and refined until the residual of the true equations is small.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from ..base.batching import any_member
+from ..base.chunks import chunked
+from ..base.device import Profile
+from ..base.pytrees import Array, epsilon, full_precision, largest, pytree, select
+from ..base.reductions import squares, sums
+from ..base.tangents import nonzero_tangents, partial_jvp
+from ..iteration.curvature import guess_majorizer
+from ..iteration.first_sigma import dual_unit
+from ..iteration.scaling import equilibrate
+from ..iteration.storage import restored
+from ..problem.form import Form
+from ..problem.model import Model
+from ..problem.state import State
+from .finisher import natural_penalties
+from .linear import HessianAt, NewtonSolver, with_image_curvature
+from .standard import Standard, Units
+
+# The penalties that are tried in turn, as powers of the machine precision. A large one is needed
+# for rows that are nearly dependent, and a small one for a Hessian that is nearly singular.
+PENALTIES = {True: (-0.5, -0.75, -0.25), False: (-0.15, -0.3, -0.45)}
+MOST_REFINEMENTS = {True: 15, False: 25}
+RIDGE = 0.9
+ACCURACY = 0.38
+CG_TOLERANCE = 1e-3
+
+Pair = tuple[Array, Array]  # one array like u, and one like v
+
+
+@pytree
+class Linearisation:
+    """The equations at their solution. Nothing here carries a derivative."""
+
+    form: Form
+    point: Pair
+    units: Units
+    natural: Array  # the penalty with which v is split
+    solver: NewtonSolver
+    profile: Profile
+
+    @classmethod
+    def at(cls, frozen: Model, stored: State, profile: Profile) -> "Linearisation":
+        form = frozen.form()
+        state, problem = restored(form, stored), Standard.of(form)
+        x, y = (
+            dataclasses.replace(side, guess=guess_majorizer(form, side, at.blocks))
+            for side, at in zip(form.sides, state.variables, strict=True)
+        )
+        curved = dataclasses.replace(form, x=x, y=y)
+        scaling = equilibrate(curved)
+        u, slack, z = problem.point(state)
+        units = Standard.of(curved).units(scaling, u)
+        unit = dual_unit(curved, scaling, state.coordinates[:2])
+        natural = natural_penalties(units, slack, z, u, problem.B, unit)[1]
+        solver = NewtonSolver.of(problem, profile)
+        point = u, z / (natural * units.rows) - problem.B * slack
+        return cls(form, point, units, natural, solver, solver.limiting(profile, problem))
+
+    def split(self, problem: Standard, v: Array) -> Pair:
+        return problem.split(v, self.natural * self.units.rows)
+
+    def state(self, model: Model) -> State:
+        """The solution of a model near the frozen one."""
+        problem, (u, v) = Standard.of(model.form()), root(model, self)
+        return problem.state(u, *self.split(problem, v))
+
+    def equations(self, form: Form, point: Pair) -> Pair:
+        """Stationarity and feasibility."""
+        problem, (u, v) = Standard.of(form), point
+        (y, z), image = self.split(problem, v), problem.K.apply(u)
+        (gradient,), image_gradient = problem.form.x.gradients((u,), image)
+        feasibility = image + problem.B * y - problem.form.c
+        return gradient + problem.K.adjoint(z + image_gradient), feasibility
+
+
+@jax.custom_jvp
+def root(model: Model, about: Linearisation) -> Pair:
+    """(u, v) for this model."""
+    return about.point
+
+
+@full_precision
+def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Pair, Pair]:
+    """J dw = -dF/dmodel. J is stated as a function of the model, which gives higher derivatives."""
+    model, about = primals
+    point = root(model, about)
+    push = partial_jvp(
+        lambda m: about.equations(m.form(), point), model, nonzero_tangents(tangents[0])
+    )
+    jacobian = jax.linearize(functools.partial(about.equations, model.form()), point)[1]
+
+    # As one vector, since JAX cannot transpose a solve of which one part is known.
+    def halves(flat: Array) -> Pair:
+        return flat[: len(point[0])], flat[len(point[0]) :]
+
+    def solver(transposed: bool) -> Callable[[Any, Array], Array]:
+        solve = chunked(functools.partial(_solve, transposed=transposed), about.profile)
+        return lambda _, right: jnp.concatenate(solve(about, halves(right)))
+
+    change = jax.lax.custom_linear_solve(
+        lambda w: jnp.concatenate(jacobian(halves(w))),
+        jnp.concatenate(push),
+        solver(False),
+        solver(True),
+    )
+    return point, halves(-change)
+
+
+root.defjvp(_root_jvp, symbolic_zeros=True)
+
+
+def _solve(about: Linearisation, right: Pair, transposed: bool) -> Pair:
+    """The solution of J w = right, or of its transpose. NaN if it fails its check."""
+    problem, units, (u, v) = Standard.of(about.form), about.units, about.point
+    K, precision, direct = problem.K, epsilon(u), about.solver.direct
+    natural, columns = about.natural * units.rows, about.natural * units.columns
+    (y, z), hessian, image = about.split(problem, v), HessianAt(problem, units, u), K.apply(u)
+    exact = about.solver.system(problem, hessian, v, natural, columns)
+    bend = with_image_curvature(problem, exact, image).weights.diagonal - exact.weights.diagonal
+    # Forces are measured by the constraint alone, so that a stiff variable cannot hide one.
+    coupling = K.column_squares(natural)
+    forces = 1 / jnp.where(coupling > 0, coupling, columns)
+
+    def residual_of(answer: Pair) -> Pair:
+        du, second = answer
+        change = K.apply(du)
+        if transposed:
+            pull, rows = second, exact.weighted(change + second / natural) - second
+        else:
+            pull = exact.weighted(second)
+            rows = change - second + pull / natural
+        if problem.form.x.of_image.terms:
+            pull += bend * change
+        return right[0] - hessian.apply(du) - K.adjoint(pull), right[1] - rows
+
+    def with_penalty(number: Array, wanted: Array) -> tuple[Pair, Array]:
+        penalty = natural * precision ** jnp.asarray(PENALTIES[direct], u.dtype)[number]
+        ridge = precision**RIDGE * columns
+        system = about.solver.system(problem, hessian, z / penalty - problem.B * y, penalty, ridge)
+        whole = with_image_curvature(problem, system, image)
+        factor, gain = about.solver.factorise(whole, CG_TOLERANCE, True), 1 / natural - 1 / penalty
+
+        def correction(first: Array, second: Array) -> tuple[Pair, Array]:
+            """For this residual. Also gives the change in the multiplier."""
+            if transposed:
+                second = second + system.weighted(gain * second)
+                du = factor.solve(whole, first + K.adjoint(second))
+                dz = system.weighted(K.apply(du)) - second
+                return (du, dz), dz
+            du = factor.solve(whole, first + K.adjoint(system.weighted(second)))
+            rows = K.apply(du) - second
+            dz = system.weighted(rows)
+            return (du, rows + gain * dz), dz
+
+        def refine(carry: tuple) -> tuple:
+            """With dependent rows the multipliers are not unique, and only K'z must settle."""
+            answer, going, _, count = carry
+            first, second = residual_of(answer)
+            step, dz = correction(jnp.where(going, first, jnp.nan), second)
+            moved, pushed, noise, left, extent, *given = sums(
+                squares(step[0], columns),
+                squares(K.adjoint(dz), forces),
+                squares(dz, 1 / natural),
+                squares(first, 1 / columns),
+                squares(answer[0], columns),
+                squares(right[0], 1 / columns),
+                squares(right[1], 1 / natural if transposed else natural),
+            )
+            allowed = precision ** (2 * ACCURACY) * largest(extent, *given)
+            settled = (largest(moved, left) <= allowed) & (
+                pushed <= allowed + (1e3 * precision) ** 2 * noise
+            )
+            answer = select(going, optax.tree.add(answer, step), answer)
+            return (
+                answer,
+                going & ~settled & jnp.isfinite(moved),
+                jnp.where(going, settled, carry[2]),
+                count + 1,
+            )
+
+        answer, _, settled, _ = jax.lax.while_loop(
+            lambda carry: any_member(carry[1]) & (carry[3] < MOST_REFINEMENTS[direct]),
+            refine,
+            (optax.tree.zeros_like(right), wanted, jnp.asarray(False), 0),
+        )
+        return answer, settled
+
+    def attempt(carry: tuple) -> tuple:
+        answer, wanted, number = carry
+        found, settled = with_penalty(number, wanted)
+        return select(wanted & settled, found, answer), wanted & ~settled, number + 1
+
+    # A zero cotangent gives zero even where the solve has failed.
+    (size,) = sums(jax.tree.map(abs, right))
+    blank = jax.tree.map(lambda part: jnp.where(size == 0, part, jnp.nan), right)
+    return jax.lax.while_loop(
+        lambda carry: any_member(carry[1]) & (carry[2] < len(PENALTIES[direct])),
+        attempt,
+        (blank, size > 0, 0),
+    )[0]

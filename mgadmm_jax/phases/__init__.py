@@ -1,1 +1,0 @@
-"""Work beside the hot loop, for when it stalls: finishing and certifying."""
