@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 import scipy.sparse
+import scipy.special
 
 from mgadmm_jax.models import (
     QP,
@@ -236,3 +237,48 @@ def convex_fit_optimum(model: QP) -> float:
         if gains.max() < 1e-9 or gains.argmax() in knots:
             return qp_objective(model, fit)
         knots = np.append(knots[weights[4:] > 0], gains.argmax())
+
+
+def regression_objective(case: Any, x: np.ndarray) -> float:
+    """That of a `regression_cases.Fit`. Infinite if a constraint is off by a millionth."""
+    eta, y, slopes = case.F @ x, case.y, x[1:]
+    with np.errstate(over="ignore"):
+        loss = {
+            "logistic": lambda: np.logaddexp(0, eta) - y * eta,
+            "Poisson": lambda: np.exp(eta) - y * eta,
+            "Gamma": lambda: eta + y * np.exp(-eta),
+            "Huber": lambda: scipy.special.huber(case.delta, eta - y),
+            "softmax": lambda: -y * scipy.special.log_softmax(eta, axis=1),
+        }[case.loss]()
+    penalty = {
+        "l1": lambda: abs(slopes).sum(),
+        "groups": lambda: np.sqrt(np.bincount(case.labels.ravel(), slopes.ravel() ** 2)).sum(),
+        "signs": lambda: 0 if slopes.min() >= -1e-6 * abs(x).max() else np.inf,
+        "ball": lambda: 0 if norm(slopes) <= (1 + 1e-6) * case.weight else np.inf,
+        "differences": lambda: abs(np.diff(slopes, axis=0)).sum(),
+    }[case.penalty]()
+    return float(loss.sum() + case.weight * penalty)
+
+
+def cone_violation(model: Any, x: np.ndarray) -> float:
+    """A bound on the largest distance of b - A x from a zero, linear, second-order, exponential or
+    power cone, over the size of the rows."""
+    image, cones = model.A @ x, dict(model.cones)
+    count = {key: sum(cones.get(key, ())) for key in ("z", "l", "q", "ep")}
+    zero, linear, second, exponential, power = np.split(
+        model.b - image, np.cumsum([count["z"], count["l"], count["q"], 3 * count["ep"]])
+    )
+    pieces = np.split(second, np.cumsum(cones.get("q", ()), dtype=int))[:-1]
+    distances: list[Any] = [abs(zero), -linear, [norm(piece[1:]) - piece[0] for piece in pieces]]
+    # For the curved cones, the least shift along an inner direction that brings the point inside.
+    shifts = np.geomspace(1e-12, 1e3, 151)[:, None]
+    r, s, t = exponential.reshape(-1, 3).T
+    u, v, w = power.reshape(-1, 3).T
+    a = np.array(cones.get("p", ()))
+    with np.errstate(all="ignore"):
+        inside = (
+            (s + shifts > 0) & (r - shifts <= (s + shifts) * np.log((t + shifts) / (s + shifts))),
+            (u + shifts) ** a * (v + shifts) ** (1 - a) >= abs(w),
+        )
+    distances += [np.where(own, shifts, np.inf).min(axis=0) for own in inside]
+    return float(np.concatenate(distances).max(initial=0) / (1 + abs(image).max()))

@@ -1,7 +1,8 @@
 """Other solvers, each on its best formulation. No module here imports JAX at its top.
 
 A peer is a function that imports its package and prepares its data, and then returns the call to be
-timed. That call includes the peer's set-up, and returns the answer and whether it claims success.
+timed. That call includes the peer's set-up, and returns the answer and whether it claims success,
+or that there is no solution.
 """
 
 import time
@@ -9,7 +10,9 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-Timed = Callable[[], tuple[Any, bool]]
+INFEASIBLE, UNBOUNDED = "PRIMAL_INFEASIBLE", "DUAL_INFEASIBLE"
+Claim = bool | str
+Timed = Callable[[], tuple[Any, Claim]]
 
 
 def call_in_child(pipe: Any, prepare: Callable[..., Timed], args: tuple) -> None:
@@ -21,9 +24,10 @@ def call_in_child(pipe: Any, prepare: Callable[..., Timed], args: tuple) -> None
         times: list[float] = []
         while len(times) < 3 and sum(times) < 0.5:
             began = time.perf_counter()
-            answer, solved = solve()
+            answer, claim = solve()
             times.append(time.perf_counter() - began)
-        pipe.send((answer, "SOLVED" if solved else "unsolved", min(times)))
+        status = claim if isinstance(claim, str) else "SOLVED" if claim else "unsolved"
+        pipe.send((answer, status, min(times)))
     except ImportError:
         pipe.send((None, "missing", None))
     except Exception as error:  # Any failure of a peer is a result to report.

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from . import Timed
+from . import INFEASIBLE, UNBOUNDED, Claim, Timed
+from .conic import clarabel_call, scs_call
 
 
 class Program(NamedTuple):
@@ -62,8 +63,6 @@ def osqp(program: Program, tol: float) -> Timed:
 
 
 def scs(program: Program, tol: float) -> Timed:
-    from .conic import scs_call
-
     P, A, b, equations = program.conic()
     return scs_call(
         {"P": P, "A": A, "b": b, "c": program.q}, {"z": equations, "l": len(b) - equations}, tol
@@ -71,21 +70,11 @@ def scs(program: Program, tol: float) -> Timed:
 
 
 def clarabel(program: Program, tol: float) -> Timed:
-    from clarabel import DefaultSettings, DefaultSolver, NonnegativeConeT, ZeroConeT
+    from clarabel import NonnegativeConeT, ZeroConeT
 
     P, A, b, equations = program.conic()
-    cones, settings = (
-        [ZeroConeT(equations), NonnegativeConeT(len(b) - equations)],
-        DefaultSettings(),
-    )
-    settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
-
-    def solve() -> tuple[Any, bool]:
-        result = DefaultSolver(P, program.q, A, b, cones, settings).solve()
-        return np.array(result.x), str(result.status) == "Solved"
-
-    return solve
+    cones = [ZeroConeT(equations), NonnegativeConeT(len(b) - equations)]
+    return clarabel_call(P, program.q, A, b, cones, tol)
 
 
 def piqp_penalized(
@@ -140,5 +129,19 @@ def mpax(program: Program, tol: float) -> Timed:
     def solve() -> tuple[Any, bool]:
         result = compiled(*data)
         return np.asarray(result.primal_solution), bool(result.termination_status == optimal)
+
+    return solve
+
+
+def highs(program: Program, tol: float) -> Timed:
+    """For an LP, through SciPy, with its own choice of method and its own tolerances."""
+    from scipy.optimize import LinearConstraint, milp
+
+    rows = LinearConstraint(program.A, program.l, program.u)
+
+    def solve() -> tuple[Any, Claim]:
+        result = milp(program.q, constraints=rows, bounds=(-np.inf, np.inf))
+        claims: dict[int, Claim] = {0: True, 2: INFEASIBLE, 3: UNBOUNDED}
+        return result.x, claims.get(result.status, False)
 
     return solve

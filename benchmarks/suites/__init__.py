@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from ..harness import Row, Rows, geometric_mean, speedups
 from . import (
     batches,
+    compile_wait,
     composite,
     costs,
     covariance,
@@ -13,7 +14,9 @@ from . import (
     gpu_program,
     matrices,
     paper,
+    public_programs,
     quadratic,
+    regression,
     reliability,
     speed,
     tuning,
@@ -35,6 +38,10 @@ class Suite(NamedTuple):
 
 SUITES = {
     "maros_meszaros": Suite(quadratic.maros_meszaros, quadratic.standings),
+    "netlib": Suite(public_programs.netlib, public_programs.standings),
+    "netlib_infeasible": Suite(public_programs.netlib_infeasible, public_programs.standings),
+    "cblib": Suite(public_programs.cblib, public_programs.standings),
+    "regression": Suite(regression.regression, regression.totals),
     "gpu_route": Suite(quadratic.without_host_factor, quadratic.over_cpu_route),
     "convex_fit": Suite(quadratic.convex_fit, against_peers),
     "mpc": Suite(quadratic.control),
@@ -56,6 +63,7 @@ SUITES = {
     "tuning": Suite(tuning.switches, tuning.relative_iterations, "iterations"),
     "iteration_cost": Suite(costs.iteration_cost),
     "first_call": Suite(first_call.first_call, first_call.over_release),
+    "compile_wait": Suite(compile_wait.compile_wait, compile_wait.over_qpax),
     "gpu_program": Suite(gpu_program.gpu_program, measure="kernels"),
     "growth": Suite(costs.growth),
     "reliability": Suite(reliability.random_problems, reliability.totals, "iterations"),

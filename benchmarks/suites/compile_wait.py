@@ -1,0 +1,79 @@
+"""The wait for `jit` of a small solve, beside that for qpax."""
+
+import re
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+import mgadmm_jax as mg
+
+from ..harness import OURS, Row, Rows, by_case
+
+_RNG = np.random.default_rng(8)
+_ROOT = _RNG.normal(size=(30, 30))
+P, Q, G, H = _ROOT @ _ROOT.T / 30, _RNG.normal(size=30), _RNG.normal(size=(40, 30)), _RNG.random(40)
+BATCH = Q + _RNG.normal(size=(64, 30))
+
+
+def _qpax(P: Any, q: Any, G: Any, h: Any) -> Any:
+    import qpax
+
+    none = np.zeros((0, 30)), np.zeros(0)
+    return qpax.solve_qp_primal(P, q, *none, G, h, solver_tol=1e-8, target_kappa=1e-8)
+
+
+def _qp(P: Any, q: Any, G: Any, h: Any) -> Any:
+    return mg.solve(mg.models.QP(P, q, G, None, h)).solution.x
+
+
+def _cones(P: Any, q: Any, G: Any, h: Any) -> Any:
+    inside = h + 5 * (np.arange(40) % 5 == 0)
+    return mg.solve(mg.models.Conic(P, q, G, inside, {"q": [5] * 8})).solution.x
+
+
+def _logistic(P: Any, q: Any, G: Any, h: Any) -> Any:
+    loss = mg.smooth.Logistic(G + q / 9, np.sign(H - 0.5))
+    return mg.solve(mg.Problem(f=loss, p=mg.prox.L1(h[0]))).solution.x
+
+
+def _wait(solve: Callable[..., Any], mode: str) -> Row:
+    """For tracing and compiling, with empty caches."""
+    transformed: dict[str, Callable[..., Any]] = {
+        "jit": solve,
+        "jit(grad)": jax.grad(lambda *data: (solve(*data) ** 2).sum(), 1),
+        "jit(vmap)": jax.vmap(solve, (None, 0, None, None)),
+    }
+    data = P, BATCH if mode == "jit(vmap)" else Q, G, H
+    jax.clear_caches()
+    began = time.perf_counter()
+    program = jax.jit(transformed[mode]).lower(*data).compile()
+    return {
+        "seconds": time.perf_counter() - began,
+        "kernels": len(re.findall(r" fusion\(", program.as_text() or "")),
+        "verified": bool(np.isfinite(program(*data)).all()),
+    }
+
+
+def compile_wait(quick: bool) -> Rows:
+    """Tracing and compiling a QP, a cone program and an l1 logistic fit of 30 x 40."""
+    ours = {"QP": _qp} if quick else {"QP": _qp, "cones": _cones, "logistic": _logistic}
+    with jax.enable_x64(True):
+        jax.jit(lambda a: a @ a + 1)(P)  # The compiler's own start is charged to no one.
+        for mode in ["jit"] if quick else ["jit", "jit(grad)", "jit(vmap)"]:
+            peer = None if quick else _wait(_qpax, mode)
+            for name, solve in ours.items():
+                case = {"case": f"{name}, {mode}"}
+                yield case | {"solver": OURS} | _wait(solve, mode)
+                if peer:
+                    yield case | {"solver": "qpax"} | peer
+
+
+def over_qpax(rows: list[Row]) -> dict[str, Any]:
+    pairs = {case: own for case, own in by_case(rows).items() if "qpax" in own}
+    return {
+        f"over qpax's QP, {case}": own[OURS]["seconds"] / own["qpax"]["seconds"]
+        for case, own in pairs.items()
+    }
