@@ -11,6 +11,7 @@ from ..problem.form import Form
 from .metrics import Metric, factor_of
 from .scaling import Scaling, geometric_mean
 
+LARGEST_FOLDED = 1000
 FAR = 2.0**64
 # A bound from here on may well mean "none", and says nothing of the solution's size.
 IDLE = 1e9
@@ -29,8 +30,13 @@ def dual_unit(form: Form, scaling: Scaling, origin: tuple[Blocks, Blocks]) -> Ar
         if blocks:
             gradients = side.gradients(blocks, jnp.zeros_like(form.c))[0]
             terms += squares(gradients, tuple(1 / entries for entries in metric))
-    (squared,) = sums(terms)
+    (squared,) = sums(_unfolded(terms))
     return jnp.where(jnp.isfinite(squared), jnp.sqrt(squared), 0)
+
+
+def _unfolded(arrays: list[Array]) -> list[Array]:
+    """They may be constant, and XLA would then reduce them as it compiles, at 10 us an entry."""
+    return [jax.lax.optimization_barrier(a) if a.size > LARGEST_FOLDED else a for a in arrays]
 
 
 def _prox_slope(form: Form, scaling: Scaling) -> Array:
@@ -68,11 +74,13 @@ def primal_size(form: Form, scales: Data) -> Array:
         distance = abs(form.c - form.y.operators[0].apply(y))
         return scales * distance, (y != target) & (distance < IDLE)
 
-    bounds = [jnp.multiply(*offset(end)) for end in (-FAR, FAR)]
+    least, *bounds = _unfolded(
+        [offset(0.0)[0], *(jnp.multiply(*offset(end)) for end in (-FAR, FAR))]
+    )
     telling = [bound > NEGLIGIBLE * top for top in maxima(bounds) for bound in bounds]
     logs = [jnp.log(jnp.where(own, bound, 1)) for own, bound in zip(telling, bounds, strict=True)]
     counts = [own.astype(form.c.dtype) for own in telling]
-    nearest, logarithm, count = sums(squares(offset(0.0)[0]), logs, counts)
+    nearest, logarithm, count = sums(squares(least), logs, counts)
     nearest, typical = jnp.sqrt(nearest), jnp.exp(ratio(logarithm, count)) * (count > 0)
     return jnp.where(nearest > NEGLIGIBLE * typical, nearest, typical)
 
