@@ -142,7 +142,9 @@ class Semismooth(Finisher):
             units, y, z, u, problem.B, setting.unit * may_polish
         )
         near = self.batched or setting.error < POLISHING_BELOW
-        polishing = (setting.attempts == 0) & near & (may_polish and self.solver.direct)
+        # A chunk may cut a member's first attempt short. It gets another once (17) has solved it.
+        again = self.batched and (setting.attempts == 1) & (setting.error < 10 * setting.tol)
+        polishing = ((setting.attempts == 0) | again) & near & (may_polish and self.solver.direct)
         share = jnp.maximum(BESIDE_CURVATURE * ratio_of_sizes / natural, LEAST_PENALTY)
         share = jnp.where(units.balance > 0, share, 1)
         first = share * FIRST_PENALTY * jnp.where(problem.h.pinned(), EQUALITY_BOOST, 1)
