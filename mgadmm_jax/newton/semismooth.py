@@ -106,7 +106,9 @@ class Semismooth(Finisher):
     @classmethod
     def of(cls, solver: NewtonSolver, step_cost: int, batched: bool) -> "Semismooth":
         cost = 0 if batched and solver.kind == "dense" else EXPECTED_STEPS[solver.kind] * step_cost
-        return cls(solver, step_cost, cost, wait_before(cost), batched)
+        # Conjugate gradients often end well before the count that their cost assumes.
+        wait = cost // 10 if solver.kind == "iterative" else wait_before(cost)
+        return cls(solver, step_cost, cost, wait, batched)
 
     def start(self, setting: Setting) -> _Iterate:
         own = self._begun(setting, setting.units, setting.problem.point(setting.state), True)
