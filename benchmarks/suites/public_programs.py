@@ -9,11 +9,11 @@ import mgadmm_jax as mg
 
 from .. import checker, datasets
 from ..harness import OURS, Row, Rows, by_case, geometric_mean, speedups, time_ours, time_peer
-from ..peers import conic, quadratic
+from ..peers import INFEASIBLE, UNBOUNDED, conic, quadratic
 
 SECONDS = 20
 TOLERANCE = 1e-6
-CERTIFICATES = "PRIMAL_INFEASIBLE", "DUAL_INFEASIBLE"
+CERTIFICATES = INFEASIBLE, UNBOUNDED
 
 
 def _ours(name: str, model: Any) -> tuple[mg.Result, Row]:
@@ -27,7 +27,7 @@ def _ours(name: str, model: Any) -> tuple[mg.Result, Row]:
 def _judged(row: Row, optimum: float, objective: float, violation: float) -> Row:
     """A claim is false if it is of the wrong kind, or the objective is off by over 1e-3."""
     if row["status"] in CERTIFICATES:
-        infeasible = row["status"] == CERTIFICATES[0]
+        infeasible = row["status"] == INFEASIBLE
         return row | {"verified": infeasible and optimum == np.inf, "false": optimum < np.inf}
     if row["status"] != "SOLVED":
         return row | {"verified": False, "false": False}
@@ -40,10 +40,8 @@ def _linear_programs(collection: str, names: list[str], optima: dict[str, float]
     for name in names:
         lp, constant = datasets.quadratic_program(collection, name)
         result, row = _ours(name, lp)
-        answers, program = (
-            [(result.solution.x, row)],
-            quadratic.Program(lp.P, lp.q, lp.A, lp.l, lp.u),
-        )
+        answers = [(result.solution.x, row)]
+        program = quadratic.Program(lp.P, lp.q, lp.A, lp.l, lp.u)
         for peer in (quadratic.scs, quadratic.clarabel, quadratic.highs):
             answers.append(time_peer(name, peer.__name__, peer, program, TOLERANCE, limit=SECONDS))
         for x, row in answers:

@@ -77,10 +77,8 @@ def chunked(function: Callable[..., T], profile: Profile) -> Callable[..., T]:
     @alone.def_vmap
     @full_precision
     def _(count: int, batched: Tree, *arguments: Tree) -> tuple[T, Tree]:
-        members, size = (
-            Members(arguments, jax.tree.leaves(batched)),
-            chunk_size(profile, count, arguments),
-        )
+        members = Members(arguments, jax.tree.leaves(batched))
+        size = chunk_size(profile, count, arguments)
         if size == count:
             result = members.map(function)
         else:

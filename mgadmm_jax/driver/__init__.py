@@ -2,7 +2,7 @@
 
     read -> plan -> iterate --+--> conclude
                       ^       |
-                      +-- a phase, when the iteration stalls
+                      +-- a finisher or a certificate, when the iteration is slow
 
 `plain.py` walks this from Python, and `traced.py` inside one program.
 """

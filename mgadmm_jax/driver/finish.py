@@ -144,11 +144,8 @@ def finish(
         )
         point = proposal.state.with_stiffness(*stiffness)
         reading = read(job, basis, form, point, tally.sigma, curvature)
-        error, steps, best = (
-            reading.error,
-            before.steps + 1,
-            dataclasses.replace(tally, figures=figures).error,
-        )
+        error, steps = reading.error, before.steps + 1
+        best = dataclasses.replace(tally, figures=figures).error
         solved = is_solved(error, job.tol)
         better = wanted & ((error < before.bar) | (solved & (error < best)))
         halved = error < before.halved / 2
@@ -192,10 +189,8 @@ def finish(
     state, figures, iterations, attempt, own, _ = jax.lax.while_loop(
         going, step, (state, tally.figures, tally.iterations, attempt, own, np.int32(0))
     )
-    steps, ended = (
-        _Numbers(*attempt.numbers).steps.astype(np.int32),
-        (first.open > 0) & ~attempt.open,
-    )
+    steps = _Numbers(*attempt.numbers).steps.astype(np.int32)
+    ended = (first.open > 0) & ~attempt.open
     tally = dataclasses.replace(tally, figures=figures, iterations=iterations)
     status = decide(
         {Status.SOLVED: (first.open > 0) & is_solved(tally.error, job.tol)}, tally.status

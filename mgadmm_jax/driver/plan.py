@@ -93,7 +93,7 @@ class Plan:
         """`Form.ray_like`, for a plain call, which has no form at hand."""
         return jax.tree.map(jax.tree.leaves(state.coordinates).__getitem__, self.ray)
 
-    def only(self, index: int) -> "Turn":
+    def only(self, index: int) -> Turn:
         assert self.solver is not None
         return Turn(self.finishers[index], self.solver, self.detect, self.batched)
 
@@ -112,9 +112,10 @@ def make_plan(job: Job, call: Call) -> Plan:
     brief = call is Call.PLAIN and cost < CHEAP_ITERATION and job.profile.quick_compiler
     brief &= options.accelerator in (None, "auto") and not job.profile.round_trips
 
-    solver, finishers = _finishers(job, form, cost, call)
+    problem = Standard.of(form)
+    solver, finishers = _finishers(job, problem, cost, call)
     warm_up = _warm_up(job, form, call)
-    factorises = _factorises(job, form)
+    factorises = _factorises(job, problem)
     accelerator, reserve = _accelerators(job, form, cost, call, factorises, warm_up is not None)
     if warm_up and call is Call.PLAIN:
         accelerator, reserve = None, accelerator or reserve
@@ -152,14 +153,14 @@ def make_plan(job: Job, call: Call) -> Plan:
 
 def has_own_float32(job: Job, form: Form) -> bool:
     """Whether a stage or a warm-up works in float32, or else a finisher ends the run."""
-    return bool(_factorises(job, form) or _float32(job, form) or _warm_up(job, form, Call.PLAIN))
+    factorises = _factorises(job, Standard.of(form))
+    return bool(factorises or _float32(job, form) or _warm_up(job, form, Call.PLAIN))
 
 
-def _factorises(job: Job, form: Form) -> bool:
+def _factorises(job: Job, problem: Standard) -> bool:
     """Whether a finisher will end a slow run by a few factorisations, with no eigenvalues."""
     if not job.options.polish:
         return False
-    problem = Standard.of(form)
     spectral = problem.h.decompositions(problem.form.c.shape)
     return NewtonSolver.of(problem, job.profile).direct and not spectral
 
@@ -214,12 +215,11 @@ def _warm_up(job: Job, form: Form, call: Call) -> CoarseSpectrum | None:
 
 
 def _finishers(
-    job: Job, form: Form, cost: float, call: Call
+    job: Job, problem: Standard, cost: float, call: Call
 ) -> tuple[NewtonSolver | None, tuple[Finisher, ...]]:
     """The special routes that apply, and then the general one."""
-    problem = Standard.of(form)
     spectral = problem.h.decompositions(problem.form.c.shape)
-    if not job.options.polish or (spectral and form.c.size > LARGEST_SPECTRAL):
+    if not job.options.polish or (spectral and problem.original.c.size > LARGEST_SPECTRAL):
         return None, ()
     solver = NewtonSolver.of(problem, job.profile)
     step_cost = solver.step_cost(problem, cost, job.profile)

@@ -168,11 +168,8 @@ class Run:
             if int(taken) < asked:
                 break
         state, tally = self.call(warm_up.conclude, *known, own)
-        self.tally, self.gains, self.judged = (
-            _fetched(tally),
-            self.gains.plus(np.int32(rounds)),
-            False,
-        )
+        self.tally, self.gains = _fetched(tally), self.gains.plus(np.int32(rounds))
+        self.judged = False
         carry = self.carry.resumed(state, self.tally, self.tally.iterations)
         own = self.plan.stages.with_sigma(carry.own, np.array(self.tally.sigma))
         self.carry = dataclasses.replace(carry, own=own)

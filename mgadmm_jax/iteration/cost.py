@@ -7,13 +7,12 @@ import numpy as np
 
 from ..base.device import Profile
 from ..base.pytrees import Tree
-from ..linsys.dense import Pencil
 from ..linsys.grid import Spectrum
 from ..linsys.iterative import Preconditioned
 from ..linsys.sparse import SparseFactor
 from ..operators.matrices import Sparse
 from ..problem.form import Form
-from .metrics import factor_of, is_deferred
+from .metrics import factor_of, is_dense
 from .polynomial import STEPS, PolynomialMetric
 from .updates import Scheme
 
@@ -33,7 +32,7 @@ def iteration_cost(form: Form, scheme: Scheme, profile: Profile) -> float:
         for block, metric in zip(form.blocks(side), metrics, strict=True):
             cost += product_cost((block.operator, block.smooth), profile)
             factor = factor_of(metric)
-            if isinstance(factor, Pencil) or is_deferred(metric):
+            if is_dense(metric):
                 cost += 2 * math.prod(side.shapes[block.index]) ** 2
             if isinstance(factor, Spectrum):
                 cost += 2 * PER_ENTRY * math.prod(side.shapes[block.index])

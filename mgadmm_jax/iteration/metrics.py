@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from ..base.pytrees import Array, Data, pytree, static
+from ..linsys.dense import Pencil
 from ..linsys.system import Factor, Majorizer, System
 from ..operators.operator import Operator
 from ..problem.form import Block
@@ -106,6 +107,11 @@ class SolverMetric(Metric):
 
 def factor_of(metric: Metric) -> Factor | None:
     return metric.factor if isinstance(metric, SolverMetric) else None
+
+
+def is_dense(metric: Metric) -> bool:
+    """Whether it has a dense basis, or will get one from a stage."""
+    return isinstance(factor_of(metric), Pencil) or is_deferred(metric)
 
 
 def is_deferred(metric: Metric) -> bool:

@@ -78,10 +78,9 @@ def conjugate_gradients(
         return any_member(unsettled) & (count < solver.most_steps)
 
     def run(at: tuple) -> tuple:
-        steps = solver.steps_per_test
-        return step(0, at[0]) if steps == 1 else jax.lax.fori_loop(0, steps, step, at[0]), at[
-            1
-        ] + steps
+        (carried, count), steps = at, solver.steps_per_test
+        carried = step(0, carried) if steps == 1 else jax.lax.fori_loop(0, steps, step, carried)
+        return carried, count + steps
 
     zeros, zero = jnp.zeros_like(right), jnp.zeros((), right.dtype)
     return jax.lax.while_loop(going, run, ((zeros, right, zeros, zero, zero - 1), 0))[0][0]

@@ -87,12 +87,8 @@ class Interior(Finisher):
         return _Path(u, pairs, dual / primal, mean, mean, jnp.ones_like(dual))
 
     def step(self, setting: Setting, own: _Path) -> Proposal:
-        problem, units, barrier, pairs = (
-            setting.problem,
-            setting.units,
-            _barrier(setting),
-            own.pairs,
-        )
+        problem, units = setting.problem, setting.units
+        barrier, pairs = _barrier(setting), own.pairs
         K, precision = problem.K, epsilon(own.u)
         image, mean, z = K.apply(own.u), _mean_product(barrier, pairs), barrier.multiplier(pairs)
         share = FIRST_GIVE * jnp.minimum(ratio(mean, own.first_mean, 1e-3), 1)

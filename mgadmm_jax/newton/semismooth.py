@@ -169,11 +169,8 @@ class Semismooth(Finisher):
             )
         problem, units, numbers = setting.problem, setting.units, _Numbers(*own.numbers)
         K, B, smooth = problem.K, problem.B, problem.form.x
-        polishing, penalty, ridge = (
-            numbers.polishing > 0,
-            own.penalty,
-            numbers.proximal * units.columns,
-        )
+        polishing, penalty = numbers.polishing > 0, own.penalty
+        ridge = numbers.proximal * units.columns
 
         hessian, image = HessianAt(problem, units, own.u, setting.hessian), K.apply(own.u)
         system = self.solver.system(problem, hessian, own.z / penalty - B * own.y, penalty, ridge)

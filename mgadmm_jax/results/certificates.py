@@ -95,10 +95,8 @@ def farkas_ray(trial: Trial, z: Array) -> tuple[Array, Array]:
     offset, length, violation, extent = sums(
         form.c * z, squares(z, 1 / scaling.rows), violations, extents
     )
-    supports, (length, violation, extent) = (
-        [offset, *supports],
-        map(jnp.sqrt, (length, violation, extent)),
-    )
+    supports = [offset, *supports]
+    length, violation, extent = map(jnp.sqrt, (length, violation, extent))
     margin, reach = -sum(supports), largest(extent, sizes.primal_size, trial.extent[0])
     rounding = 1e3 * epsilon(z) * (length * sizes.primal_size + sum(map(abs, supports)))
     proved = (violation <= trial.tolerance * length) & (
@@ -139,11 +137,8 @@ def descent_ray(trial: Trial, drift: Coordinates) -> tuple[Array, Blocks, Blocks
         rays.append(ray)
     multiplier, missed = squares(state.z, 1 / scaling.rows), squares(image, scaling.rows)
     reach, violation, growth, *extents = map(jnp.sqrt, sums(multiplier, missed, growths, *lengths))
-    descent, length, reach = (
-        -sum(slopes),
-        largest(*extents),
-        largest(reach, sizes.dual_size, trial.extent[1]),
-    )
+    descent, length = -sum(slopes), largest(*extents)
+    reach = largest(reach, sizes.dual_size, trial.extent[1])
     rounding = 1e3 * epsilon(image) * length * sizes.dual_size
     proved = (largest(violation, growth) <= trial.tolerance * length) & (
         descent > SAFETY * violation * reach + rounding

@@ -109,7 +109,7 @@ class Stage:
         return review, own
 
     def with_sigma(self, own: Own, sigma: Array) -> Own:
-        """Its state when a phase hands over this sigma."""
+        """Its state when a warm-up hands over this sigma."""
         return own
 
 

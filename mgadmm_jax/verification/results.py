@@ -82,14 +82,14 @@ def _number(error: Data) -> float:
     return float(np.nan_to_num(np.asarray(error), nan=np.inf, posinf=np.inf))
 
 
-def _scaled_errors(model: Model, *arguments: Any) -> dict[str, Array]:
-    return _errors(model, *arguments, metrics=equilibrate(model.form()).columns)  # type: ignore[misc]
+def _scaled_errors(model: Model, *arguments: Any, unmoved: bool = False) -> dict[str, Array]:
+    metrics = equilibrate(model.form()).columns
+    return _errors(model, *arguments, metrics=metrics, unmoved=unmoved)  # type: ignore[misc]
 
 
 def _unmoved_errors(model: Model, *arguments: Any) -> dict[str, Array]:
     """For a gradient so steep that the shortest step would change it beyond recognition."""
-    metrics = equilibrate(model.form()).columns
-    return _errors(model, *arguments, metrics=metrics, unmoved=True)  # type: ignore[misc]
+    return _scaled_errors(model, *arguments, unmoved=True)
 
 
 def _errors(

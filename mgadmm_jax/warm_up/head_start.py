@@ -13,9 +13,8 @@ import numpy as np
 
 from ..base.pytrees import Array, Blocks, Tree, pytree
 from ..base.reductions import squares, sums
-from ..iteration.metrics import SlackMetric, factor_of, is_deferred
+from ..iteration.metrics import SlackMetric, factor_of, is_dense
 from ..iteration.updates import Midpoint, Scheme, first_half, second_half
-from ..linsys.dense import Pencil
 from ..operators.matrices import Dense
 from ..problem.form import Block, Form, side
 from ..problem.state import State, Variable
@@ -28,8 +27,7 @@ LARGEST_FACTOR = 10.0
 
 
 def can_head_start(form: Form, scheme: Scheme) -> bool:
-    x, metric = form.x, scheme.x_metrics[0]
-    dense = isinstance(factor_of(metric), Pencil) or is_deferred(metric)
+    x, dense = form.x, is_dense(scheme.x_metrics[0])
     simple = x.traits.quadratic and not x.of_image.terms and scheme.tau is None
     return (
         dense
