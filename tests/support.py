@@ -52,12 +52,12 @@ def optimum(objective, *constraints):
 
 @contextlib.contextmanager
 def compilations():
-    """Yields a list that gains an entry for each program that is lowered for the compiler."""
+    """Yields a list that gains the name of each program that is lowered for the compiler."""
     seen = []
 
-    def listen(event, _seconds, **_):
+    def listen(event, _seconds, fun_name=None, **_):
         if event.endswith("jaxpr_to_mlir_module_duration"):
-            seen.append(event)
+            seen.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     try:

@@ -12,7 +12,7 @@ import mgadmm_jax as mg
 from mgadmm_jax.__main__ import main
 
 ROOT = Path(mg.__file__).parent
-LAYERS = """base operators prox smooth problem linsys iteration results stages warm_up newton driver
+LAYERS = """base interpreter operators prox smooth problem linsys admm results newton driver
     many models extend verification estimators cvxpy_backend plot"""
 
 

@@ -33,7 +33,9 @@ class Program:
 
     def trips(self) -> list[dict[str, float]]:
         """For each loop from one check to the next, its steps and what they cost."""
-        named = ((body, re.search(r'trips_of_(\d+)/while"', text)) for body, text in self.loops())
+        named = (
+            (body, re.search(r'intervals_of_(\d+)/while"', text)) for body, text in self.loops()
+        )
         return [{"steps": int(name[1]), **self.cost(body)} for body, name in named if name]
 
     def cost(self, body: str) -> collections.Counter:

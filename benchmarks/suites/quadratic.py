@@ -1,6 +1,5 @@
 """Quadratic programs from public sets."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -52,11 +51,7 @@ def without_host_factor(quick: bool) -> Rows:
         optimum = float(optima[name]["objective"])
         with device.assuming(device.CPU), quietly():
             by_cpu = mg.solve(qp, **limits)
-        # The route is the accelerator's, but the compiler is that of this machine.
-        quick_compiler = device.profile_of(()).quick_compiler
-        with device.assuming(
-            dataclasses.replace(device.ACCELERATOR, quick_compiler=quick_compiler)
-        ):
+        with device.assuming(device.ACCELERATOR):
             result, row = time_ours(name, qp, **limits)
         jax.clear_caches()
         row |= {"variables": len(qp.q), "CPU route": int(by_cpu.iterations * by_cpu.converged)}

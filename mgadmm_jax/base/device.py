@@ -35,7 +35,7 @@ class Profile:
     check_every: int  # iterations
     round_trips: bool  # whether each test of a traced loop or branch is a round trip to the host
     slow_float64: bool  # whether its arithmetic is many times slower than that of float32
-    quick_compiler: bool  # whether XLA can trade the speed of a program for a shorter wait
+    interprets: bool  # whether NumPy can stand in for the device
 
 
 CPU = Profile(
@@ -52,7 +52,7 @@ CPU = Profile(
     check_every=10,
     round_trips=False,
     slow_float64=False,
-    quick_compiler=True,
+    interprets=True,
 )
 # From an A100's data sheet, and not from a measurement.
 ACCELERATOR = Profile(
@@ -69,11 +69,13 @@ ACCELERATOR = Profile(
     check_every=10,
     round_trips=True,
     slow_float64=False,
-    quick_compiler=False,
+    interprets=False,
 )
 GRAPHICS_CARD = dataclasses.replace(ACCELERATOR, slow_float64=True)
 _FAST_FLOAT64 = re.compile(r"\b(G?[PV]100|A(30|100|800)|G?H[128]00|G?B[12]00|MI\d+\w*)\b")
 
+# True while a program is traced for the interpreter. JAX's caches keep such traces apart.
+tracing_for_numpy = jax.make_user_context(default_value=False)
 _assumed: contextvars.ContextVar[Profile | None] = contextvars.ContextVar("profile", default=None)
 
 
@@ -129,6 +131,8 @@ def on_host(array: jax.Array) -> bool:
 
 def host_or_else(host: Callable[[], T], otherwise: Callable[[], T]) -> T:
     """`host()` on a CPU. Which device runs a traced program is known only when it is lowered."""
+    if tracing_for_numpy.value:
+        return host()
     return jax.lax.platform_dependent(cpu=host, default=otherwise)
 
 

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .device import host_or_else
+from .device import host_or_else, tracing_for_numpy
 from .pytrees import Array, Tree, largest, total
 
 # A CPU adds such sums up in order, which in float32 loses the digits of a longer one.
@@ -26,7 +26,12 @@ PADDED_UP_TO = 128
 
 def sums(*terms: Tree) -> list[Array]:
     """The sum of all entries of each pytree."""
-    return [total(jax.tree.leaves(term)) for term in _reduced(terms, jax.lax.add, jnp.sum)]
+    return [total(jax.tree.leaves(term)) for term in _reduced(terms, jax.lax.add, _sum)]
+
+
+def _sum(array: Array, axes: tuple[int, ...] | None = None) -> Array:
+    """`jnp.sum` takes three times as long to trace."""
+    return jax.lax.reduce_sum(array, tuple(range(array.ndim)) if axes is None else axes)
 
 
 def maxima(*terms: Tree) -> list[Array]:
@@ -58,6 +63,8 @@ def norms(*trees: Tree) -> list[Array]:
 
 
 def _reduced(terms: Tree, combine: Callable[..., Array], alone: Callable[..., Array]) -> Tree:
+    if tracing_for_numpy.value:  # which has no kernels to save
+        return jax.tree.map(lambda leaf: alone(leaf) if jnp.ndim(leaf) else leaf, terms)
     leaves, structure = jax.tree.flatten(terms)
     alike: dict[Any, list[int]] = collections.defaultdict(list)
     for index, leaf in enumerate(leaves):

@@ -6,19 +6,16 @@ data. What is left is compared by structure, so an equal program finds the earli
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from .arrays import is_traced
 from .fingerprint import fingerprint, is_library_code
 from .meshes import NO_AXES, Axes, as_traced, axes_of, retyped
 from .pytrees import Data, Shape, Tree, full_precision, pytree, static
-
-T = TypeVar("T")
 
 
 class Program:
@@ -103,30 +100,6 @@ def trace(function: Callable[..., Any], *examples: Tree) -> Traced:
     """Trace `function` on abstract `examples`."""
     jaxpr, flat = _flattened(function, *examples)
     return Traced(tuple(flat.values), Program(jaxpr, len(jax.tree.leaves(examples))))
-
-
-def in_one_program(function: Callable[[], T]) -> T | None:
-    """`function()`, with all its work on JAX's arrays compiled as one program.
-
-    An array that it only hands on is not copied. None if it has captured a tracer.
-    """
-    returned: list[Any] = []
-
-    def staged() -> list[Data]:
-        returned.extend(jax.tree.flatten(function()))
-        return [leaf for leaf in returned[0] if is_traced(leaf)]
-
-    traced = trace(staged)
-    if is_traced(traced):
-        return None
-    found = iter(_outputs(traced))
-    leaves = [next(found) if is_traced(leaf) else leaf for leaf in returned[0]]
-    return jax.tree.unflatten(returned[1], leaves)
-
-
-@jax.jit
-def _outputs(traced: Traced) -> list[Data]:
-    return jax.core.eval_jaxpr(traced.program.jaxpr, [], *traced.captured)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,8 +1,7 @@
 """One solve, from its arguments to its result.
 
-    read -> plan -> iterate --+--> conclude
-                      ^       |
-                      +-- a finisher or a certificate, when the iteration is slow
+    read -> plan -> (ADMM <-> Newton) -> conclude
 
-`plain.py` walks this from Python, and `traced.py` inside one program.
+`solve.py` is the entry, and `schedule.py` says what runs when. `plain.py` follows the schedule from
+Python, and `traced.py` inside one traced program.
 """

@@ -30,7 +30,8 @@ class Clock:
     def __init__(self, limit: float | None, data: Tree) -> None:
         leaves = jax.tree.leaves(data)
         self._shared = not all(getattr(leaf, "is_fully_addressable", True) for leaf in leaves)
-        self._deadline = self.now() + (np.inf if limit is None else limit)
+        self.is_limited = limit is not None
+        self._deadline = np.inf if limit is None else self.now() + limit
 
     def now(self) -> float:
         if not self._shared:
@@ -39,14 +40,15 @@ class Clock:
             return float(multihost_utils.broadcast_one_to_all(np.float64(time.perf_counter())))
 
     def left(self) -> float:
-        return self._deadline - self.now()
+        return self._deadline - self.now() if self.is_limited else np.inf
 
     def within_limit(self, work: Callable[[], T]) -> T:
-        """`work()`, such as compiling or factorising. If it is late, it ends in the background."""
-        if self._deadline == np.inf or self._shared:
+        """`work()`, which is left to end in the background if it runs far over the limit.
+
+        Work that begins after the limit is what a result needs, and is waited for.
+        """
+        if not self.is_limited or self._shared or (left := self.left()) <= 0:
             return work()
-        if (wait := self.left() + GRACE_SECONDS) <= 0:
-            raise OutOfTimeError
         x64, device = x64_is_on(), jax.config.jax_default_device  # type: ignore[attr-defined]
 
         def task() -> T:
@@ -56,7 +58,7 @@ class Clock:
         pool = concurrent.futures.ThreadPoolExecutor(1)
         outcome = pool.submit(contextvars.copy_context().run, task)
         pool.shutdown(wait=False)
-        if not concurrent.futures.wait([outcome], wait).done:
+        if not concurrent.futures.wait([outcome], min(left + GRACE_SECONDS, 1e6)).done:
             raise OutOfTimeError
         return outcome.result()
 
@@ -70,7 +72,10 @@ class Slicer:
     def begin(self) -> None:
         self._began = self._clock.now()
 
-    def end(self, done: int) -> None:
-        rate = done / max(self._clock.now() - self._began, 1e-6)
-        fitting = rate * min(SLICE_SECONDS, max(self._clock.left(), 0))
-        self.length = 1 + int(min(fitting, SLICE_GROWTH * max(done, self.length), 2**29))
+    def end(self, timed: bool) -> None:
+        """After a slice that took all its steps. Unless it is `timed`, the next takes double."""
+        fitting = 2.0 * self.length
+        if timed:
+            rate = self.length / max(self._clock.now() - self._began, 1e-6)
+            fitting = rate * min(SLICE_SECONDS, max(self._clock.left(), 0))
+        self.length = max(1, int(min(fitting, SLICE_GROWTH * self.length, 2**29)))

@@ -5,10 +5,10 @@ from typing import Any
 
 import jax
 
+from ..admm.setup import Options
+from ..admm.subproblems import STEP_NAMES
 from ..base.pytrees import Data, pytree, static
 from ..base.reader import Reader
-from ..iteration.basis import Options
-from ..iteration.subproblems import STEP_NAMES
 from ..operators.semidefinite import read_self_adjoint
 from ..operators.structured import as_operator
 

@@ -9,17 +9,22 @@ from ..problem.model import Parts
 from ..results.result import Result
 from ..results.status import Status
 from .clock import Clock
-from .plain import solve_in_slices
-from .read import Job
+from .plain import solve_plainly
+from .read import Inputs
 from .warm_start import WarmStart, completed, solution_shapes
 
 
 def solve_parts(
-    job: Job, parts: Parts, warm: WarmStart | None, clock: Clock, verbose: bool
+    inputs: Inputs,
+    parts: Parts,
+    warm: WarmStart | None,
+    clock: Clock,
+    verbose: bool,
+    compile: bool | None,
 ) -> Result:
     """The joined result. Its iterations and history are those of the slowest part."""
     if warm is not None:
-        solution = jax.device_get(completed(warm.solution, solution_shapes(job.model)))
+        solution = jax.device_get(completed(warm.solution, solution_shapes(inputs.model)))
         warm = dataclasses.replace(warm, solution=solution)
 
     def solved(index: int, tol: np.ndarray, earlier: Result | None) -> Result:
@@ -31,18 +36,18 @@ def solve_parts(
             start = dataclasses.replace(warm, solution=parts.restrict(index, warm.solution))
         else:
             start = None
-        part = dataclasses.replace(job, model=model, tol=tol)
-        result = jax.device_get(solve_in_slices(part, start, clock, verbose))
+        part = dataclasses.replace(inputs, model=model, tol=tol)
+        result = jax.device_get(solve_plainly(part, start, clock, verbose, compile))
         spent = np.int32(0) if earlier is None else earlier.iterations
         return dataclasses.replace(result, iterations=result.iterations + spent)
 
-    results = [solved(index, job.tol, None) for index in range(parts.count)]
+    results = [solved(index, inputs.tol, None) for index in range(parts.count)]
     whole = _joined(parts, results)
-    if whole.converged and whole.gap > job.tol:  # The parts' objectives cancel.
-        tighter = np.asarray(job.tol**2 / (2 * whole.gap))
+    if whole.converged and whole.gap > inputs.tol:  # The parts' objectives cancel.
+        tighter = np.asarray(inputs.tol**2 / (2 * whole.gap))
         whole = _joined(parts, [solved(i, tighter, result) for i, result in enumerate(results)])
-    if whole.converged and whole.gap > job.tol:
-        whole = dataclasses.replace(whole, status=jax.numpy.int32(Status.MAX_ITERATIONS))
+    if whole.converged and whole.gap > inputs.tol:
+        whole = dataclasses.replace(whole, status=np.int32(Status.MAX_ITERATIONS))  # type: ignore[arg-type]
     return whole
 
 

@@ -1,53 +1,145 @@
-"""A plain call: the loop in slices, so that the clock and Ctrl-C get through.
+"""A plain call: Python follows the schedule, and each phase is a program of its own.
 
-Between slices Python decides what is due, so a finisher is compiled when it is first needed. How
-the work is sliced has no effect on the result.
+So a phase is traced when it is first due, and the clock and Ctrl-C get through. Each program is
+interpreted or compiled, as `interpreter/programs.py` decides.
 """
 
 import contextlib
 import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
+import jax
+import numpy as np
+
+from ..base.pytrees import Data, Tree
+from ..interpreter.programs import Runner
 from ..results.result import Result
-from .clock import Clock, OutOfTimeError
-from .conclude import following, unbegun
-from .precision import handed_over, in_float32
-from .progress import Display
-from .read import Job
-from .slices import Run
-from .warm_start import WarmStart, uniform_start
+from .admm_phase import AdmmState
+from .clock import Clock, OutOfTimeError, Slicer
+from .conclude import in_users_terms, result_of
+from .control import Control
+from .display import Display
+from .plan import Plan, make_plan
+from .precision import float32_first
+from .progress import Progress, share_ahead
+from .read import Inputs
+from .run import Run, first_run
+from .schedule import solve_run
+from .warm_start import WarmStart
+
+T = TypeVar("T")
+
+# The work of a phase's first slice, in the units of a device's profile.
+FIRST_SLICE = 5e7
 
 
-def solve_in_slices(job: Job, warm: WarmStart | None, clock: Clock, verbose: bool) -> Result:
-    """Solve a job whose data is concrete. The result has arrays of NumPy and of JAX."""
-    spent = None
-    if warm is None and job.max_iter > 1 and (rough := in_float32(job)) is not None:
-        spent = solve_in_slices(rough, None, clock, verbose)
-        job, warm = handed_over(job, spent.solution, spent.sigma, spent.status, spent.iterations)
-        spent = following(spent, unbegun(job.model, warm))
-    warm = uniform_start(job.model, warm, job.tol.dtype)
-    with contextlib.closing(Display()) as display:
-        try:
-            run = clock.within_limit(functools.partial(_begun, job, warm, clock))
-        except OutOfTimeError:
-            return spent or unbegun(job.model, warm)
-        _to_the_end(run, display if verbose else None)
-    return run.result() if spent is None else following(spent, run.result())
+def solve_plainly(
+    inputs: Inputs, warm: WarmStart | None, clock: Clock, verbose: bool, compile: bool | None
+) -> Result:
+    """For concrete data. The result has arrays of NumPy and of JAX."""
+    runner = functools.cache(functools.partial(Runner, compile=compile))
+
+    def solve(inputs: Inputs, warm: WarmStart | None) -> Run:
+        run = _fetched(runner(inputs)(first_run, warm))
+        with contextlib.suppress(OutOfTimeError), contextlib.closing(Display()) as display:
+            plan = clock.within_limit(functools.partial(runner(inputs), make_plan))
+            _require_admissible(plan)
+            control = PythonControl(inputs, plan, display if verbose else None, clock, compile)
+            run = solve_run(control, run, is_warm=warm is not None) if clock.left() > 0 else run
+        return run
+
+    run = float32_first(solve, inputs, warm)
+    found = runner(inputs)(in_users_terms, run.state, run.ray)
+    return result_of(run.replace(log=jax.tree.map(np.asarray, run.log)), *found)
 
 
-def _begun(job: Job, warm: WarmStart, clock: Clock) -> Run:
-    run = Run(job, warm, clock)
-    run.iterate(run.pause_after(0))
-    return run
+class PythonControl(Control):
+    """Once the time is up, no branch is taken and every loop ends."""
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        plan: Plan,
+        display: Display | None,
+        clock: Clock,
+        compile: bool | None,
+    ) -> None:
+        super().__init__(_fetched(inputs), plan, display is not None)
+        self._runner, self._display, self._clock = (
+            Runner(inputs, plan, compile=compile),
+            display,
+            clock,
+        )
+        self._slicers: dict[Any, Slicer] = {}
+
+    def call(self, phase: Callable[..., T], *arguments: Tree, **options: Any) -> T:
+        return self._clock.within_limit(
+            lambda: _fetched(self._runner(phase, *arguments, **options))
+        )
+
+    def when(self, wanted: Data, body: Callable[[T], T], value: T) -> T:
+        with contextlib.suppress(OutOfTimeError):
+            return body(value) if wanted and self._clock.left() > 0 else value
+        return value
+
+    def repeat(self, going: Callable[[T], Data], body: Callable[[T], T], value: T) -> T:
+        with contextlib.suppress(OutOfTimeError):
+            while going(value):
+                value = body(value)
+                if self._clock.left() <= 0:
+                    break
+        return value
+
+    def in_slices(
+        self,
+        phase: Callable[..., T],
+        going: Callable[[T], Data],
+        value: T,
+        *arguments: Tree,
+        step_cost: int = 1,
+    ) -> T:
+        """How the work is sliced has no effect on the result."""
+        first = Slicer(self._clock, FIRST_SLICE / (self.plan.cost * step_cost))
+        slicer = self._slicers.setdefault((phase, step_cost), first)
+
+        def one_slice(value: Any) -> Any:
+            slicer.begin()
+            # A slice that outlasts the limit is abandoned, and its argument is then still needed.
+            steps, donate = np.int32(slicer.length), not self._clock.is_limited
+            value = self.call(
+                phase, value, *arguments, steps, donate=donate, ahead=self._ahead(value)
+            )
+            if going(value):
+                # Without a limit, no clock may decide when a program is compiled.
+                slicer.end(timed=self._clock.is_limited or self._runner.has_compiled)
+                self.show(value.progress)
+            return value
+
+        return self.repeat(going, one_slice, value)
+
+    def _ahead(self, value: Any) -> float:
+        """Only (17) has a forecast. Another phase is taken to be half way."""
+        progress, limit = value.progress, self.inputs.max_iter
+        if not (isinstance(value, AdmmState) and progress.iterations):
+            return 1.0
+        return float(min(share_ahead(self.inputs, progress), limit / progress.iterations - 1))
+
+    def show(self, progress: Progress) -> None:
+        if self._display:
+            self._display.show(True, progress.iterations, *progress.logged)
 
 
-def _to_the_end(run: Run, display: Display | None) -> None:
-    since = 0
-    while True:
-        if run.tally.iterations >= run.pause_after(since) or not run.tally.running:
-            run.pause(since)
-            since = int(run.tally.iterations)
-        if display:
-            display.show(True, run.tally.iterations, *run.tally.logged)
-        if not run.tally.running or (run.clock.left() <= 0 and run.judged):
-            return
-        run.iterate(run.pause_after(since))
+def _fetched(tree: T) -> T:
+    """With its scalars on the host, where the schedule reads them."""
+    return jax.tree.map(
+        lambda leaf: np.array(leaf) if isinstance(leaf, jax.Array) and not leaf.ndim else leaf, tree
+    )
+
+
+def _require_admissible(plan: Plan) -> None:
+    if plan.setup.admissible is not None and not plan.setup.admissible:
+        raise ValueError(
+            "the operator given as x_step or y_step is not admissible at this sigma and rho: it "
+            "must satisfy (63), (65) and (66), and make the Hessian diagonal beside a prox term"
+        )

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..admm.setup import Options
 from ..base.arrays import is_traced, x64_is_on
 from ..base.batching import is_staged
 from ..base.device import Profile, on_host, profile_of
 from ..base.pytrees import Data, full_precision, pytree, static
 from ..base.reader import Reader
-from ..base.tracing import in_one_program
-from ..iteration.basis import Options
+from ..interpreter.one_program import in_one_program
 from ..problem.model import Model
 from .methods import MGADMM, Method
 from .warm_start import WarmStart, read_warm_start
@@ -26,7 +26,7 @@ def default_tolerance(dtype: Any) -> float:
 
 
 @pytree
-class Job:
+class Inputs:
     """The arguments of the compiled programs."""
 
     model: Model
@@ -39,9 +39,9 @@ class Job:
 
 @pytree
 class Request:
-    """A job, and the circumstances of the call."""
+    """A inputs, and the circumstances of the call."""
 
-    job: Job
+    inputs: Inputs
     warm: WarmStart | None
     dtype: np.dtype = static()
     transformed: bool = static()
@@ -73,9 +73,9 @@ def read_request(problem: Any, method: Any, tol: Data, max_iter: Data, init: Any
     if elsewhere and not (is_traced(arguments) or is_staged()):
         with jax.enable_x64(True):
             request = in_one_program(lambda: _read(Reader(profile, False), x64, *arguments))
-        if request is not None and request.job.valid:
+        if request is not None and request.inputs.valid:
             return dataclasses.replace(
-                request, job=dataclasses.replace(request.job, valid=np.True_)
+                request, inputs=dataclasses.replace(request.inputs, valid=np.True_)
             )
         # Reading it again, one step at a time, names the fault.
     return _read(Reader(profile), x64, *arguments)
@@ -94,8 +94,8 @@ def _read(
         reader.require((count >= 1) & (count % 1 == 0), "max_iter must be a positive integer")
         count = count.clip(0, LARGEST_MAX_ITER).astype(np.int32)
         model = model if options.scale else model.unscaled()
-        job = Job(model, options, tol, count, np.True_, reader.profile)
-        (job, warm), dtype, transformed = reader.finish((job, read_warm_start(init)), x64)
-    tol = np.asarray(default_tolerance(dtype), dtype) if tol is None else job.tol
-    job = dataclasses.replace(job, tol=tol, valid=reader.valid)
-    return Request(job, warm, dtype, transformed, x64)
+        inputs = Inputs(model, options, tol, count, np.True_, reader.profile)
+        (inputs, warm), dtype, transformed = reader.finish((inputs, read_warm_start(init)), x64)
+    tol = np.asarray(default_tolerance(dtype), dtype) if tol is None else inputs.tol
+    inputs = dataclasses.replace(inputs, tol=tol, valid=reader.valid)
+    return Request(inputs, warm, dtype, transformed, x64)

@@ -17,9 +17,9 @@ from ..results.status import REMEDIES, ConvergenceWarning, Status, is_below_roun
 from .clock import Clock
 from .methods import Method
 from .parts import solve_parts
-from .plain import solve_in_slices
+from .plain import solve_plainly
 from .read import Request, read_request
-from .traced import solve_at_once
+from .traced import solve_traced
 
 
 def solve(
@@ -31,6 +31,7 @@ def solve(
     time_limit: float | None = None,
     init: Any = None,
     verbose: bool = False,
+    compile: bool | None = None,
 ) -> Result:
     """Minimise p(x) + f(x) + q(y) + g(y) subject to A x + B y = c, or solve a model.
 
@@ -45,6 +46,9 @@ def solve(
         time_limit: seconds, set-up and compilation included. Plain calls only.
         init: an earlier `Result` or a solution to start from.
         verbose: show the progress.
+        compile: by default a plain call on a CPU runs in NumPy, until the work done for problems
+            of this shape would have paid for compiling. True always compiles, and False interprets
+            whatever it can. A GPU and JAX's transformations always compile.
 
     A plain call raises `ValueError` or `TypeError` on bad input, and gives a `ConvergenceWarning`
     for any status but SOLVED. Under a transformation, read `result.status`.
@@ -56,33 +60,41 @@ def solve(
     """
     began = time.perf_counter()
     request = read_request(problem, method, tol, max_iter, init)
-    result = run(request, time_limit, verbose, spent=time.perf_counter() - began)
+    result = run(request, time_limit, verbose, compile, spent=time.perf_counter() - began)
     if not request.transformed:
-        warn_unless_solved(result, request.job.tol, request.job.model)
+        warn_unless_solved(result, request.inputs.tol, request.inputs.model)
     return result
 
 
 @full_precision
-def run(request: Request, time_limit: float | None, verbose: bool, spent: float = 0.0) -> Result:
+def run(
+    request: Request,
+    time_limit: float | None,
+    verbose: bool,
+    compile: bool | None = None,
+    spent: float = 0.0,
+) -> Result:
     """Solve a request, without a warning. `spent` seconds of the limit are gone."""
-    job, warm = request.job, request.warm
+    inputs, warm = request.inputs, request.warm
     if time_limit is not None and request.transformed:
         raise ValueError("time_limit cannot be used under jit, vmap or grad; use max_iter")
     if time_limit is not None and not (isinstance(time_limit, numbers.Real) and time_limit > 0):
         raise ValueError(f"time_limit must be a positive number of seconds, not {time_limit!r}")
+    if not (compile is None or isinstance(compile, bool | np.bool_)):
+        raise TypeError(f"compile must be True, False or None, not {compile!r}")
     with request.precision():
         if request.transformed:
-            return solve_at_once(job, warm, bool(verbose))
-        clock = Clock(None if time_limit is None else time_limit - spent, job)
-        with on_automatic_axes((job, warm)) as (job, warm):
-            parts = job.model.independent_parts() if job.options.scale else None
+            return solve_traced(inputs, warm, bool(verbose))
+        clock = Clock(None if time_limit is None else time_limit - spent, inputs)
+        with on_automatic_axes((inputs, warm)) as (inputs, warm):
+            parts = inputs.model.independent_parts() if inputs.options.scale else None
             if parts is None:
-                result = solve_in_slices(job, warm, clock, verbose)
+                result = solve_plainly(inputs, warm, clock, verbose, compile)
             else:
-                result = solve_parts(job, parts, warm, clock, verbose)
+                result = solve_parts(inputs, parts, warm, clock, verbose, compile)
         if request.returns_numpy:
             return jax.tree.map(_to_numpy, result)
-        return _to_jax(result, placement_of(job))
+        return _to_jax(result, placement_of(inputs))
 
 
 def warn_unless_solved(result: Result, tol: Data, model: Model | None = None) -> None:
@@ -114,7 +126,9 @@ def warn_unless_solved(result: Result, tol: Data, model: Model | None = None) ->
 def _to_jax(result: Result, device: jax.Device | None) -> Result:
     leaves, structure = jax.tree.flatten(result)
     moved = iter(
-        jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)], device)
+        jax.device_put(
+            [np.array(leaf) for leaf in leaves if not isinstance(leaf, jax.Array)], device
+        )
     )
     return jax.tree.unflatten(
         structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves]
@@ -122,10 +136,9 @@ def _to_jax(result: Result, device: jax.Device | None) -> Result:
 
 
 def _to_numpy(array: Data) -> Any:
-    """A writable copy. JAX would truncate float64 arrays once x64 is off again."""
+    """A copy, which shares nothing with the data or a program. JAX would truncate float64."""
     if isinstance(array, jax.Array) and not (
         array.is_fully_addressable or array.is_fully_replicated
     ):
         return array
-    is_writable = isinstance(array, np.ndarray) and array.flags.writeable
-    return (array if is_writable else np.array(array))[()]
+    return np.array(array)[()]

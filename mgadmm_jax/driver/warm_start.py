@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..admm.first_sigma import primal_size
+from ..admm.residuals import Forces
+from ..admm.storage import read_off, stored
 from ..base.arrays import as_array, fit, is_array_list
 from ..base.pytrees import Array, Data, Tree, full_precision, largest, norm, pytree, ratio, select
 from ..base.reductions import sums
-from ..iteration.first_sigma import primal_size
-from ..iteration.residuals import Forces
-from ..iteration.storage import read_off, stored
 from ..problem.form import Form
 from ..problem.model import Coordinates, Model
 from ..problem.state import state_at

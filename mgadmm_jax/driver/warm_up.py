@@ -1,4 +1,4 @@
-"""The float32 warm-ups, on a run's state and tally. A step of (17) judges their point."""
+"""The two float32 warm-ups as phases: for -log det, and for a cold batch."""
 
 import dataclasses
 from typing import Any
@@ -6,51 +6,77 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, select
+from ..admm.storage import restored, stored
+from ..admm.warm_up.batch import WARM_UP_STEPS, warm_up_batch
+from ..admm.warm_up.log_det import MOST_ROUNDS, Arguments
+from ..base.batching import any_member
+from ..base.pytrees import Array, Data, pytree, select
 from ..base.reductions import sums
-from ..iteration.storage import restored, stored
-from ..problem.state import State
-from ..warm_up.coarse_spectrum import CoarseSpectrum, Scene
-from ..warm_up.head_start import HEAD_START_STEPS, head_start
-from .carry import Carry, Tally, base_step
+from .admm_phase import AdmmState, plain_step
 from .plan import Plan
-from .read import Job
+from .progress import Progress, is_active
+from .read import Inputs
+from .run import Run
 
 
-def _scene(job: Job, state: State, tally: Tally) -> Scene:
-    form, left = job.model.form(), job.max_iter - tally.iterations - 1
-    return Scene(form, restored(form, state), tally.sigma, job.tol, left)
+@pytree
+class Rounds:
+    """Those of the warm-up for -log det."""
+
+    iterate: Any
+    progress: Progress
+    going: Data
 
 
-def begin(job: Job, method: CoarseSpectrum, state: State, tally: Tally) -> Any:
-    return method.init(_scene(job, state, tally))
+def _arguments(inputs: Inputs, plan: Plan, run: Run) -> tuple[Any, Arguments]:
+    form, progress = inputs.model.form(), run.progress
+    sigma = jnp.where(progress.sigma > 0, progress.sigma, plan.setup.sigma)
+    left = inputs.max_iter - progress.iterations - 1
+    return plan.log_det_warm_up, Arguments(form, restored(form, run.state), sigma, inputs.tol, left)
 
 
-def work(
-    job: Job, method: CoarseSpectrum, state: State, tally: Tally, own: Any, rounds: Array
-) -> tuple[Any, Array]:
-    return method.work(_scene(job, state, tally), own, rounds)
+def begin(inputs: Inputs, plan: Plan, run: Run) -> Rounds:
+    method, arguments = _arguments(inputs, plan, run)
+    return Rounds(method.init(arguments), run.progress, is_active(inputs, run.progress))
 
 
-def conclude(
-    job: Job, method: CoarseSpectrum, state: State, tally: Tally, own: Any
-) -> tuple[State, Tally]:
-    scene = _scene(job, state, tally)
-    finite, found = method.outcome(scene, own)
-    tally = dataclasses.replace(tally, iterations=tally.iterations + finite * own.iterations)
-    sigma = jnp.where(finite, own.sigma, tally.sigma)
-    return select(finite, stored(scene.form, found), state), tally.with_sigma(sigma)
+def iterate(inputs: Inputs, plan: Plan, rounds: Rounds, run: Run, most_steps: Data) -> Rounds:
+    method, arguments = _arguments(inputs, plan, run)
+    left = rounds.going * (MOST_ROUNDS - rounds.iterate.rounds)
+    asked = left if most_steps is None else jnp.minimum(left, most_steps)
+    iterate, taken = method.work(arguments, rounds.iterate, asked)
+    progress = rounds.progress.replace(
+        iterations=run.progress.iterations + iterate.iterations,
+        finishing_steps=rounds.progress.finishing_steps + taken,
+    )
+    return Rounds(iterate, progress, (taken == asked) & (asked < left))
 
 
-def with_head_start(job: Job, plan: Plan, carry: Carry) -> Carry:
-    form, tally = plan.basis.form(job.model), carry.tally
-    step = plan.stages.wrap(base_step(plan, form, carry.clockwork.count), carry.own)
-    state, sigma = head_start(step, restored(form, carry.state), job.options.adapt)
-    taken = tally.running & jnp.isfinite(sums(jax.tree.map(lambda a: 0 * a, state.coordinates))[0])
-    count = carry.clockwork.count + HEAD_START_STEPS
-    done = jnp.where(tally.running, count, 0)
-    tally = dataclasses.replace(tally, iterations=done, halved_at=done)
-    tally = tally.with_sigma(jnp.where(taken, sigma, step.sigma))
-    clockwork = dataclasses.replace(carry.clockwork, count=count)
-    state = select(taken, stored(form, state), carry.state)
-    return dataclasses.replace(carry, state=state, tally=tally, clockwork=clockwork)
+def conclude(inputs: Inputs, plan: Plan, run: Run, rounds: Rounds) -> Run:
+    """Rounds that have not led to a finite point are dropped."""
+    method, arguments = _arguments(inputs, plan, run)
+    finite, found = method.outcome(arguments, rounds.iterate)
+    progress = rounds.progress.replace(sigma=rounds.iterate.sigma)
+    return select(finite, run.replace(state=stored(arguments.form, found), progress=progress), run)
+
+
+def batch_is_cold(inputs: Inputs, admm: AdmmState) -> Array:
+    """A warm start is already as good as the warm-up's result."""
+    progress = admm.progress
+    cold = is_active(inputs, progress) & (admm.count == 0) & jnp.isnan(progress.sigma)
+    return ~any_member(progress.running & ~(cold & (inputs.max_iter > 2 * WARM_UP_STEPS)))
+
+
+def for_a_batch(inputs: Inputs, plan: Plan, admm: AdmmState) -> AdmmState:
+    form, progress = plan.setup.form(inputs.model), admm.progress
+    step = plan.stages.wrap(plain_step(plan, form, admm.count), admm.memory)
+    state, sigma = warm_up_batch(step, restored(form, admm.state), inputs.options.adapt)
+    finite = jnp.isfinite(sums(jax.tree.map(lambda a: 0 * a, state.coordinates))[0])
+    taken, count = progress.running & finite, admm.count + WARM_UP_STEPS
+    done, sigma = jnp.where(progress.running, count, 0), jnp.where(taken, sigma, step.sigma)
+    return dataclasses.replace(
+        admm,
+        state=select(taken, stored(form, state), admm.state),
+        progress=progress.replace(iterations=done, halved_at=done, sigma=sigma),
+        count=count,
+    )

@@ -19,13 +19,11 @@ ROUNDING = 16
 
 @pytree
 class Cholesky(Factor):
-    """Of one matrix, so it takes no stiffness or sigma."""
+    """Of one matrix, so it takes no scale or sigma."""
 
     lower: Array
 
-    def solve(
-        self, system: System, right: Array, stiffness: Data = 1.0, sigma: Data = 1.0
-    ) -> Array:
+    def solve(self, system: System, right: Array, scale: Data = 1.0, sigma: Data = 1.0) -> Array:
         return jax.scipy.linalg.cho_solve((self.lower, True), right.ravel()).reshape(right.shape)
 
     def inverse_root(self) -> Array:
@@ -92,9 +90,7 @@ class Float32Inverse(Factor):
         factor = _cholesky(hessian + jnp.tensordot(rows, rows, (0, 0)), ridge)
         return cls(scales, factor.inverse_root())
 
-    def solve(
-        self, system: System, right: Array, stiffness: Data = 1.0, sigma: Data = 1.0
-    ) -> Array:
+    def solve(self, system: System, right: Array, scale: Data = 1.0, sigma: Data = 1.0) -> Array:
         scaled = self.scales * right
         size = max_norm(scaled)  # Normalised, so that float32's range is no limit.
         solved = (self.root @ ratio(scaled, size).astype(np.float32)) @ self.root
@@ -103,7 +99,7 @@ class Float32Inverse(Factor):
 
 @pytree
 class Pencil(Factor):
-    """The basis that diagonalises H and A'WA at once, and so serves every stiffness and sigma.
+    """The basis that diagonalises H and A'WA at once, and so serves every scale and sigma.
 
     Under `vmap` the members share it, although each has its own sigma.
     """
@@ -142,8 +138,6 @@ class Pencil(Factor):
         shares = jnp.clip(shares, 0, 1)
         return cls(scales[:, None] * basis, balance * (1 - shares + margin), shares + margin)
 
-    def solve(
-        self, system: System, right: Array, stiffness: Data = 1.0, sigma: Data = 1.0
-    ) -> Array:
-        spectrum = stiffness * self.curvature + sigma * self.coupling
+    def solve(self, system: System, right: Array, scale: Data = 1.0, sigma: Data = 1.0) -> Array:
+        spectrum = scale * self.curvature + sigma * self.coupling
         return (self.basis @ (right.ravel() @ self.basis / spectrum)).reshape(right.shape)

@@ -52,10 +52,8 @@ class Spectrum(Factor):
     coupling: Array
     grid: Grid = static()
 
-    def solve(
-        self, system: System, right: Array, stiffness: Data = 1.0, sigma: Data = 1.0
-    ) -> Array:
-        spectrum = stiffness * self.curvature + sigma * self.coupling
+    def solve(self, system: System, right: Array, scale: Data = 1.0, sigma: Data = 1.0) -> Array:
+        spectrum = scale * self.curvature + sigma * self.coupling
         image = right.reshape(self.grid.shape)
         if self.grid.periodic:
             solved = jnp.fft.irfftn(jnp.fft.rfftn(image) / spectrum, self.grid.shape)

@@ -16,10 +16,8 @@ class Jacobi(Factor):
     curvature: Array
     coupling: Array
 
-    def solve(
-        self, system: System, right: Array, stiffness: Data = 1.0, sigma: Data = 1.0
-    ) -> Array:
-        return right / (stiffness * self.curvature + sigma * self.coupling)
+    def solve(self, system: System, right: Array, scale: Data = 1.0, sigma: Data = 1.0) -> Array:
+        return right / (scale * self.curvature + sigma * self.coupling)
 
 
 @pytree
@@ -43,12 +41,10 @@ class Preconditioned(Factor):
     preconditioner: Factor
     solver: IterativeSolver
 
-    def solve(
-        self, system: System, right: Array, stiffness: Data = 1.0, sigma: Data = 1.0
-    ) -> Array:
+    def solve(self, system: System, right: Array, scale: Data = 1.0, sigma: Data = 1.0) -> Array:
         return conjugate_gradients(
-            lambda direction: system.apply(direction, stiffness, sigma),
-            lambda residual: self.preconditioner.solve(system, residual, stiffness, sigma),
+            lambda direction: system.apply(direction, scale, sigma),
+            lambda residual: self.preconditioner.solve(system, residual, scale, sigma),
             right,
             self.solver,
         )

@@ -6,6 +6,7 @@ multiplied out either, nor are the two vectors of each group in W: each adds row
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jax.experimental.buffer_callback import buffer_callback
 
 from ..base.device import host_or_else
 from ..base.pytrees import Array, Data, epsilon, pytree, ratio, static
+from ..interpreter.rules import Kernel, Types, rule
 from ..operators.operator import Triplets
 from ..prox.curvature import RankTwo
 from .host import solve_on_host
@@ -57,12 +59,10 @@ class SparseFactor(Factor):
     scaled: int = static()
     refinements: int = static()
 
-    def solve(
-        self, system: System, right: Array, stiffness: Data = 1.0, sigma: Data = 1.0
-    ) -> Array:
+    def solve(self, system: System, right: Array, scale: Data = 1.0, sigma: Data = 1.0) -> Array:
         return host_or_else(
-            lambda: self._on_host(right, stiffness / sigma) / sigma,
-            lambda: WITHOUT_A_HOST.factorise(system).solve(system, right, stiffness, sigma),
+            lambda: self._on_host(right, scale / sigma) / sigma,
+            lambda: WITHOUT_A_HOST.factorise(system).solve(system, right, scale, sigma),
         )
 
     def solve_saddle(self, system: System, g: Array, h: Array) -> tuple[Array, Array]:
@@ -83,6 +83,17 @@ class SparseFactor(Factor):
         call = buffer_callback(host, result, vmap_method="expand_dims")
         packed = jnp.append(right, jnp.asarray(factor, right.dtype))
         return call(self.positions, self.values, packed).reshape(right.shape)
+
+
+@rule("buffer_callback")
+def _call_directly(types: Types, callback: Any, **_: Any) -> Kernel | None:
+    """The interpreter is on the host already."""
+
+    def solve(*buffers: np.ndarray) -> list[np.ndarray]:
+        callback(None, result := np.empty(types.shape, types.dtype), *buffers)
+        return [result]
+
+    return solve if getattr(callback, "func", None) is solve_on_host else None
 
 
 def _diagonal(values: Array, start: int) -> Triplets:

@@ -109,9 +109,9 @@ class System:
         """The product with A'WA."""
         return self.A.adjoint(self.weighted(self.A.apply(direction)))
 
-    def apply(self, direction: Array, stiffness: Data = 1.0, sigma: Data = 1.0) -> Array:
+    def apply(self, direction: Array, scale: Data = 1.0, sigma: Data = 1.0) -> Array:
         coupled = self.coupling(direction) + self.ridge * direction
-        return stiffness * self.hessian.apply(direction) + sigma * coupled
+        return scale * self.hessian.apply(direction) + sigma * coupled
 
     def coupling_diagonal(self) -> Array:
         """That of A'WA, as if W were diagonal."""
@@ -122,10 +122,8 @@ class Factor(abc.ABC):
     """What a solver keeps of a system: a pytree of arrays, which a plan or a loop may hold."""
 
     @abc.abstractmethod
-    def solve(
-        self, system: System, right: Array, stiffness: Data = 1.0, sigma: Data = 1.0
-    ) -> Array:
-        """The solution for stiffness H + sigma (A'WA + ridge). NaN if the factor has failed."""
+    def solve(self, system: System, right: Array, scale: Data = 1.0, sigma: Data = 1.0) -> Array:
+        """The solution for scale H + sigma (A'WA + ridge). NaN if the factor has failed."""
 
     def solve_saddle(self, system: System, g: Array, h: Array) -> tuple[Array, Array]:
         """d and A d, for the right-hand side g + A'h. h is zero where the diagonal W is."""

@@ -90,8 +90,8 @@ def _sharding_of_members(data: Tree) -> NamedSharding | None:
 
 def _affordable_chunk(request: Callable[[Tree], Request], data: Tree) -> int:
     def footprint(member: Tree) -> Tree:
-        job = request(member).job
-        return member, uniform_start(job.model, None, job.tol.dtype)
+        inputs = request(member).inputs
+        return member, uniform_start(inputs.model, None, inputs.tol.dtype)
 
     shapes = jax.eval_shape(footprint, jax.tree.map(operator.itemgetter(0), data))
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))

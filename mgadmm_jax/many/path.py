@@ -14,6 +14,7 @@ from ..driver.methods import Method
 from ..driver.read import read_request
 from ..driver.solve import run, warn_unless_solved
 from ..driver.warm_start import uniform_start
+from ..interpreter.programs import in_numpys_reach
 from ..problem.model import Model
 from ..results.result import Result
 from .members import read_members
@@ -28,6 +29,7 @@ def solve_path(
     max_iter: Data = None,
     init: Any = None,
     verbose: bool = False,
+    compile: bool | None = None,
 ) -> Result:
     """Solve `build(value)` for each of `values` in turn, starting each from the one before.
 
@@ -46,12 +48,13 @@ def solve_path(
         problem = build(jax.tree.map(lambda leaf, at=index: leaf[at], values))
         request = read_request(problem, method, tol, max_iter, init)
         if init is None and request.transformed:
-            blank = uniform_start(request.job.model, None, request.dtype)
+            blank = uniform_start(request.inputs.model, None, request.dtype)
             request = dataclasses.replace(request, warm=blank)
-        init = run(request, None, False)
+        init = run(request, None, False, compile)
         results.append(init)
-    xp = np if request.returns_numpy else jnp
+    xp = jnp if request.transformed or not in_numpys_reach(results[0]) else np
     result = jax.tree.map(lambda *fields: xp.stack(fields), *results)
+    result = result if xp is jnp or request.returns_numpy else jax.device_put(result)
     if not request.transformed:
-        warn_unless_solved(result, request.job.tol)
+        warn_unless_solved(result, request.inputs.tol)
     return result

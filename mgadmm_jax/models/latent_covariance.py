@@ -9,9 +9,9 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
+from ..admm.residuals import relative
 from ..base.pytrees import Array, Data, diagonal_of, inner, pytree, static
 from ..base.reader import Reader
-from ..iteration.residuals import relative
 from ..operators.copies import Copies
 from ..problem.form import Form, side, slack
 from ..problem.model import Certificate, Coordinates, Model, Quality, relative_gap

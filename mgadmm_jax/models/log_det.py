@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..admm.residuals import relative
 from ..base.arrays import namespace
 from ..base.pytrees import Array, Data, diagonal_of, epsilon, inner, pytree, static
 from ..base.reader import Reader
-from ..iteration.residuals import relative
 from ..operators.equations import Combination
 from ..operators.operator import Operator
 from ..operators.structured import Diagonal, Identity

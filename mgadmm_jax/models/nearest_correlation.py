@@ -2,11 +2,11 @@
 
 import jax.numpy as jnp
 
+from ..admm.residuals import Forces, relative
 from ..base.arrays import as_array, namespace, with_gaps
 from ..base.pytrees import Array, Data, diagonal_of, epsilon, inner, pytree, ratio, safe_sqrt
 from ..base.reader import Reader
 from ..base.reductions import norms
-from ..iteration.residuals import Forces, relative
 from ..operators.structured import Diagonal, Identity
 from ..problem.form import Form, side, slack
 from ..problem.model import Coordinates, Model, Quality

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 
+from ..admm.sizes import reach_of, row_sizes, typical_image
 from ..base.pytrees import Array, Data, epsilon, ratio
 from ..base.reductions import maxima
-from ..iteration.sizes import reach_of, row_sizes, typical_image
 from ..operators.operator import Operator
 from ..prox.cones import DualCone, PackedPSDCone, ProductCone, SecondOrderCone
 from ..prox.exponential import ExponentialCone

@@ -3,9 +3,9 @@
 import jax
 import jax.numpy as jnp
 
+from ..admm.residuals import Forces, relative
 from ..base.pytrees import Array, Data, pytree, ratio, safe_sqrt
 from ..base.reader import Reader
-from ..iteration.residuals import Forces, relative
 from ..operators.matrices import Matrix, forgive_rounding
 from ..operators.semidefinite import read_semidefinite
 from ..operators.structured import Diagonal, image_shape, read_operator

@@ -4,10 +4,10 @@ import dataclasses
 
 import jax.numpy as jnp
 
+from ..admm.sizes import reach_of, row_sizes
 from ..base.pytrees import Array, Data, pytree, ratio, static
 from ..base.reader import Reader
 from ..base.reductions import maxima
-from ..iteration.sizes import reach_of, row_sizes
 from ..operators.dual import Adjoint
 from ..operators.matrices import forgive_rounding
 from ..problem.form import Form, Side, quadratic_dual_block, side, slack
@@ -125,7 +125,7 @@ class _DualQP(_PrimalQP):
         return (solution.dual, solution.x), (), -solution.x
 
     def solution(self, form: Form, state: State) -> QPSolution:
-        return QPSolution(-state.z, self.box.barrier(state.x.blocks[0])[0])
+        return QPSolution(-state.z, self.box.domain_support(state.x.blocks[0])[0])
 
     def certificate(self, form: Form, ray: Coordinates) -> Certificate:
         return Certificate(ray[0][0], -ray[2])

@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 
+from ..admm.residuals import relative_of
 from ..base.arrays import is_traced
 from ..base.device import Profile
 from ..base.pytrees import Array, Data, inner, pytree, static, total
 from ..base.reader import Reader
 from ..base.reductions import maxima, squares, sums
-from ..iteration.residuals import relative_of
 from ..operators.factorability import ALWAYS_FACTORISED, affordable
 from ..operators.matrices import Matrix, Sparse
 from ..operators.operator import Operator

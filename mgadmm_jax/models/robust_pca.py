@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ..admm.scaling import geometric_mean
 from ..base.arrays import namespace, with_gaps
 from ..base.pytrees import Array, Data, epsilon, norm, pytree, ratio
 from ..base.reader import Reader
-from ..iteration.scaling import geometric_mean
 from ..problem.form import Form, slack
 from ..problem.model import Coordinates, Model
 from ..problem.state import State

@@ -4,10 +4,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from ..admm.residuals import relative_of
 from ..base.pytrees import Array, Data, Tree, inner, pytree, static
 from ..base.reader import Reader
 from ..base.reductions import squares, sums
-from ..iteration.residuals import relative_of
 from ..operators.equations import (
     BlockDiagonal,
     Combination,

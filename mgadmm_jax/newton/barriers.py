@@ -53,16 +53,16 @@ def barrier_of(
     term: ProxTerm, like: Array, metric: Array, shift: Data = 0, factor: Data = 1
 ) -> Barrier | None:
     """For s -> term((s - shift) / factor), or None if the term is of another kind."""
-    ones, outline = jnp.ones_like(like), term.outline(like)
-    if outline is None:
+    ones, breakpoints = jnp.ones_like(like), term.breakpoints(like)
+    if breakpoints is None:
         return None
     kink = interval = None
-    if outline.kink is not None:
-        centre, left, right = (part * ones for part in outline.kink)
+    if breakpoints.kink is not None:
+        centre, left, right = (part * ones for part in breakpoints.kink)
         weight, tilt = (right - left) / abs(2 * factor), (right + left) / (2 * factor)
         kink = _Kink(shift + factor * centre, weight, tilt, metric * ones)
-    if outline.bounds is not None:
-        first, second = (shift + factor * bound * ones for bound in outline.bounds)
+    if breakpoints.bounds is not None:
+        first, second = (shift + factor * bound * ones for bound in breakpoints.bounds)
         interval = Interval(jnp.minimum(first, second), jnp.maximum(first, second), metric * ones)
     return _Both(kink, interval) if kink and interval else kink or interval
 

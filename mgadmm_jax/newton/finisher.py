@@ -7,7 +7,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, Data, ratio, select
+from ..base.pytrees import Array, Data, ratio
 from ..base.reductions import squares, sums
 from ..problem.state import State
 from .standard import Standard, Units
@@ -30,15 +30,14 @@ class Setting:
     error_at: Callable[[State], Array]  # what a check holds against the tolerance
     iterations_left: Array
     attempts: Array  # the earlier ones, of all finishers
-    wanted: Array  # in a batch, whether this member takes part
-    paused: Data = False  # whether the last step seemed to diverge
+    wanted: Data  # in a batch, whether this member takes part
 
 
 @dataclasses.dataclass(frozen=True)
 class Proposal:
     """What a step has led to. The driver judges the point, and alone decides a status."""
 
-    own: Any  # the method's state
+    iterate: Any  # the method's state
     state: State
     patience: Data  # the steps without progress after which the attempt ends
     progressed: Data = False  # in a way that the point's error does not show
@@ -61,12 +60,12 @@ class Finisher(abc.ABC):
     def start(self, setting: Setting) -> Any:
         """The method's state, from the best point so far."""
 
-    def resume(self, setting: Setting, own: Any, fresh: Array) -> Any:
-        """The state for the next steps, at the start of an attempt or after a pause in it."""
-        return select(fresh, self.start(setting), own)
+    def resume(self, setting: Setting, iterate: Any, diverging: Array) -> Any:
+        """The state after a pause. In a batch, the pause may be for another member."""
+        return iterate
 
     @abc.abstractmethod
-    def step(self, setting: Setting, own: Any) -> Proposal:
+    def step(self, setting: Setting, iterate: Any) -> Proposal:
         """One factorisation, and what is done with it."""
 
 

@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ..admm.storage import read_off
 from ..base.device import Profile
 from ..base.pytrees import Array, Tree, full_precision, inner, pytree
 from ..base.tangents import nonzero_tangents, partial_jvp
-from ..iteration.storage import read_off
 from ..problem.model import Model
 from ..problem.state import State
 from .sensitivity import Linearisation, root
@@ -20,7 +20,7 @@ class Converged:
     """Where a run has ended. Nothing here carries a derivative."""
 
     profile: Profile
-    state: State  # as `iteration.storage` keeps it
+    state: State  # as `admm.storage` keeps it
     solved: Array
 
 

@@ -62,7 +62,7 @@ class Interior(Finisher):
     def applies(problem: Standard, solver: NewtonSolver, batched: bool) -> bool:
         """Members of a dense batch are near their solutions by then, and polishing is cheaper."""
         form, (size,) = problem.form, problem.form.x.shapes[0]
-        if not (form.c.size and form.x.smooth.traits.quadratic and problem.h.outline(form.c)):
+        if not (form.c.size and form.x.smooth.traits.quadratic and problem.h.breakpoints(form.c)):
             return False
         if solver.kind == "dense":
             return not batched and form.c.size * size**2 >= SMALLEST_DENSE_STEP
@@ -86,21 +86,28 @@ class Interior(Finisher):
         mean = _mean_product(barrier, pairs)
         return _Path(u, pairs, dual / primal, mean, mean, jnp.ones_like(dual))
 
-    def step(self, setting: Setting, own: _Path) -> Proposal:
+    def step(self, setting: Setting, iterate: _Path) -> Proposal:
         problem, units = setting.problem, setting.units
-        barrier, pairs = _barrier(setting), own.pairs
-        K, precision = problem.K, epsilon(own.u)
-        image, mean, z = K.apply(own.u), _mean_product(barrier, pairs), barrier.multiplier(pairs)
-        share = FIRST_GIVE * jnp.minimum(ratio(mean, own.first_mean, 1e-3), 1)
-        give = (
-            jnp.maximum(share, precision ** LEAST_GIVE[self.solver.kind] * own.caution) / own.sigma
+        barrier, pairs = _barrier(setting), iterate.pairs
+        K, precision = problem.K, epsilon(iterate.u)
+        image, mean, z = (
+            K.apply(iterate.u),
+            _mean_product(barrier, pairs),
+            barrier.multiplier(pairs),
         )
-        ridge = jnp.maximum(share, precision**LEAST_RIDGE * own.caution**0.25) * own.sigma
-        hessian = HessianAt(problem, units, own.u, setting.hessian)
+        share = FIRST_GIVE * jnp.minimum(ratio(mean, iterate.first_mean, 1e-3), 1)
+        give = (
+            jnp.maximum(share, precision ** LEAST_GIVE[self.solver.kind] * iterate.caution)
+            / iterate.sigma
+        )
+        ridge = jnp.maximum(share, precision**LEAST_RIDGE * iterate.caution**0.25) * iterate.sigma
+        hessian = HessianAt(problem, units, iterate.u, setting.hessian)
         system = System.with_diagonal(hessian, barrier.weights(pairs, give), ridge * units.columns)
         system = with_image_curvature(problem, system, image)
         factor, weights = self.solver.factorise(system), system.weights.diagonal
-        gradient = hessian.gradient + K.adjoint(z + problem.form.x.gradients((own.u,), image)[1])
+        gradient = hessian.gradient + K.adjoint(
+            z + problem.form.x.gradients((iterate.u,), image)[1]
+        )
         gradient = jnp.where(setting.wanted, gradient, jnp.nan)  # which spares the host its work
 
         def direction(wanted: Array) -> tuple[Array, Pairs, Array]:
@@ -126,28 +133,30 @@ class Interior(Finisher):
         du, change, sound = direction(goal - products - predicted.slacks * predicted.multipliers)
         length = jnp.minimum(TO_THE_BOUNDARY * _longest(pairs, change), 1)
         u, pairs = select(
-            sound, optax.tree.add_scale((own.u, pairs), length, (du, change)), (own.u, pairs)
+            sound,
+            optax.tree.add_scale((iterate.u, pairs), length, (du, change)),
+            (iterate.u, pairs),
         )
-        caution = jnp.where(sound, jnp.maximum(own.caution / 2, 1), 100 * own.caution)
+        caution = jnp.where(sound, jnp.maximum(iterate.caution / 2, 1), 100 * iterate.caution)
 
         # The nearest point that has exact subgradients.
         penalty, multiplier = setting.sigma * units.rows, barrier.multiplier(pairs)
         v = K.apply(u) - problem.form.c + multiplier / penalty
         sizes = sums(
             squares(u, units.columns),
-            squares(own.u, units.columns),
+            squares(iterate.u, units.columns),
             squares(multiplier, 1 / units.rows),
             squares(z, 1 / units.rows),
         )
-        halved = (mean < own.least_mean / 2) & (mean > precision**2 * own.first_mean)
-        least_mean = jnp.where(halved, mean, own.least_mean)
+        halved = (mean < iterate.least_mean / 2) & (mean > precision**2 * iterate.first_mean)
+        least_mean = jnp.where(halved, mean, iterate.least_mean)
         return Proposal(
-            dataclasses.replace(own, u=u, pairs=pairs, least_mean=least_mean, caution=caution),
+            dataclasses.replace(iterate, u=u, pairs=pairs, least_mean=least_mean, caution=caution),
             problem.state(u, *problem.split(v, penalty)),
             PATIENCE,
             progressed=halved,
             failed=~jnp.isfinite(jnp.sum(u)),
-            drift=(u - own.u, multiplier - z),
+            drift=(u - iterate.u, multiplier - z),
             diverging=(sizes[0] > GROWING * sizes[1]) | (sizes[2] > GROWING * sizes[3]),
         )
 

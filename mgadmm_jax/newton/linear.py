@@ -6,10 +6,10 @@ import functools
 import jax
 import jax.numpy as jnp
 
+from ..admm.cost import product_cost
 from ..base.device import Profile
 from ..base.pytrees import Array, epsilon, pytree, static
 from ..base.tangents import symmetric_jacobian
-from ..iteration.cost import product_cost
 from ..linsys.choice import solver_kind
 from ..linsys.dense import DenseSolver
 from ..linsys.grid import GridSolver

@@ -5,9 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
+from ..admm.scaling import geometric_mean
+from ..admm.sizes import reach_of, typical_image
 from ..base.pytrees import Array, Shape, max_norm, pytree, ratio
-from ..iteration.scaling import geometric_mean
-from ..iteration.sizes import reach_of, typical_image
 from ..operators.operator import Operator, Triplets
 from ..operators.spectrum import probe
 from ..prox.automorphisms import PairMap, automorphisms_of

@@ -11,16 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..admm import updates
+from ..admm.metrics import SlackMetric, SolverMetric
+from ..admm.stages.float32 import Float32
+from ..admm.updates import Scheme
 from ..base.pytrees import Array, pytree, static
-from ..iteration.metrics import SlackMetric, SolverMetric
-from ..iteration.updates import Scheme, iterate
 from ..linsys.dense import Float32Inverse
 from ..linsys.system import Majorizer, System
 from ..operators.matrices import Dense
 from ..operators.stacked import Stack
 from ..problem.form import Form
 from ..problem.state import State, state_at
-from ..stages.float32 import Float32
 from .finisher import Finisher, Proposal, Setting
 from .linear import NewtonSolver
 from .standard import Standard
@@ -41,7 +42,7 @@ RIDGE = 2e-6
 
 
 @pytree
-class _Progress:
+class _Iterate:
     u: Array
     y: Array
     z: Array
@@ -71,21 +72,23 @@ class Reweighting(Finisher):
             return None
         return cls(math.ceil(0.1 * order * (1 + 2 * order / (3 * rows))))
 
-    def start(self, setting: Setting) -> _Progress:
+    def start(self, setting: Setting) -> _Iterate:
         u, y, z = setting.problem.point(setting.state)
-        return _Progress(u, y, z, jnp.zeros_like(z), jnp.zeros((), np.int32))
+        return _Iterate(u, y, z, jnp.zeros_like(z), jnp.zeros((), np.int32))
 
-    def step(self, setting: Setting, own: _Progress) -> Proposal:
+    def step(self, setting: Setting, iterate: _Iterate) -> Proposal:
         """New penalties, their factor, and runs that get longer with each round."""
         problem, rows = setting.problem, setting.problem.original.c.size
-        gains = np.where(np.arange(own.z.size) < rows, FIRST_ROW_GAIN, FIRST_COPY_GAIN)
+        gains = np.where(np.arange(iterate.z.size) < rows, FIRST_ROW_GAIN, FIRST_COPY_GAIN)
         first = setting.sigma * setting.units.rows * gains
-        levels = _next_levels(problem, own, first * FACTOR**own.levels)
+        levels = _next_levels(problem, iterate, first * FACTOR**iterate.levels)
         penalty = first * FACTOR**levels
         metric = SolverMetric(_factor(setting, penalty))
         scheme = Scheme((metric,), (SlackMetric(),), penalty, RHO)
         single = Float32.of_matrix(problem.original.x.operators[0])
-        most_runs = jnp.minimum(FIRST_RUNS + own.rounds, setting.iterations_left // STEPS_PER_RUN)
+        most_runs = jnp.minimum(
+            FIRST_RUNS + iterate.rounds, setting.iterations_left // STEPS_PER_RUN
+        )
 
         def run(carry: tuple) -> tuple:
             """Its first products are exact, and the later ones are of changes since then."""
@@ -95,7 +98,7 @@ class Reweighting(Finisher):
             state = jax.lax.fori_loop(
                 0,
                 STEPS_PER_RUN,
-                lambda _, at: iterate(form, scheme, at, jnp.ones((), form.c.dtype)),
+                lambda _, at: updates.iterate(form, scheme, at, jnp.ones((), form.c.dtype)),
                 state,
             )
             point = state.x.blocks[0], state.y.blocks[0], state.z
@@ -104,23 +107,28 @@ class Reweighting(Finisher):
         point, _, runs = jax.lax.while_loop(
             lambda carry: (carry[1] > setting.tol / 2) & (carry[2] < most_runs),
             run,
-            ((own.u, own.y, own.z), jnp.full_like(setting.tol, jnp.inf), 0 * own.rounds),
+            (
+                (iterate.u, iterate.y, iterate.z),
+                jnp.full_like(setting.tol, jnp.inf),
+                0 * iterate.rounds,
+            ),
         )
         return Proposal(
-            _Progress(*point, levels, own.rounds + 1),
+            _Iterate(*point, levels, iterate.rounds + 1),
             problem.state(*point),
             MOST_FACTORISATIONS,
-            failed=(own.rounds + 1 >= MOST_FACTORISATIONS) | (runs < FIRST_RUNS + own.rounds),
+            failed=(iterate.rounds + 1 >= MOST_FACTORISATIONS)
+            | (runs < FIRST_RUNS + iterate.rounds),
             iterations=STEPS_PER_RUN * runs,
         )
 
 
-def _next_levels(problem: Standard, own: _Progress, penalty: Array) -> Array:
+def _next_levels(problem: Standard, iterate: _Iterate, penalty: Array) -> Array:
     """Up where held and down where free. An entry that has changed sides starts again."""
     step = 1 / (penalty * problem.B**2)
-    held = step * problem.h.curvature(own.y - own.z * problem.B * step, step).diagonal
+    held = step * problem.h.curvature(iterate.y - iterate.z * problem.B * step, step).diagonal
     move = 2 * held - 1
-    levels = jnp.where(own.levels * move < 0, 0, own.levels + move)
+    levels = jnp.where(iterate.levels * move < 0, 0, iterate.levels + move)
     return jnp.clip(levels, -HIGHEST_LEVEL, HIGHEST_LEVEL)
 
 
@@ -131,10 +139,10 @@ def _factor(setting: Setting, penalty: Array) -> Float32Inverse:
     if not ridge.size:
         ridge = RIDGE * FIRST_COPY_GAIN * setting.sigma * setting.units.columns
     weights = penalty[:rows] + block.image_curvature_diagonal()
-    own = dataclasses.replace(
+    bare = dataclasses.replace(
         block, side=dataclasses.replace(block.side, of_image=type(block.side.of_image)())
     )
-    majorizer = Majorizer(own, own.own_curvature_diagonal(), dense=setting.hessian)
+    majorizer = Majorizer(bare, bare.own_curvature_diagonal(), dense=setting.hessian)
     return Float32Inverse.of(System.with_diagonal(majorizer, weights, ridge))
 
 

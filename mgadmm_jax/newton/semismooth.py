@@ -111,30 +111,30 @@ class Semismooth(Finisher):
         return cls(solver, step_cost, cost, wait, batched)
 
     def start(self, setting: Setting) -> _Iterate:
-        own = self._begun(setting, setting.units, setting.problem.point(setting.state), True)
+        iterate = self._begun(setting, setting.units, setting.problem.point(setting.state), True)
         if curved_cones(setting.problem) is None:
-            return own
+            return iterate
         none = jnp.zeros((), jnp.int32)
         return dataclasses.replace(
-            own, frame=_Frame(Rescaling.none(own.z), setting.units, none, none > 0)
+            iterate, frame=_Frame(Rescaling.none(iterate.z), setting.units, none, none > 0)
         )
 
-    def resume(self, setting: Setting, own: _Iterate, fresh: Array) -> _Iterate:
-        own, cones = super().resume(setting, own, fresh), curved_cones(setting.problem)
-        if cones is None or own.frame is None:
-            return own
-        frame, point = own.frame, (own.u, own.y, own.z)
+    def resume(self, setting: Setting, iterate: _Iterate, diverging: Array) -> _Iterate:
+        cones = curved_cones(setting.problem)
+        if cones is None or iterate.frame is None:
+            return iterate
+        frame, point = iterate.frame, (iterate.u, iterate.y, iterate.z)
 
         def rescaled() -> _Iterate:
             after, units = rebalanced(setting.problem, setting.units, cones, frame.rescaling, point)
-            moved = own.u, *after.inside(*frame.rescaling.outside(own.y, own.z))
+            moved = iterate.u, *after.inside(*frame.rescaling.outside(iterate.y, iterate.z))
             begun = self._begun(setting, units, moved, False)
             begun = dataclasses.replace(
                 begun, frame=_Frame(after, units, frame.changes + 1, ~frame.strained)
             )
-            return select(jnp.any(after.logs != frame.rescaling.logs), begun, own)
+            return select(jnp.any(after.logs != frame.rescaling.logs), begun, iterate)
 
-        return when(frame.strained & setting.paused, rescaled, own)
+        return when(frame.strained & diverging, rescaled, iterate)
 
     def _begun(
         self, setting: Setting, units: Units, point: tuple[Array, ...], may_polish: bool
@@ -161,29 +161,33 @@ class Semismooth(Finisher):
         )
         return _Iterate(u, y, z, u, z, penalty.astype(u.dtype), packed(*numbers))
 
-    def step(self, setting: Setting, own: _Iterate) -> Proposal:
-        original, given, frame = setting.problem, setting.units, own.frame
+    def step(self, setting: Setting, iterate: _Iterate) -> Proposal:
+        original, given, frame = setting.problem, setting.units, iterate.frame
         if frame is not None:
             setting = dataclasses.replace(
                 setting, problem=frame.rescaling.problem(original), units=frame.units
             )
-        problem, units, numbers = setting.problem, setting.units, _Numbers(*own.numbers)
+        problem, units, numbers = setting.problem, setting.units, _Numbers(*iterate.numbers)
         K, B, smooth = problem.K, problem.B, problem.form.x
-        polishing, penalty = numbers.polishing > 0, own.penalty
+        polishing, penalty = numbers.polishing > 0, iterate.penalty
         ridge = numbers.proximal * units.columns
 
-        hessian, image = HessianAt(problem, units, own.u, setting.hessian), K.apply(own.u)
-        system = self.solver.system(problem, hessian, own.z / penalty - B * own.y, penalty, ridge)
-        residual = image - problem.form.c + B * own.y + (own.multiplier - own.z) / penalty
-        force = own.z + system.weighted(residual)
-        gradient = hessian.gradient + ridge * (own.u - own.centre)
+        hessian, image = HessianAt(problem, units, iterate.u, setting.hessian), K.apply(iterate.u)
+        system = self.solver.system(
+            problem, hessian, iterate.z / penalty - B * iterate.y, penalty, ridge
+        )
+        residual = (
+            image - problem.form.c + B * iterate.y + (iterate.multiplier - iterate.z) / penalty
+        )
+        force = iterate.z + system.weighted(residual)
+        gradient = hessian.gradient + ridge * (iterate.u - iterate.centre)
         right = -gradient - K.adjoint(force + _image_gradient(problem, image))
         whole = with_image_curvature(problem, system, image)
         factor = self.solver.factorise(whole, CG_TOLERANCE, few_rows=True)
         # NaN spares the host a factorisation.
         direction = factor.solve(whole, jnp.where(setting.wanted, right, jnp.nan))
         change = K.apply(direction)
-        v = image - problem.form.c + own.multiplier / penalty
+        v = image - problem.form.c + iterate.multiplier / penalty
 
         def slope_at(length: Array) -> tuple[Array, tuple[Array, Array]]:
             y, z = problem.split(v + length * change, penalty)
@@ -191,15 +195,15 @@ class Semismooth(Finisher):
                 value, slopes = 0.0, gradient + length * bend
             else:
                 value, slopes = jax.value_and_grad(hessian.block.smooth.value)(
-                    own.u + length * direction
+                    iterate.u + length * direction
                 )
-                slopes += ridge * (own.u - own.centre + length * direction)
+                slopes += ridge * (iterate.u - iterate.centre + length * direction)
             rows = z + _image_gradient(problem, image + length * change)
             return sums((slopes * direction, rows * change))[0] + 0 * value, (y, z)
 
         bend = hessian.apply(direction) + ridge * direction if smooth.smooth.traits.quadratic else 0
         length, slope, (y, z) = line_search(
-            slope_at, (own.y, own.z), setting.wanted & ~polishing, v
+            slope_at, (iterate.y, iterate.z), setting.wanted & ~polishing, v
         )
         broken = jnp.isnan(slope)
 
@@ -208,12 +212,12 @@ class Semismooth(Finisher):
         linear = force + length * system.weighted(change)
         moderate = numbers.natural * units.rows
         pair = problem.split(v + length * change + linear * (1 / moderate - 1 / penalty), moderate)
-        u = jnp.where(broken, own.u, own.u + length * direction)
-        y, z = select(polishing, pair, select(broken, (own.y, own.z), (y, z)))
+        u = jnp.where(broken, iterate.u, iterate.u + length * direction)
+        y, z = select(polishing, pair, select(broken, (iterate.y, iterate.z), (y, z)))
 
-        moved = dataclasses.replace(own, u=u, y=y, z=z)
+        moved = dataclasses.replace(iterate, u=u, y=y, z=z)
         following, outcome = _reviewed(setting, moved, _Step(length, slope, linear, broken))
-        dz = z - own.multiplier
+        dz = z - iterate.multiplier
         if frame is not None:
             pair, dz = frame.rescaling.outside(*pair), frame.rescaling.forward.adjoint(dz)
             strained = outcome.strained & (frame.changes < MOST_RESCALINGS)
@@ -229,7 +233,7 @@ class Semismooth(Finisher):
             ),
             progressed=outcome.progressed,
             failed=outcome.failed,
-            drift=(u - own.centre, dz),
+            drift=(u - iterate.centre, dz),
             extent=(jnp.sqrt(extent[0]), jnp.sqrt(extent[1])),
             diverging=outcome.diverging,
         )

@@ -14,16 +14,16 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from ..admm.curvature import guess_majorizer
+from ..admm.first_sigma import dual_unit
+from ..admm.scaling import equilibrate
+from ..admm.storage import restored
 from ..base.batching import any_member
 from ..base.chunks import chunked
 from ..base.device import Profile
 from ..base.pytrees import Array, epsilon, full_precision, largest, pytree, select
 from ..base.reductions import squares, sums
 from ..base.tangents import nonzero_tangents, partial_jvp
-from ..iteration.curvature import guess_majorizer
-from ..iteration.first_sigma import dual_unit
-from ..iteration.scaling import equilibrate
-from ..iteration.storage import restored
 from ..problem.form import Form
 from ..problem.model import Model
 from ..problem.state import State

@@ -14,10 +14,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..admm.scaling import Scaling, geometric_mean
 from ..base.pytrees import Array, Blocks, Data, pytree, ratio, total
 from ..base.reductions import maxima, squares, sums
 from ..base.tangents import symmetric_jacobian
-from ..iteration.scaling import Scaling, geometric_mean
 from ..operators.dual import OwnMetric
 from ..operators.operator import Operator, Triplets
 from ..operators.spectrum import probe
@@ -86,9 +86,9 @@ class Standard:
     def units(self, scaling: Scaling, u: Array) -> Units:
         """Unless f is quadratic, its curvature at u may be far from that of the majorizer."""
         weights, columns, curvature = scaling.rows * jnp.ones_like(self.original.c), [], []
-        for own, diagonals in zip(self.sides, scaling.diagonals, strict=False):
+        for one, diagonals in zip(self.sides, scaling.diagonals, strict=False):
             for A, diagonal, x in zip(
-                own.operators, diagonals, self.original.zeros(own), strict=True
+                one.operators, diagonals, self.original.zeros(one), strict=True
             ):
                 metric, bend = diagonal.both, diagonal.curvature
                 if isinstance(A, OwnMetric):
@@ -97,11 +97,11 @@ class Standard:
                 columns.append(metric + jnp.zeros_like(x))
                 curvature.append(bend + jnp.zeros_like(x))
         copies = [
-            jnp.exp(own.prox.supported_metric(jnp.log(columns[k]), jnp.mean)) / self.B**2
+            jnp.exp(one.prox.supported_metric(jnp.log(columns[k]), jnp.mean)) / self.B**2
             + jnp.zeros_like(columns[k])
-            for own, k in _copied(self.sides)
+            for one, k in _copied(self.sides)
         ]
-        curved: Any = any(b.is_curved for own in self.sides for b in self.original.blocks(own))
+        curved: Any = any(b.is_curved for one in self.sides for b in self.original.blocks(one))
         curved = curved and maxima(curvature)[0] > 0
         units = Units(
             _flat([weights, *copies]), _flat(columns), _flat(curvature), curved * scaling.balance
@@ -118,7 +118,7 @@ class Standard:
     def point(self, state: State) -> tuple[Array, Array, Array]:
         """u, y and z for a state of the original form."""
         variables = state.variables[: len(self.sides)]
-        copied = [at for own, at in zip(self.sides, variables, strict=True) if _has_prox(own)]
+        copied = [at for one, at in zip(self.sides, variables, strict=True) if _has_prox(one)]
         slack = state.y.blocks[0] if self._has_slack else jnp.zeros_like(state.z)
         return (
             _flat([block for at in variables for block in at.blocks]),
@@ -164,8 +164,8 @@ class Standard:
     def _copies(self, rows: Array) -> dict[int, Array]:
         """The parts of a vector of rows that belong to copies, by the number of their block."""
         found, start = {}, self.original.c.size
-        for own, k in _copied(self.sides):
-            found[k] = extracted(rows, start, own.shapes[0])
+        for one, k in _copied(self.sides):
+            found[k] = extracted(rows, start, one.shapes[0])
             start += found[k].size
         return found
 
@@ -174,19 +174,19 @@ def _flat(parts: list[Array]) -> Array:
     return jnp.concatenate([part.ravel() for part in parts])
 
 
-def _has_prox(own: Side) -> bool:
-    return not isinstance(own.prox, Zero)
+def _has_prox(one: Side) -> bool:
+    return not isinstance(one.prox, Zero)
 
 
 def _copied(sides: tuple[Side, ...]) -> list[tuple[Side, int]]:
     """Each side with a prox term, and the number of its first block."""
-    firsts = itertools.accumulate((len(own.shapes) for own in sides), initial=0)
-    return [(own, k) for own, k in zip(sides, firsts, strict=False) if _has_prox(own)]
+    firsts = itertools.accumulate((len(one.shapes) for one in sides), initial=0)
+    return [(one, k) for one, k in zip(sides, firsts, strict=False) if _has_prox(one)]
 
 
 def _places(sides: tuple[Side, ...]) -> list[tuple[Operator, int, tuple]]:
     """The operator of each block, where it starts in u, and its shape."""
-    pairs = [pair for own in sides for pair in zip(own.operators, own.shapes, strict=True)]
+    pairs = [pair for one in sides for pair in zip(one.operators, one.shapes, strict=True)]
     starts = itertools.accumulate((math.prod(shape) for _, shape in pairs), initial=0)
     return [(A, start, shape) for (A, shape), start in zip(pairs, starts, strict=False)]
 
@@ -206,10 +206,10 @@ def _rows(
         A = parts[0] if len(parts) == 1 else SideBySide(parts, c.size, size)
         blocks.append((A, Flattened.around(term, c.shape), c.size))
     negated = Identity(-B.sign) if isinstance(B, Identity) else Diagonal(-B.diagonal)
-    for own, k in _copied(sides):
+    for one, k in _copied(sides):
         _, start, shape = places[k]
         copy = _Copy(negated, None, start, (math.prod(shape),), size)
-        blocks.append((copy, Flattened.around(own.prox, shape), copy.rows))
+        blocks.append((copy, Flattened.around(one.prox, shape), copy.rows))
     operators, terms, heights = zip(*blocks or [(NoRows((size,)), Origin(), 0)], strict=True)
     return operators[0] if len(blocks) < 2 else Stack(operators, heights, size), terms, heights
 
@@ -242,12 +242,12 @@ def _smooth_side(sides: tuple[Side, ...], K: Operator, h: ProxTerm, c: Array) ->
     )
 
 
-def _in_euclidean_metric(own: Side) -> Side:
-    if not any(isinstance(A, OwnMetric) for A in own.operators):
-        return own
-    pairs = zip(own.operators, own.smooth.terms, strict=True)  # type: ignore[attr-defined]
+def _in_euclidean_metric(one: Side) -> Side:
+    if not any(isinstance(A, OwnMetric) for A in one.operators):
+        return one
+    pairs = zip(one.operators, one.smooth.terms, strict=True)  # type: ignore[attr-defined]
     terms = (Quadratic(A.Q, term.q) if isinstance(A, OwnMetric) else term for A, term in pairs)
-    return dataclasses.replace(own, smooth=PerBlock(tuple(terms)))
+    return dataclasses.replace(one, smooth=PerBlock(tuple(terms)))
 
 
 @pytree
@@ -258,25 +258,25 @@ class _OfBlocks(SmoothTerm):
 
     @property
     def traits(self) -> Traits:
-        quadratic = all(own.traits.quadratic and not own.of_image.terms for own in self.sides)
+        quadratic = all(one.traits.quadratic and not one.of_image.terms for one in self.sides)
         return Traits(flat=False, diagonal=False, quadratic=quadratic)
 
     @property
     def distributed(self) -> bool:
-        return any(own.smooth.distributed for own in self.sides)
+        return any(one.smooth.distributed for one in self.sides)
 
     def checked(self, *_: Any) -> "_OfBlocks":
         return self
 
     def value(self, x: Array) -> Array:
         return total(
-            own.smooth_value(blocks, total(own.images(blocks)) if own.of_image.terms else None)
-            for own, blocks in self._split(x)
+            one.smooth_value(blocks, total(one.images(blocks)) if one.of_image.terms else None)
+            for one, blocks in self._split(x)
         )
 
     def majorize(self, direction: Array) -> Array:
-        return _flat([b for own, part in self._split(direction) for b in own.smooth.majorize(part)])
+        return _flat([b for one, part in self._split(direction) for b in one.smooth.majorize(part)])
 
     def _split(self, u: Array) -> list[tuple[Side, Blocks]]:
         blocks = iter([extracted(u, start, shape) for _, start, shape in _places(self.sides)])
-        return [(own, tuple(itertools.islice(blocks, len(own.shapes)))) for own in self.sides]
+        return [(one, tuple(itertools.islice(blocks, len(one.shapes)))) for one in self.sides]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from ..base.pytrees import Array, Shape, pytree, static
 from ..base.reader import Reader
 from ..base.tracing import Pending
+from ..interpreter.one_program import in_one_program
 from .operator import Operator
 from .structured import as_shape
 
@@ -60,8 +61,9 @@ class Function(Operator):
             jax.eval_shape(self.adjoint, output)
         except (AssertionError, NotImplementedError, TypeError) as error:
             raise TypeError(f"{name}'s function is not linear, so it has no adjoint") from error
+        keeps_zero = in_one_program(lambda: self.fn(jnp.zeros(shape)) == 0)
         reader.require(
-            self.fn(jnp.zeros(shape)) == 0,
+            self.fn(jnp.zeros(shape)) == 0 if keeps_zero is None else keeps_zero,
             f"{name}'s function is not linear: it does not map zero to zero. "
             "Move the constant to c, or to the offset of .of",
         )

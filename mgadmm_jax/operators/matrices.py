@@ -13,6 +13,7 @@ from ..base.device import host_or_else, may_be_sharded
 from ..base.pytrees import Array, Data, Shape, diagonal_of, epsilon, pytree, static
 from ..base.reader import Reader
 from .operator import Operator, Triplets
+from .sparse_product import sparse_product
 
 # A dense product beats a sparse one from this density on, and always on small matrices.
 DENSE_FROM_DENSITY = 0.05
@@ -128,8 +129,7 @@ class Sparse(Matrix):
         return Sparse(indices[0], indices[1], values, (int(self.shape[0]), int(self.shape[1])))
 
     def apply(self, x: Array) -> Array:
-        terms = _trailing(jnp.asarray(self.values), x.ndim - 1) * x[jnp.asarray(self.columns)]
-        return jax.ops.segment_sum(terms, jnp.asarray(self.rows), self.shape[0])
+        return sparse_product(self.values, self.rows, self.columns, x, self.shape[0])
 
     def adjoint(self, y: Array) -> Array:
         return self.transposed().apply(y)

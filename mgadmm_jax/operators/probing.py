@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import is_traced
-from ..base.pytrees import Array, Data, Shape, full_precision
+from ..base.pytrees import Array, Data, Shape
 from ..base.tracing import Traced, trace
+from ..interpreter.programs import interpretable
 from .matrices import Sparse
 
 # Column j has the colour j % k. It shows if no row has two entries of one colour.
@@ -48,7 +49,7 @@ def has_diagonal_hessian(function: Callable[[Array], Array], shape: Shape) -> bo
     if (visible := _with_stand_ins(trace(function, jax.ShapeDtypeStruct(shape, dtype)))) is None:
         return False
     x, direction = np.random.default_rng(0).uniform(0.2, 0.8, (2, *shape)).astype(dtype)
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         diagonal, image = np.asarray(_bends(visible, x, np.stack([np.ones_like(x), direction])))
     size = abs(diagonal).max()
     return bool(abs(image - diagonal * direction).max() < ROUNDING * np.finfo(dtype).eps * size)
@@ -75,14 +76,12 @@ def _with_stand_ins(traced: Traced) -> Traced | None:
     return dataclasses.replace(traced, captured=tuple(captured))
 
 
-@jax.jit
-@full_precision
+@interpretable
 def _at_once(traced: Traced, points: Array) -> Array:
     return jax.vmap(traced)(points).reshape(len(points), -1)
 
 
-@jax.jit
-@full_precision
+@interpretable
 def _bends(traced: Traced, x: Array, directions: Array) -> Array:
     return jax.vmap(lambda d: jax.jvp(jax.grad(traced), (x,), (d,))[1])(directions)
 
@@ -90,7 +89,7 @@ def _bends(traced: Traced, x: Array, directions: Array) -> Array:
 def _images(traced: Traced, points: np.ndarray) -> np.ndarray:
     """In batches of one size, which compile once."""
     batches = np.resize(points, (-(-len(points) // AT_ONCE), AT_ONCE, *points.shape[1:]))
-    with jax.ensure_compile_time_eval():
+    with jax.core.eval_context():
         return np.vstack([np.asarray(_at_once(traced, batch)) for batch in batches])[: len(points)]
 
 

@@ -1,6 +1,5 @@
 """Reading the matrix of a convex quadratic: symmetry, OSQP's triangle, and convexity."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -10,6 +9,7 @@ from ..base.arrays import is_traced, namespace
 from ..base.meshes import retyped, varying_axes, with_automatic_axes
 from ..base.pytrees import Data, Shape, inner, norm
 from ..base.reader import Reader, asymmetry_allowed
+from ..interpreter.programs import interpretable
 from .factorability import affordable, is_positive_definite
 from .matrices import Dense, Sparse, as_matrix
 from .operator import Operator
@@ -98,7 +98,7 @@ def _is_semidefinite(operator: Operator, shape: Shape) -> Data:
     return _looks_semidefinite(operator)
 
 
-@jax.jit
+@interpretable
 def _looks_semidefinite(operator: Dense | Sparse) -> Data:
     entries = operator.matrix if isinstance(operator, Dense) else operator.values
     like = jnp.zeros(operator.shape[0], entries.dtype)

@@ -18,7 +18,7 @@ class Variable:
     blocks: Blocks
     images: Blocks  # A_i x_i, carried so that no product is made twice
     subgradient: Array  # of the prox term at the first block
-    stiffness: Array  # the factor on the majorizer, which backtracking raises
+    majorizer_scale: Array  # the factor on the majorizer, which backtracking raises
     byproduct: Any = None  # of the step, for the stage that asked for it; no loop carries it
 
     @property
@@ -42,10 +42,10 @@ class State:
     def coordinates(self) -> tuple[Blocks, Blocks, Array]:
         return self.x.blocks, self.y.blocks, self.z
 
-    def with_stiffness(self, of_x: Array, of_y: Array) -> "State":
+    def with_majorizer_scales(self, of_x: Array, of_y: Array) -> "State":
         x, y = (
-            dataclasses.replace(self.x, stiffness=of_x),
-            dataclasses.replace(self.y, stiffness=of_y),
+            dataclasses.replace(self.x, majorizer_scale=of_x),
+            dataclasses.replace(self.y, majorizer_scale=of_y),
         )
         return State(x, y, self.z)
 

@@ -13,7 +13,7 @@ from ..base.reader import Reader
 from .algebra import as_term
 from .curvature import Curvature
 from .custom import read_prox
-from .term import Outline, ProxTerm, Reduction
+from .term import Breakpoints, ProxTerm, Reduction
 
 
 @pytree
@@ -63,11 +63,11 @@ class Conjugate(ProxTerm):
     def supported_metric(self, weights: Array, reduce: Reduction) -> Array:
         return self.term.supported_metric(weights, reduce)
 
-    def barrier(self, direction: Array) -> tuple[Array, Data]:
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
         return self.term.recession(direction)
 
     def recession(self, direction: Array) -> tuple[Array, Data]:
-        return self.term.barrier(direction)
+        return self.term.domain_support(direction)
 
 
 def _zero_with_slope(rounding: Array) -> Array:
@@ -149,21 +149,21 @@ class SeparableSum(ProxTerm):
         pairs = zip(self.terms, self.sizes, strict=True)
         return [sides for term, size in pairs for sides in term.decompositions((size, *shape[1:]))]
 
-    def outline(self, like: Array) -> Outline | None:
-        outlines = [(term.outline(part), part) for term, part in self._pieces(like)]
-        if any(outline is None for outline, _ in outlines):
+    def breakpoints(self, like: Array) -> Breakpoints | None:
+        described = [(term.breakpoints(part), part) for term, part in self._pieces(like)]
+        if any(breakpoints is None for breakpoints, _ in described):
             return None
 
         def joined(name: str, absent: tuple) -> Any:
-            if all(getattr(outline, name) is None for outline, _ in outlines):
+            if all(getattr(breakpoints, name) is None for breakpoints, _ in described):
                 return None
             rows = [
-                [value + jnp.zeros_like(part) for value in getattr(outline, name) or absent]
-                for outline, part in outlines
+                [value + jnp.zeros_like(part) for value in getattr(breakpoints, name) or absent]
+                for breakpoints, part in described
             ]
             return tuple(map(jnp.concatenate, zip(*rows, strict=True)))
 
-        return Outline(joined("kink", (0.0, 0.0, 0.0)), joined("bounds", (-np.inf, np.inf)))
+        return Breakpoints(joined("kink", (0.0, 0.0, 0.0)), joined("bounds", (-np.inf, np.inf)))
 
     def pinned(self) -> Data:
         if all(term.pinned() is False for term in self.terms):
@@ -175,8 +175,8 @@ class SeparableSum(ProxTerm):
             [jnp.broadcast_to(flag, (size,)) for flag, size in zip(flags, self.sizes, strict=True)]
         )
 
-    def barrier(self, direction: Array) -> tuple[Array, Data]:
-        return _joined([term.barrier(part) for term, part in self._pieces(direction)])
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
+        return _joined([term.domain_support(part) for term, part in self._pieces(direction)])
 
     def recession(self, direction: Array) -> tuple[Array, Data]:
         return _joined([term.recession(part) for term, part in self._pieces(direction)])

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from ..base.pytrees import Array, Data, Shape, pytree
 from ..base.reader import Reader
 from .algebra import Composed, Sum, Summand, as_term, summands
-from .term import Outline, ProxTerm, Reduction, Zero
+from .term import Breakpoints, ProxTerm, Reduction, Zero
 from .wrappers import Scaled
 
 
@@ -48,8 +48,8 @@ class Chained(ProxTerm):
     def supported_metric(self, weights: Array, reduce: Reduction) -> Array:
         return self.second.supported_metric(weights, reduce)
 
-    def outline(self, like: Array) -> Outline | None:
-        first, second = self.first.outline(like), self.second.outline(like)
+    def breakpoints(self, like: Array) -> Breakpoints | None:
+        first, second = self.first.breakpoints(like), self.second.breakpoints(like)
         if first is None or second is None:
             return None
         kink, bounds = first.kink or second.kink, first.bounds or second.bounds
@@ -58,19 +58,19 @@ class Chained(ProxTerm):
         if first.bounds and second.bounds:
             (a, b), (c, d) = first.bounds, second.bounds
             bounds = jnp.maximum(a, c), jnp.minimum(b, d)
-        return Outline(kink, bounds)
+        return Breakpoints(kink, bounds)
 
     def pinned(self) -> Data:
         return self.second.pinned()
 
-    def barrier(self, direction: Array) -> tuple[Array, Data]:
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
         if self.second.finite:
-            return self.first.barrier(direction)
+            return self.first.domain_support(direction)
         if self.first.finite:
-            return self.second.barrier(direction)
+            return self.second.domain_support(direction)
         # A cone beside a ball: the cone bounds its share of the direction at no cost.
-        outward = self.first.barrier(direction)[0]
-        nearest, support = self.second.barrier(direction - outward)
+        outward = self.first.domain_support(direction)[0]
+        nearest, support = self.second.domain_support(direction - outward)
         return outward + nearest, support
 
     def recession(self, direction: Array) -> tuple[Array, Data]:

@@ -69,8 +69,8 @@ class OfModuli(ProxTerm):
         even = self.term.supported_metric(shared, reduce)
         return jnp.broadcast_to(even[..., None], weights.shape) if even.ndim else even
 
-    def barrier(self, direction: Array) -> tuple[Array, Data]:
-        nearest, support = self.term.barrier(_moduli(direction))
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
+        nearest, support = self.term.domain_support(_moduli(direction))
         return _with_moduli(direction, nearest), support
 
     def recession(self, direction: Array) -> tuple[Array, Data]:
@@ -109,8 +109,8 @@ class Embedded(ProxTerm):
     def decompositions(self, shape: Shape) -> list[tuple[int, int]]:
         return self.term.decompositions((2 * shape[0], 2 * shape[1]))
 
-    def barrier(self, direction: Array) -> tuple[Array, Data]:
-        nearest, support = self.term.barrier(_embed(direction))
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
+        nearest, support = self.term.domain_support(_embed(direction))
         return _extract(nearest), support / 2
 
     def recession(self, direction: Array) -> tuple[Array, Data]:

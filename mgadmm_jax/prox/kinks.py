@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from ..base.pytrees import Array, Data, Shape, pytree
 from ..base.reader import Reader
-from .term import Norm, Outline, ProxTerm
+from .term import Breakpoints, Norm, ProxTerm
 
 
 class _Kinked(Norm):
@@ -24,8 +24,8 @@ class _Kinked(Norm):
         left, right = (step * slope for slope in self.slopes)
         return jnp.where(v <= left, v - left, jnp.where(v < right, 0, v - right))
 
-    def outline(self, like: Array) -> Outline:
-        return Outline(kink=(0.0, *self.slopes))
+    def breakpoints(self, like: Array) -> Breakpoints:
+        return Breakpoints(kink=(0.0, *self.slopes))
 
 
 @pytree

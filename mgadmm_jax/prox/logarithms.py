@@ -19,8 +19,8 @@ class _OnOrthant(ProxTerm):
     def contains(self, x: Array) -> Data:
         return jnp.all(x >= 0)
 
-    def barrier(self, direction: Array) -> tuple[Array, Data]:
-        return NonNegative().barrier(direction)
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
+        return NonNegative().domain_support(direction)
 
 
 def _times_log(factor: Data, x: Array) -> Array:

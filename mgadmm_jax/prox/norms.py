@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from ..base.pytrees import Array, Data, inner, max_norm, pytree, ratio, safe_sqrt
 from .curvature import Curvature, direction_of, norm_curvature
-from .term import Norm, Outline, ProxTerm
+from .term import Breakpoints, Norm, ProxTerm
 from .thresholds import kept_share, shrink, water_level
 
 
@@ -19,8 +19,8 @@ class L1(Norm):
     weight: Data = 1.0
     polyhedral = absolute = conical = True
 
-    def outline(self, like: Array) -> Outline:
-        return Outline(kink=(0.0, -self.weight, self.weight))
+    def breakpoints(self, like: Array) -> Breakpoints:
+        return Breakpoints(kink=(0.0, -self.weight, self.weight))
 
     def value(self, x: Array) -> Array:
         return jnp.sum(self.weight * abs(x))

@@ -75,7 +75,7 @@ class Box(Indicator):
     def pinned(self) -> Data:
         return ~(self.lower < self.upper)
 
-    def barrier(self, direction: Array) -> tuple[Array, Data]:
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
         bound = jnp.where(direction > 0, self.upper, self.lower)
         nearest = jnp.where(jnp.isinf(bound), 0, direction)
         return nearest, inner(nearest, jnp.where(jnp.isinf(bound), 0, bound))
@@ -102,7 +102,7 @@ class LInfBall(Indicator):
     def bounds(self, like: Array) -> tuple[Data, Data]:
         return -self.radius, self.radius
 
-    def barrier(self, direction: Array) -> tuple[Array, Data]:
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
         return direction, jnp.sum(self.radius * abs(direction))
 
 
@@ -125,7 +125,7 @@ class L1Ball(Indicator):
         steep = jnp.sqrt(penalty) * direction_of(jnp.sign(x))
         return Curvature.of_one_group(penalty * (x == 0), steep=steep)
 
-    def barrier(self, direction: Array) -> tuple[Array, Data]:
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
         return direction, self.radius * max_norm(direction)
 
 
@@ -150,7 +150,7 @@ class L2Ball(Indicator):
         steep = jnp.sqrt(kept * penalty) * direction_of(v)
         return Curvature.of_one_group((1 - kept) * penalty, steep=steep)
 
-    def barrier(self, direction: Array) -> tuple[Array, Data]:
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
         return direction, self.radius * safe_sqrt(inner(direction, direction))
 
 
@@ -175,5 +175,5 @@ class Simplex(Indicator):
             (1 - positive) / step, steep=direction_of(positive) / step**0.5
         )
 
-    def barrier(self, direction: Array) -> tuple[Array, Data]:
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
         return direction, self.total * jnp.max(direction)

@@ -74,9 +74,9 @@ class Lowered(Indicator):
     def pinned(self) -> Data:
         return self.cone.pinned()
 
-    def barrier(self, direction: Array) -> tuple[Array, Data]:
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
         absent = jnp.isinf(self.depth)
-        nearest = jnp.where(absent, 0, self.cone.barrier(direction)[0])
+        nearest = jnp.where(absent, 0, self.cone.domain_support(direction)[0])
         return nearest, -inner(nearest, jnp.where(absent, 0, self.depth))
 
     def recession(self, direction: Array) -> tuple[Array, Data]:

@@ -58,8 +58,8 @@ class PositiveDefinite(_OfSquareMatrix, Indicator):
     def expansion(self, v: Array, step: Array) -> Expansion:
         return Expansion.about(_floored, jnp.asarray(self.floor, v.dtype), v, step)
 
-    def barrier(self, direction: Array) -> tuple[Array, Data]:
-        nearest = PSDCone().barrier(direction)[0]
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
+        nearest = PSDCone().domain_support(direction)[0]
         return nearest, self.floor * jnp.trace(nearest)
 
     def recession(self, direction: Array) -> tuple[Array, Data]:
@@ -92,8 +92,8 @@ class NegLogDet(_OfSquareMatrix):
         value = -self.weight * (len(v) + log_determinant(-v / self.weight))
         return jnp.where(jnp.isnan(value), jnp.inf, value)
 
-    def barrier(self, direction: Array) -> tuple[Array, Data]:
-        return PSDCone().barrier(direction)
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
+        return PSDCone().domain_support(direction)
 
     def recession(self, direction: Array) -> tuple[Array, Data]:
         return PSDCone().recession(direction)
@@ -117,7 +117,7 @@ class StackedLogDet(ProxTerm):
     def kernel(self, v: Array, step: Array) -> Array:
         return jax.vmap(NegLogDet().kernel)(v, jnp.mean(step) * self.weights(v))
 
-    def barrier(self, direction: Array) -> tuple[Array, Data]:
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
         return direction - self.recession(direction)[0], 0.0
 
     def recession(self, direction: Array) -> tuple[Array, Data]:

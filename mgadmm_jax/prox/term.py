@@ -20,7 +20,7 @@ Reduction = Callable[[Array], Array]
 
 
 @dataclasses.dataclass(frozen=True)
-class Outline:
+class Breakpoints:
     """A term that is linear on either side of one kink in each entry, within bounds."""
 
     kink: tuple[Data, Data, Data] | None = None  # its place, and the slopes to its left and right
@@ -137,16 +137,16 @@ class ProxTerm(Statement, abc.ABC):
         """The lower and upper bounds, if the term is the indicator of a box."""
         return None
 
-    def outline(self, like: Array) -> Outline | None:
+    def breakpoints(self, like: Array) -> Breakpoints | None:
         """What an interior-point method needs to know, if the term is of that kind."""
         bounds = self.bounds(like)
-        return bounds and Outline(bounds=bounds)
+        return bounds and Breakpoints(bounds=bounds)
 
     def pinned(self) -> Data:
         """Which entries can take only one value."""
         return False
 
-    def barrier(self, direction: Array) -> tuple[Array, Data]:
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
         """A nearby direction d in which the domain is bounded, and sup <d, x> over the domain.
 
         Zero is right for any term; it only means that infeasibility goes undetected.
@@ -208,14 +208,14 @@ class Indicator(ProxTerm):
         return coincide(self.project(x), x)
 
     def conjugate_value(self, v: Array) -> Array:
-        nearest, support = self.barrier(v)
+        nearest, support = self.domain_support(v)
         return jnp.where(coincide(nearest, v), support, jnp.inf)
 
 
 class Cone(Indicator):
     """The indicator of a closed convex cone."""
 
-    def barrier(self, direction: Array) -> tuple[Array, Data]:
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
         return direction - self.project(direction), 0.0
 
     def recession(self, direction: Array) -> tuple[Array, Data]:
@@ -229,8 +229,8 @@ class Zero(Norm):
     polyhedral = True
     absolute = True
 
-    def outline(self, like: Array) -> Outline:
-        return Outline(bounds=(-np.inf, np.inf))
+    def breakpoints(self, like: Array) -> Breakpoints:
+        return Breakpoints(bounds=(-np.inf, np.inf))
 
     def kernel(self, v: Array, step: Array) -> Array:
         return v

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from ..base.pytrees import Array, Data, Shape, pytree, static
 from ..base.reader import Reader
 from .curvature import Curvature
-from .term import Outline, ProxTerm, Reduction
+from .term import Breakpoints, ProxTerm, Reduction
 
 
 class _Wrapper(ProxTerm):
@@ -77,18 +77,18 @@ class Scaled(_Wrapper):
     def decompositions(self, shape: Shape) -> list[tuple[int, int]]:
         return self.term.decompositions(shape)
 
-    def outline(self, like: Array) -> Outline | None:
-        outline = self.term.outline(like)
-        if outline is None or outline.kink is None:
-            return outline
-        centre, left, right = outline.kink
-        return Outline((centre, self.factor * left, self.factor * right), outline.bounds)
+    def breakpoints(self, like: Array) -> Breakpoints | None:
+        breakpoints = self.term.breakpoints(like)
+        if breakpoints is None or breakpoints.kink is None:
+            return breakpoints
+        centre, left, right = breakpoints.kink
+        return Breakpoints((centre, self.factor * left, self.factor * right), breakpoints.bounds)
 
     def pinned(self) -> Data:
         return self.term.pinned()
 
-    def barrier(self, direction: Array) -> tuple[Array, Data]:
-        return self.term.barrier(direction)
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
+        return self.term.domain_support(direction)
 
     def recession(self, direction: Array) -> tuple[Array, Data]:
         nearest, slope = self.term.recession(direction)
@@ -128,21 +128,21 @@ class Flattened(_Wrapper):
     def decompositions(self, shape: Shape) -> list[tuple[int, int]]:
         return self.term.decompositions(self.shape)
 
-    def outline(self, like: Array) -> Outline | None:
-        outline = self.term.outline(self._shaped(like))
-        if outline is None:
+    def breakpoints(self, like: Array) -> Breakpoints | None:
+        breakpoints = self.term.breakpoints(self._shaped(like))
+        if breakpoints is None:
             return None
         parts: Any = (
-            part and tuple(map(self._flat, part)) for part in (outline.kink, outline.bounds)
+            part and tuple(map(self._flat, part)) for part in (breakpoints.kink, breakpoints.bounds)
         )
-        return Outline(*parts)
+        return Breakpoints(*parts)
 
     def pinned(self) -> Data:
         pinned = self.term.pinned()
         return pinned if isinstance(pinned, bool) else self._flat(pinned)
 
-    def barrier(self, direction: Array) -> tuple[Array, Data]:
-        nearest, support = self.term.barrier(self._shaped(direction))
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
+        nearest, support = self.term.domain_support(self._shaped(direction))
         return nearest.ravel(), support
 
     def recession(self, direction: Array) -> tuple[Array, Data]:

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from ..admm.residuals import ScaledResiduals, forces_at, scaled_residuals
+from ..admm.scaling import Scaling
 from ..base.pytrees import Array, Blocks, Data, epsilon, largest, packed, pytree, ratio, select
 from ..base.reductions import squares, sums
-from ..iteration.residuals import ScaledResiduals, forces_at, scaled_residuals
-from ..iteration.scaling import Scaling
 from ..operators.dual import OwnMetric
 from ..problem.form import Form
 from ..problem.model import Coordinates
@@ -80,7 +80,7 @@ def farkas_ray(trial: Trial, z: Array) -> tuple[Array, Array]:
     form, scaling, state, sizes = trial.form, trial.scaling, trial.state, trial.sizes
     if form.y.is_slack:
         B = form.y.operators[0].diagonal
-        z = ratio(-form.y.prox.barrier(-B * z)[0], B, z)
+        z = ratio(-form.y.prox.domain_support(-B * z)[0], B, z)
     supports, violations, extents = [], [], []
     for side, at, diagonals in zip(form.sides, state.variables, scaling.diagonals, strict=True):
         for block, x, diagonal in zip(form.blocks(side), at.blocks, diagonals, strict=True):
@@ -88,7 +88,7 @@ def farkas_ray(trial: Trial, z: Array) -> tuple[Array, Array]:
             if isinstance(block.operator, OwnMetric):
                 pull, metric = block.operator.apply(z), block.operator.row_squares(block.zeros)
                 metric *= jnp.max(metric * scaling.rows)
-            nearest, support = block.prox.barrier(pull)
+            nearest, support = block.prox.domain_support(pull)
             supports.append(support)
             violations.append(squares(pull - nearest, ratio(1, metric)))
             extents.append(squares(x, metric))

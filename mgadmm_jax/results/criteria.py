@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 import numpy as np
 
+from ..admm.residuals import ScaledResiduals
 from ..base.pytrees import Array, Data, epsilon, largest, ratio
-from ..iteration.residuals import ScaledResiduals
 from ..problem.model import Quality
 from .status import ROUNDING_LEVEL, RUNNING, Status, is_below_rounding
 
@@ -29,7 +29,7 @@ PRECEDENCE = (
 
 
 def scaled_errors(
-    sizes: ScaledResiduals, unit: Array, sigmas: tuple[Array, Array]
+    sizes: ScaledResiduals, unit: Array, sigmas: tuple[Array, Array], by_newton: bool = False
 ) -> tuple[Array, Array]:
     """The primal and dual residuals of the scaled problem, relative to their own terms alone.
 
@@ -39,6 +39,8 @@ def scaled_errors(
     dual_size = jnp.maximum(sizes.dual_size, unit)
     primal_floor = BORROWED_SIZE * dual_size / jnp.maximum(*sigmas)
     dual_floor = BORROWED_SIZE * sizes.primal_size * jnp.minimum(*sigmas)
+    if by_newton:  # A few of its steps along a ray would make this floor as large as they like.
+        dual_floor *= unit == 0
     return (
         ratio(sizes.primal, jnp.maximum(sizes.primal_size, primal_floor)),
         ratio(sizes.dual, jnp.maximum(dual_size, dual_floor)),

@@ -49,7 +49,7 @@ class Log:
         )
         return Log(write(self.iterations, iteration), write(self.values, values))
 
-    def history(self, last_iteration: Array, last_values: Array) -> History:
+    def history(self, last_iteration: Array, last_values: tuple) -> History:
         """With the last record in all unused slots."""
         used, xp = self.iterations > 0, namespace(self.iterations)
         columns = (xp.where(used, self.values[:, k], last_values[k]) for k in range(3))

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..admm.curvature import guess_majorizer
+from ..admm.residuals import Forces, forces_at, gradient_rounding, relative, residuals
+from ..admm.scaling import equilibrate
 from ..base.pytrees import Array, Data, largest, norm, ratio
-from ..driver.compiler import compiled_for
 from ..driver.read import default_tolerance
 from ..driver.warm_start import completed, solution_shapes
-from ..iteration.curvature import guess_majorizer
-from ..iteration.residuals import Forces, forces_at, gradient_rounding, relative, residuals
-from ..iteration.scaling import equilibrate
+from ..interpreter.programs import Runner
 from ..problem.form import Form, Side
 from ..problem.model import Certificate, Model
 from ..problem.state import State, Variable, state_at
@@ -66,8 +66,7 @@ def verify(problem: Model, result: Result, tol: float | None = None) -> Verdict:
             (_scaled_errors, FINER_SHARES),
             (_unmoved_errors, FINER_SHARES),
         ):
-            measure = compiled_for(model, program)
-            found = (measure(model, solution, float(like), share, tol) for share in shares)
+            found = (Runner(model)(program, solution, float(like), share, tol) for share in shares)
             trials += [{name: _number(error) for name, error in trial.items()} for trial in found]
             errors = min(trials, key=lambda trial: max(trial.values()))
             if max(errors.values()) <= bound:
@@ -153,7 +152,7 @@ def _judge_certificate(
     if certificate is None:
         return Verdict(False, f"{status.name} comes without a certificate", {})
     tolerance = ALLOWANCE * certificate_tolerance(like)
-    proved = compiled_for(model, _proofs)(model, certificate, tolerance)[0 if of_z else 1]
+    proved = Runner(model)(_proofs, certificate, tolerance)[0 if of_z else 1]
     outcome = "proves" if proved else "does not prove"
     return Verdict(bool(proved), f"the certificate {outcome} {status.name}", {})
 

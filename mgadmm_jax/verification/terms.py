@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from ..base.pytrees import Array, Data, Shape, inner
-from ..driver.compiler import compiled_for
+from ..interpreter.programs import Runner
 from ..operators.dual import OwnMetric
 from ..operators.operator import Operator
 from ..problem.composite.model import CompositeProblem
@@ -85,7 +85,7 @@ def _products(A: Operator, x: Array, y: Array) -> tuple[Array, Array]:
 
 def _operator(A: Operator, shape: Shape, image: Shape, rng: np.random.Generator) -> Findings:
     x, u, y = rng.normal(size=shape), rng.normal(size=shape), rng.normal(size=image)
-    both = functools.partial(compiled_for(A, _products), A)
+    both = functools.partial(Runner(A), _products)
     (Ax, pulled), (Au, _), (mixed, _) = jax.device_get([both(v, y) for v in (x, u, 2 * x - 3 * u)])
     length = np.linalg.norm
     yield "linearity", _share(length(mixed - 2 * Ax + 3 * Au), length(Ax), length(Au))
@@ -104,7 +104,7 @@ def _prox_step(side: Side, v: Array, step: Array, centre: Array) -> tuple[Array,
 
 
 def _prox(side: Side, rng: np.random.Generator) -> Findings:
-    prox, shape = functools.partial(compiled_for(side, _prox_step), side), side.shapes[0]
+    prox, shape = functools.partial(Runner(side), _prox_step), side.shapes[0]
     arguments = [
         (scale * rng.normal(size=shape), np.float64(10 ** rng.uniform(-2, 1)))
         for scale in np.repeat(SCALES, POINTS_PER_SCALE)
@@ -137,8 +137,8 @@ def _expand(side: Side, flat: Array, step: Array) -> tuple[Array, Array, Array]:
 def _smooth(side: Side, rng: np.random.Generator) -> Findings:
     if any(isinstance(A, OwnMetric) for A in side.operators):
         return
-    expand = functools.partial(compiled_for(side, _expand), side)
-    prox = functools.partial(compiled_for(side, _prox_step), side)
+    expand = functools.partial(Runner(side), _expand)
+    prox = functools.partial(Runner(side), _prox_step)
     finite = False
     for scale in np.repeat(SCALES, POINTS_PER_SCALE):
         first, *rest = (scale * rng.normal(size=shape) for shape in side.shapes)

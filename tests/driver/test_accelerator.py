@@ -11,12 +11,12 @@ import scipy.sparse
 
 import mgadmm_jax as mg
 from benchmarks import checker, device_report, generators
+from mgadmm_jax.admm.stages.anderson import eliminated
 from mgadmm_jax.base import device
 from mgadmm_jax.base.fingerprint import equations
 from mgadmm_jax.driver.precision import in_float32
 from mgadmm_jax.driver.read import read_request
 from mgadmm_jax.prox.thresholds import level_by_sorting
-from mgadmm_jax.stages.anderson import eliminated
 
 from ..support import MODELS, changed, close, solved
 
@@ -54,9 +54,9 @@ def test_only_slow_float64_brings_a_loop_in_float32():
 @pytest.mark.usefixtures("x64")
 def test_float32_is_left_out_where_it_is_unsafe():
     with device.assuming(device.GRAPHICS_CARD):
-        jobs = {n: read_request(m, None, None, None, None).job for n, m in MODELS.items()}
-    assert in_float32(jobs["Problem"]) is in_float32(jobs["RobustPCA"]) is None
-    assert in_float32(jobs["SDP"]).tol.dtype == np.float32
+        shared = {n: read_request(m, None, None, None, None).inputs for n, m in MODELS.items()}
+    assert in_float32(shared["Problem"]) is in_float32(shared["RobustPCA"]) is None
+    assert in_float32(shared["SDP"]).tol.dtype == np.float32
 
 
 @pytest.mark.filterwarnings("error")

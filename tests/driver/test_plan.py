@@ -26,10 +26,10 @@ from ..support import (
 )
 
 
-def planned(model, call=Call.PLAIN, method=None):
+def planned(model, call=Call.SINGLE, method=None):
     with jax.enable_x64(True):
-        job = read_request(model, method, None, None, None).job
-        plan = jax.eval_shape(lambda job: make_plan(job, call), job)
+        inputs = read_request(model, method, None, None, None).inputs
+        plan = jax.eval_shape(lambda inputs: make_plan(inputs, call), inputs)
     return {type(part).__name__ for part in (*plan.stages.stages, *plan.finishers)}
 
 
@@ -46,23 +46,23 @@ def test_anderson_is_there_only_where_it_saves_time():
 
 def test_the_search_for_a_certificate_is_compiled_when_it_is_first_needed():
     fresh = changed("QP", A=SMALL_QP.A[:19], l=SMALL_QP.l[:19], u=SMALL_QP.u[:19])
-    solved(fresh)
+    solved(fresh, compile=True)
     with compilations() as seen:
-        infeasible = solve_quietly(dataclasses.replace(fresh, l=fresh.u))
+        infeasible = solve_quietly(dataclasses.replace(fresh, l=fresh.u), compile=True)
     assert infeasible.status == mg.Status.PRIMAL_INFEASIBLE
     assert seen
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_a_warm_start_compiles_nothing(name):
-    first = solved(MODELS[name])
+def test_a_warm_start_compiles_only_its_own_reading(name):
+    first = solved(MODELS[name], compile=True)
     with compilations() as seen:
         for init in (first, first.solution, jax.device_get(first)):
-            solved(MODELS[name], init=init)
-    assert not seen
+            solved(MODELS[name], init=init, compile=True)
+    assert seen in ([], ["jit(first_run)"])
 
 
-def test_the_inner_run_has_a_static_length():
+def test_a_stride_has_a_static_length():
     found = equations(jax.make_jaxpr(mg.solve)(MODELS["SDP"]).jaxpr)
     runs = [eqn.params for eqn in found if eqn.primitive.name == "scan"]
     steps = [
@@ -80,12 +80,15 @@ def test_an_accelerators_profile_gives_the_same_answer_without_the_host():
         close(solved(model).objective, expected)
 
 
-def test_slicing_has_no_effect_on_the_result(monkeypatch):
+@pytest.mark.parametrize("compile", [False, True])
+def test_slicing_has_no_effect_on_the_result(monkeypatch, compile):
     model = generators.penalized_qp(60, 20, hinge=False)
-    whole = solved(model, tol=1e-9)
+    whole = solved(model, tol=1e-9, compile=compile)
     monkeypatch.setattr("mgadmm_jax.driver.clock.SLICE_SECONDS", 0.0)
-    monkeypatch.setattr("mgadmm_jax.driver.slices.FIRST_SLICE", 0.0)
-    jax.tree.map(np.testing.assert_array_equal, solved(model, tol=1e-9), whole)
+    monkeypatch.setattr("mgadmm_jax.driver.plain.FIRST_SLICE", 0.0)
+    sliced = solved(model, tol=1e-9, compile=compile, time_limit=500)
+    assert whole.finishing_steps > 1
+    jax.tree.map(np.testing.assert_array_equal, sliced, whole)
 
 
 def test_only_the_profile_asks_for_the_platform():

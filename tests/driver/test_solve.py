@@ -9,7 +9,7 @@ import pytest
 
 import mgadmm_jax as mg
 from benchmarks import generators
-from mgadmm_jax.driver import slices
+from mgadmm_jax.driver import newton_phase, plain
 
 from ..support import MODELS, SMALL_QP, changed, close, compilations, solve_quietly, solved
 
@@ -42,14 +42,15 @@ def test_the_time_limit():
         jax.jit(lambda: mg.solve(SMALL_QP, time_limit=1))()
 
 
-def test_ctrl_c_ends_an_endless_call():
-    solved(SMALL_QP)
-    # A background job starts with this signal ignored.
+@pytest.mark.parametrize("compile", [False, True])
+def test_ctrl_c_ends_an_endless_call(compile):
+    solved(SMALL_QP, compile=compile)
+    # A background inputs starts with this signal ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         threading.Timer(0.3, _thread.interrupt_main).start()
         with pytest.raises(KeyboardInterrupt):
-            mg.solve(SMALL_QP, tol=0, max_iter=10**9)
+            mg.solve(SMALL_QP, tol=0, max_iter=10**9, compile=compile)
     finally:
         signal.signal(signal.SIGINT, before)
 
@@ -73,9 +74,11 @@ def test_a_warm_start_from_a_failed_run_or_another_shape():
 
 
 def test_new_values_never_recompile():
-    solved(SMALL_QP, method=mg.MGADMM(rho=1.5, sigma=1.0))
+    solved(SMALL_QP, method=mg.MGADMM(rho=1.5, sigma=1.0), compile=True)
     slow = solved(
-        changed("QP", q=1e4 * SMALL_QP.q, P=SMALL_QP.P / 1e4), method=mg.MGADMM(rho=1.5, sigma=1.0)
+        changed("QP", q=1e4 * SMALL_QP.q, P=SMALL_QP.P / 1e4),
+        method=mg.MGADMM(rho=1.5, sigma=1.0),
+        compile=True,
     )
     assert slow.finishing_steps  # so Newton's method is compiled too
     with compilations() as seen:
@@ -86,6 +89,7 @@ def test_new_values_never_recompile():
                 method=method,
                 tol=k * 1e-7,
                 max_iter=9000 + k,
+                compile=True,
             )
     assert not seen
 
@@ -123,6 +127,7 @@ def test_summaries():
         ({"tol": -1}, ValueError, "tol must not be negative"),
         ({"max_iter": 0}, ValueError, "max_iter must be"),
         ({"time_limit": -1}, ValueError, "time_limit must be"),
+        ({"compile": "yes"}, TypeError, "compile must be"),
         ({"init": np.zeros(12)}, TypeError, "init must be"),
     ],
 )
@@ -131,22 +136,22 @@ def test_bad_options(options, error, message):
         mg.solve(SMALL_QP, **options)
 
 
-@pytest.mark.parametrize("slow", ["__init__", "_take_steps"])
-def test_the_time_limit_does_not_wait_for_set_up_or_a_finisher(slow, monkeypatch):
+@pytest.mark.parametrize(("module", "slow"), [(plain, "make_plan"), (newton_phase, "iterate")])
+def test_the_time_limit_does_not_wait_for_set_up_or_a_finisher(module, slow, monkeypatch):
     model, released = generators.convex_fit(np.sqrt(np.linspace(0, 1, 600))), threading.Event()
     solved(model)
-    original = getattr(slices.Run, slow)
+    original = getattr(module, slow)
 
     def held_up(*arguments):
         released.wait(60)
         return original(*arguments)
 
-    monkeypatch.setattr(slices.Run, slow, held_up)
+    monkeypatch.setattr(module, slow, held_up)
     try:
         result = solve_quietly(model, time_limit=1.0)
     finally:
         released.set()
     assert result.status == mg.Status.TIME_LIMIT
-    assert (result.iterations > 0) == (slow == "_take_steps")
+    assert (result.iterations > 0) == (slow == "iterate")
     assert result.finishing_steps == 0
     assert np.isfinite(result.solution.x).all()

@@ -30,11 +30,12 @@ def test_a_path_is_warm_started_and_compiled_once():
     def build(alpha):
         return changed("InverseCovariance", alpha=alpha)
 
-    mg.solve_path(build, alphas[:1])
+    options = {"method": mg.MGADMM(accelerate=False), "tol": 1e-9, "compile": True}
+    mg.solve_path(build, alphas[:2], **options)
     with compilations() as seen:
-        path = mg.solve_path(build, alphas, tol=1e-9)
+        path = mg.solve_path(build, alphas, **options)
     assert not seen
-    alone = [solved(build(alpha), tol=1e-9) for alpha in alphas]
+    alone = [solved(build(alpha), **options) for alpha in alphas]
     close(path.solution.precision, [result.solution.precision for result in alone], 1e-6)
     assert path.iterations.sum() < sum(result.iterations for result in alone)
 

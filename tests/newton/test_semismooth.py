@@ -153,7 +153,7 @@ def test_a_large_sparse_design_with_groups(solver):
     if solver == "iterative":
         profile = type(profile)(**vars(profile) | {"host_factor": False, "newton_up_to_order": 0})
     with mg.base.device.assuming(profile):
-        result = solved(problem)
+        result = solved(problem, method=mg.MGADMM(accelerate=False))
     assert result.finishing_steps > 0
     norms = cp.norm(cp.reshape(x, (-1, 3), order="C"), axis=1)
     fit = cp.sum(cp.logistic(-cp.multiply(labels, design @ x)))

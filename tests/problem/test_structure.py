@@ -8,9 +8,9 @@ import scipy.sparse
 
 import mgadmm_jax as mg
 from mgadmm_jax import Problem, operators, prox, smooth
+from mgadmm_jax.admm.setup import make_setup, step_kinds
 from mgadmm_jax.base import device
 from mgadmm_jax.driver.read import read_request
-from mgadmm_jax.iteration.basis import make_basis, step_kinds
 from mgadmm_jax.operators.probing import probed_matrix
 
 from ..support import close, solved
@@ -56,19 +56,19 @@ ROUTES = {
 @pytest.mark.parametrize("name", ROUTES)
 def test_the_step_inverts_the_subproblem(name):
     problem, kind = ROUTES[name]
-    job = read_request(problem, None, None, None, None).job
-    form = job.model.form()
-    assert step_kinds(form, job.options)[0] == [kind]
+    inputs = read_request(problem, None, None, None, None).inputs
+    form = inputs.model.form()
+    assert step_kinds(form, inputs.options)[0] == [kind]
 
     @jax.jit
-    def round_trip(job, d):
-        basis, form = make_basis(job.model, job.options), job.model.form()
-        block, scheme = form.blocks(form.x)[0], basis.scheme
+    def round_trip(inputs, d):
+        setup, form = make_setup(inputs.model, inputs.options), inputs.model.form()
+        block, scheme = form.blocks(form.x)[0], setup.scheme
         image = 3 * block.curvature(d) + 2 * block.coupling(d, scheme.weights)
         return scheme.x_metrics[0].solve(block, image, jnp.asarray(3.0), jnp.asarray(2.0))
 
     d = RNG.normal(size=form.x.shapes[0])
-    close(round_trip(job, d), d, 1e-3 if kind == "sparse" else 1e-9)
+    close(round_trip(inputs, d), d, 1e-3 if kind == "sparse" else 1e-9)
 
 
 @pytest.mark.parametrize(
@@ -86,7 +86,7 @@ def test_a_separable_f_gets_the_sparse_finisher(f):
 def test_an_accelerator_makes_no_host_factor():
     problem = ROUTES["a function"][0]
     with device.assuming(device.ACCELERATOR):
-        assert not read_request(problem, None, None, None, None).job.model.x.sparse_blocks
+        assert not read_request(problem, None, None, None, None).inputs.model.x.sparse_blocks
         found = solved(problem)
     close(found.objective, solved(problem).objective)
 
@@ -140,7 +140,7 @@ def test_a_dense_f_is_bounded_by_a_diagonal(penalty, shape):
     F = np.random.default_rng(0).normal(size=(200, 650))
     fit = smooth.LeastSquares(operators.Function(lambda x: F @ x.ravel(), shape), F[:, :99].sum(1))
     problem = Problem(f=fit, p=penalty)
-    assert read_request(problem, None, None, None, None).job.model.x.bounds_curvature
+    assert read_request(problem, None, None, None, None).inputs.model.x.bounds_curvature
     exact = solved(problem, method=mg.MGADMM(x_step="exact"))
     close(solved(problem).objective, exact.objective)
 

@@ -1,0 +1,127 @@
+"""What (17) needs before its first step: scaling, the first sigma, and the metric of each block."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..base.device import CPU, Profile
+from ..base.pytrees import Array, Blocks, Data, pytree, static
+from ..operators.structured import image_shape
+from ..problem.form import Block, Form
+from ..problem.model import Model
+from .curvature import guess_majorizer
+from .first_sigma import dual_unit, first_sigma, refined_sigma
+from .metrics import Metric, SolverMetric
+from .scaling import Scaling, boost_equalities, equilibrate, measure
+from .subproblems import build_metric, choose_step, linearized_at, with_proximal_term
+from .updates import Scheme
+
+DEFAULT_RHO = 1.6
+_STEP_ARGUMENTS = "x_step", "y_step"
+
+
+@pytree
+class Options:
+    """A method once read."""
+
+    rho: Data  # None leaves it to the plan
+    tau: Data
+    sigma: Data
+    x_step: Any
+    y_step: Any
+    scale: bool = static()
+    adapt: bool = static()
+    accelerator: str | None = static()  # "auto" leaves it to the plan
+    polish: bool = static()
+    detect: bool = static()
+    impatient: bool = static(default=False)  # whether a run that has long stalled ends
+
+
+@pytree
+class Setup:
+    """What (17) needs beside the problem. Were the user's matrices here, they would be copied."""
+
+    guesses: tuple[Blocks | None, Blocks | None]
+    scaling: Scaling
+    scheme: Scheme
+    sigma: Array  # for a cold start
+    unit: Array  # the size of the cost's gradient at the cold start
+    admissible: Data  # whether the user's own S and T are
+
+    def form(self, model: Model) -> Form:
+        return _with_guesses(model.form(), self.guesses)
+
+
+def make_setup(
+    model: Model,
+    options: Options,
+    profile: Profile = CPU,
+    rough: Callable[[Form], Form] | None = None,
+    deferred: bool = False,
+) -> Setup:
+    """`rough` gives a cheaper form, from which eigenvalues may be estimated.
+
+    If `deferred`, the dense factorisation of a lone block of x is left to a stage.
+    """
+    form = model.form()
+    origin = model.cold_start(form)[:2]
+    guesses = guess_majorizer(form, form.x, origin[0]), guess_majorizer(form, form.y, origin[1])
+    form = _with_guesses(form, guesses)
+    scaling = equilibrate(form) if options.scale else measure(form, jnp.ones((), form.c.dtype))
+    unit = dual_unit(form, scaling, origin)
+    sigma = first_sigma(form, scaling, unit) if options.sigma is None else options.sigma
+    rho = DEFAULT_RHO if options.rho is None else options.rho
+
+    kinds = step_kinds(form, options, profile)
+    weights, boosted = scaling.rows, scaling
+    if options.scale and kinds[0] in (["dense"], ["sparse"]):
+        weights = boost_equalities(form, scaling.rows)
+        boosted = scaling if weights is scaling.rows else measure(form, weights, scaling)
+    conditions = []
+
+    def metric(s: int, block: Block) -> Metric:
+        kind, diagonals = kinds[s][block.index], boosted.diagonals[s][block.index]
+        if not isinstance(kind, str):
+            own, allowed = with_proximal_term(block, kind, sigma, rho, diagonals, is_x=s == 0)
+            conditions.append(allowed)
+            return own
+        if deferred and s == 0 and kinds[0] == ["dense"] and block.side.traits.trusted:
+            return SolverMetric(None)
+        fixed = not (options.scale or options.adapt) and options.sigma is not None
+        if kind == "linearized" and fixed and block.side.traits.trusted:
+            return linearized_at(block, sigma)
+        return build_metric(block, kind, weights, boosted.balance, diagonals, options.scale)
+
+    form = rough(form) if rough else form
+    x, y = (tuple(metric(s, b) for b in form.blocks(side)) for s, side in enumerate(form.sides))
+    if options.sigma is None:
+        sigma *= refined_sigma(x, boosted.balance)
+    scheme = Scheme(x, y, weights, jnp.asarray(rho, form.c.dtype), options.tau)
+    admissible = jnp.all(jnp.array(conditions, bool)) if conditions else None
+    return Setup(guesses, scaling, scheme, sigma, unit, admissible)
+
+
+def step_kinds(form: Form, options: Options, profile: Profile = CPU) -> list[list[Any]]:
+    """For each side and block, the name of its step or the user's own operator."""
+    return [
+        [_kind(block, step, name, profile) for block in form.blocks(side)]
+        for side, step, name in zip(
+            form.sides, (options.x_step, options.y_step), _STEP_ARGUMENTS, strict=True
+        )
+    ]
+
+
+def _kind(block: Block, step: Any, name: str, profile: Profile) -> Any:
+    if isinstance(step, str):
+        return choose_step(block, step, name, profile)
+    if len(block.side.shapes) > 1:
+        raise ValueError(f"{name} can be an operator only for a side of one block")
+    image_shape(name, step, block.zeros.shape)
+    return step
+
+
+def _with_guesses(form: Form, guesses: tuple[Blocks | None, Blocks | None]) -> Form:
+    x, y = (dataclasses.replace(s, guess=g) for s, g in zip(form.sides, guesses, strict=True))
+    return dataclasses.replace(form, x=x, y=y)

@@ -1,0 +1,149 @@
+"""(17) as a fixed-point map, for an accelerator to wrap.
+
+The map is cut between the x- and y-updates. There its argument is the relaxed multiplier t of
+Douglas-Rachford splitting, with any block that a proximal term remembers, and the map is averaged
+at every point, extrapolated ones too. That is not so for (x, y, z).
+"""
+
+import abc
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import optax
+
+from ...base.pytrees import Array, Data, Tree, pytree, rough_log2
+from ...operators.dual import OwnMetric
+from ...problem.state import State
+from ..metrics import DiagonalMetric
+from ..polynomial import LOWEST, PolynomialMetric
+from ..updates import Midpoint
+from .stage import Check, Review, Stage, Step
+
+LEAST_STALL = 100
+
+
+@pytree
+class Extrapolation:
+    """An accelerator's own state."""
+
+    age: Array  # proposals since the restart; at zero, the next is the plain output
+    enabled: Array  # until the first NaN
+    resting: Array
+    proposed: Tree  # the input of the map
+    history: Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluation:
+    """One application of the map."""
+
+    output: Tree
+    residual: Tree  # the output less the input
+    metric: Tree
+    age: Array
+    count: Array  # the number of the iteration
+    active: Data = True  # or else the age is zero, and stays so
+
+
+class Accelerator(Stage, abc.ABC):
+    """A rule that turns the outputs of the map into its next input."""
+
+    rho: Data
+
+    @abc.abstractmethod
+    def blank(self, like: Tree) -> Any:
+        """The history of a run that has not begun."""
+
+    @abc.abstractmethod
+    def propose(self, at: Evaluation, history: Any) -> tuple[Tree, Array, Any]:
+        """The next input, the next age, and the history."""
+
+    def init(self, step: Step, state: State) -> Extrapolation:
+        like = optax.tree.zeros_like(argument_of(step, Midpoint(state.x, state.y, state.z)))
+        return Extrapolation(
+            jnp.zeros((), jnp.int32), jnp.asarray(True), jnp.asarray(False), like, self.blank(like)
+        )
+
+    def wrap(self, step: Step, memory: Extrapolation) -> Step:
+        return dataclasses.replace(step, scheme=dataclasses.replace(step.scheme, rho=self.rho))
+
+    def extrapolate(
+        self, step: Step, midpoint: Midpoint, memory: Extrapolation
+    ) -> tuple[Midpoint, Extrapolation]:
+        output = argument_of(step, midpoint)
+        residual, active = optax.tree.sub(output, memory.proposed), ~memory.resting & step.steady
+        age = jnp.where(active, memory.age, 0)
+        at = Evaluation(output, residual, metric_of(step, midpoint), age, step.count, active)
+        proposed, age, history = self.propose(at, memory.history)
+        memory = dataclasses.replace(memory, age=age, proposed=proposed, history=history)
+        return _with_argument(step, midpoint, proposed), memory
+
+    def review(
+        self, check: Check, review: Review, memory: Extrapolation
+    ) -> tuple[Review, Extrapolation]:
+        """The first NaN is blamed on extrapolation, which then stops."""
+        age = jnp.where(review.restart, 0, memory.age)
+        enabled = memory.enabled & (check.finite | check.gave_up)
+        # A run that has stalled outright may have no solution, and only plain steps drift steadily
+        # enough to prove that. So it gets them in every other doubling of the count.
+        stuck = check.stalled > jnp.maximum(check.count // 2, LEAST_STALL)
+        resting = ~enabled | (stuck & (rough_log2(check.count, 0) % 2 == 1))
+        following = Extrapolation(
+            age, enabled, resting, argument_of(check.step, check.midpoint), memory.history
+        )
+        return dataclasses.replace(review, excused=review.excused | memory.enabled), following
+
+
+def _remembered(step: Step) -> list[tuple[int, int]]:
+    """The side and index of each block whose old value enters the next step."""
+    return [
+        (s, i)
+        for s, (side, metrics) in enumerate(zip(step.form.sides, step.scheme.metrics, strict=True))
+        for i, metric in enumerate(metrics)
+        if not (metric.exact and side.traits.quadratic and i == len(metrics) - 1)
+    ]
+
+
+def argument_of(step: Step, midpoint: Midpoint) -> Tree:
+    """What the map acts on. An image rides along unless it costs nothing to recompute."""
+    parts: list[Any] = []
+    for s, i in _remembered(step):
+        at, A = (midpoint.x, midpoint.y)[s], step.form.sides[s].operators[i]
+        parts.append((at.blocks[i], at.images[i] if A.diagonal is None else None))
+    return midpoint.t, parts
+
+
+def _with_argument(step: Step, midpoint: Midpoint, argument: Tree) -> Midpoint:
+    (t, parts), variables = argument, [midpoint.x, midpoint.y]
+    for (s, i), (block, image) in zip(_remembered(step), parts, strict=True):
+        at = variables[s]
+        image = step.form.sides[s].operators[i].apply(block) if image is None else image
+        variables[s] = dataclasses.replace(
+            at,
+            blocks=(*at.blocks[:i], block, *at.blocks[i + 1 :]),
+            images=(*at.images[:i], image, *at.images[i + 1 :]),
+        )
+    return Midpoint(variables[0], variables[1], t)
+
+
+def metric_of(step: Step, midpoint: Midpoint) -> Tree:
+    """Weights for the norm in which the map is averaged: |t|^2 / sigma + |x|_S^2 + |y|_T^2."""
+    scheme, penalty = step.scheme, step.sigma * step.scheme.weights
+    parts = []
+    for s, i in _remembered(step):
+        metric, A = scheme.metrics[s][i], step.form.sides[s].operators[i]
+        majorizer_scale = (midpoint.x, midpoint.y)[s].majorizer_scale
+        on_block = majorizer_scale * step.scaling.diagonals[s][i].curvature
+        # In a sweep, sigma |A_i x_i|^2 bounds the sGS term of every block but the last.
+        on_image = penalty * (i < len(scheme.metrics[s]) - 1)
+        if isinstance(A, OwnMetric):
+            on_block, on_image = jnp.zeros_like(step.sigma), penalty
+        elif isinstance(metric, PolynomialMetric):
+            on_block = LOWEST * metric.bound.entries(majorizer_scale, step.sigma)
+        elif isinstance(metric, DiagonalMetric) and not metric.exact:
+            on_block, on_image = metric.entries(majorizer_scale, step.sigma), on_image - penalty
+        if A.diagonal is not None:
+            on_block, on_image = on_block + on_image * A.diagonal**2, None
+        parts.append((on_block, on_image))
+    return 1 / penalty, parts

@@ -1,0 +1,107 @@
+"""Products with a large dense A in float32, for a solve in float64.
+
+Such products are bound by memory, so half the bytes take half the time. Only the change since the
+last check is multiplied in float32, and the check's exact product supplies the rest. The error
+therefore vanishes with the steps, and no point is judged by an inexact product.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+
+from ...base.pytrees import Array, Shape, max_norm, pytree, ratio
+from ...operators.matrices import Dense
+from ...operators.operator import Operator
+from ...operators.spectrum import LinearMap
+from ...problem.form import Form
+from ...problem.state import State
+from .stage import Check, Review, Stage, Step
+
+# A smaller matrix stays in the processor's cache, where precision makes little difference.
+SMALLEST_WORTHWHILE = 150_000
+
+
+@pytree
+class _Anchor:
+    """A point and a multiplier, each with its exact product."""
+
+    x: Array
+    image: Array
+    multiplier: Array
+    pull: Array
+
+
+@pytree
+class Float32(Stage):
+    """Holds A over its largest entry, in float32."""
+
+    entries: Dense
+    scale: Array
+    needs_a_check = True
+
+    @classmethod
+    def of(cls, form: Form) -> "Float32 | None":
+        """None if the first block's matrix would gain nothing."""
+        A = form.x.operators[0]
+        if not isinstance(A, Dense) or A.stored < SMALLEST_WORTHWHILE or form.c.dtype != "float64":
+            return None
+        return cls.of_matrix(A)
+
+    @classmethod
+    def of_matrix(cls, A: Any) -> "Float32":
+        scale = max_norm(A.matrix)
+        return cls(Dense((A.matrix * ratio(1, scale)).astype(jnp.float32)), scale)
+
+    def linear(self, form: Form) -> Form:
+        """The form with this matrix in the place of A, for estimates."""
+        return self._within(form, _origin(form))
+
+    def about(self, x: Array, image: Array, multiplier: Array, pull: Array) -> Operator:
+        """What stands in for A near a point and a multiplier, given their exact products."""
+        return _Anchored(self, _Anchor(x, image, multiplier, pull))
+
+    def init(self, step: Step, state: State) -> _Anchor:
+        return _origin(step.form)
+
+    def wrap(self, step: Step, memory: _Anchor) -> Step:
+        return dataclasses.replace(step, form=self._within(step.form, memory))
+
+    def review(self, check: Check, review: Review, memory: _Anchor) -> tuple[Review, _Anchor]:
+        x, forces = check.state.x, check.forces
+        return review, _Anchor(x.blocks[0], x.images[0], forces.multiplier, forces.pulls[0])
+
+    def _within(self, form: Form, anchor: _Anchor) -> Form:
+        operators = _Anchored(self, anchor), *form.x.operators[1:]
+        return dataclasses.replace(form, x=dataclasses.replace(form.x, operators=operators))
+
+
+def _origin(form: Form) -> _Anchor:
+    x, z = form.zeros(form.x)[0], jnp.zeros_like(form.c)
+    return _Anchor(x, z, z, x)
+
+
+@pytree
+class _Anchored(Operator):
+    """The affine map that stands in for A near an anchor."""
+
+    matrix: Float32
+    anchor: _Anchor
+
+    def apply(self, x: Array) -> Array:
+        return self.anchor.image + self._product(self.matrix.entries.apply, x - self.anchor.x)
+
+    def adjoint(self, y: Array) -> Array:
+        change = y - self.anchor.multiplier
+        return self.anchor.pull + self._product(self.matrix.entries.adjoint, change)
+
+    def domain(self, image: Shape | None) -> Shape:
+        return self.matrix.entries.domain(image)
+
+    def image(self, domain: Shape) -> Shape | None:
+        return self.matrix.entries.image(domain)
+
+    def _product(self, multiply: LinearMap, change: Array) -> Array:
+        size = max_norm(change)  # Normalised, so that float32's range is no limit.
+        product = multiply(ratio(change, size).astype(jnp.float32))
+        return self.matrix.scale * size * product.astype(change.dtype)

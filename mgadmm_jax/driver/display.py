@@ -1,0 +1,39 @@
+"""The live display of `verbose=True`."""
+
+from typing import Any
+
+import jax
+from tqdm import tqdm
+
+from ..base.batching import batch_max
+from ..base.pytrees import Data
+
+
+class Display:
+    """One line that shows the iteration, the residuals and sigma, until the run ends."""
+
+    def __init__(self) -> None:
+        self._line: Any = None
+
+    def show(self, running: Data, iteration: Data, primal: Data, dual: Data, sigma: Data) -> None:
+        if self._line is None:
+            self._line = tqdm(desc="mgadmm", unit=" iterations")
+        text = f"primal {float(primal):.1e}, dual {float(dual):.1e}, sigma {float(sigma):.2g}"
+        self._line.set_postfix_str(text, refresh=False)
+        self._line.update(int(iteration) - self._line.n)
+        if not running:
+            self.close()
+
+    def close(self) -> None:
+        if self._line is not None:
+            self._line.close()
+        self._line = None
+
+
+# One display for all compiled programs: a new object in each would make each a new program.
+_from_compiled_code = Display()
+
+
+def show_from_loop(*values: Data) -> None:
+    """Call `Display.show` from compiled code. A batch shows its largest values."""
+    jax.debug.callback(_from_compiled_code.show, *map(batch_max, values))

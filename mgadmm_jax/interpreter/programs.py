@@ -1,0 +1,199 @@
+"""Running a JAX function in NumPy until compiling it would pay, and compiled from then on."""
+
+import collections
+import functools
+import threading
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from ..base.arrays import is_traced, x64_is_on
+from ..base.batching import is_staged
+from ..base.device import on_host, placement_of, profile_of, tracing_for_numpy
+from ..base.pytrees import Data, Tree, full_precision
+from .rules import NoRuleError
+from .walk import Meter, Walker
+
+T = TypeVar("T")
+
+# What XLA takes for a program, and for each step of the interpreter's, in the units of `Meter`.
+COMPILING = 5e7
+COMPILING_A_STEP = 2e6
+# A program is compiled once the work done in it, and the work that is expected, would pay for that.
+# Forecasts are rough, so this share must be done. A long run loses at most that share by waiting.
+LEAST_SHARE = 0.25
+# A program that has served this many runners is expected to serve many more.
+HABITUAL = 4
+# More numbers than this are compiled for at once: NumPy's temporary copies would cost memory.
+LARGEST_INTERPRETED = 6_000_000
+# Smaller arrays are cheaper to pass to each compiled call than to move to the device once.
+SMALLEST_MOVED = 4096
+# The cache forgets the least recently used programs beyond this weight, which is about in MB.
+CACHE_WEIGHT = 300.0
+WEIGHT_OF_A_STEP = 0.003
+WEIGHT_OF_COMPILED = 2.0
+
+
+class _Program:
+    """A function for one structure of its arguments. It takes and gives lists of arrays."""
+
+    def __init__(self, function: Callable[..., Any], structures: tuple, types: tuple) -> None:
+        self.returns: Any = None
+        self.meter, self.runners, self.is_compiled = Meter(), 0, False
+        self._types = [[jax.ShapeDtypeStruct(*kind) for kind in group] for group in types]
+        self._function, self._structures = full_precision(function), structures
+
+    def _flat(self, *groups: list[Data]) -> list[Data]:
+        trees = map(jax.tree.unflatten, self._structures, groups)
+        leaves, self.returns = jax.tree.flatten(self._function(*(a for t in trees for a in t)))
+        return leaves
+
+    @functools.cached_property
+    def walker(self) -> Walker | None:
+        """None if the interpreter lacks a rule."""
+        with tracing_for_numpy(True):
+            jaxpr = jax.make_jaxpr(lambda *groups: self._flat(*groups))(*self._types)
+        try:
+            return Walker(jaxpr, self.meter)
+        except (NoRuleError, AttributeError, KeyError):  # A new JAX may rename what we read.
+            return None
+
+    @functools.cached_property
+    def compiled(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
+        """The second may reuse the memory of the carried value."""
+
+        def flat(*groups: list[Data]) -> list[Data]:
+            # A weak type in a result would make a new program of whatever takes it.
+            return [jax.numpy.asarray(a, jax.typeof(a).dtype) for a in self._flat(*groups)]
+
+        flat.__name__ = getattr(self._function, "__name__", "program")
+        return jax.jit(flat), jax.jit(flat, donate_argnums=1)
+
+    def pays_to_compile(self, ahead: float) -> bool:
+        """`ahead` is the work that is expected, as a multiple of that done so far."""
+        done = (self.meter.work + self.meter.one_pass) / (
+            COMPILING + COMPILING_A_STEP * self.meter.steps
+        )
+        return done >= LEAST_SHARE and (self.runners >= HABITUAL or done * (1 + ahead) >= 1)
+
+    @property
+    def weight(self) -> float:
+        return 0.1 + WEIGHT_OF_A_STEP * self.meter.steps + WEIGHT_OF_COMPILED * self.is_compiled
+
+
+class _Cache:
+    """JAX frees a program's memory when the function that it was made from is gone."""
+
+    def __init__(self) -> None:
+        self._programs: collections.OrderedDict[Hashable, _Program] = collections.OrderedDict()
+        self._lock = threading.Lock()
+
+    def program(self, function: Callable[..., Any], structures: tuple, types: tuple) -> _Program:
+        key = function, structures, types, x64_is_on()
+        with self._lock:
+            program = self._programs.pop(key, None)
+            if program is None:
+                program, excess = _Program(function, structures, types), -CACHE_WEIGHT
+                excess += sum(known.weight for known in self._programs.values())
+                while excess > 0 and self._programs:
+                    excess -= self._programs.popitem(last=False)[1].weight
+            self._programs[key] = program
+        return program
+
+    def clear(self) -> None:
+        with self._lock:
+            self._programs.clear()
+
+
+CACHE = _Cache()
+
+
+class Runner:
+    """Calls functions whose first arguments are these, concrete, `data`.
+
+    `compile` is True to compile always, False to interpret whatever can be, or None to choose.
+    """
+
+    def __init__(self, *data: Tree, compile: bool | None = None) -> None:
+        self._leaves, self._structure, self._types = _flattened(data)
+        large = sum(leaf.size for leaf in self._leaves) > LARGEST_INTERPRETED
+        forced = (large and compile is None) or not in_numpys_reach(self._leaves)
+        self._compile = True if forced else compile
+        self._used: set[_Program] = set()
+        self.has_compiled = False
+
+    def __call__(
+        self, function: Callable[..., T], *arguments: Tree, donate: bool = False, ahead: float = 0.0
+    ) -> T:
+        """`function(*data, *arguments)`. With `donate`, the first of `arguments` is used up.
+
+        `ahead` is the work that the caller expects of this function, over that done so far.
+        """
+        leaves, structures, types = zip(
+            *map(_flattened, (arguments[:1], arguments[1:])), strict=True
+        )
+        program = CACHE.program(function, (self._structure, *structures), (self._types, *types))
+        program.runners += program not in self._used
+        self._used.add(program)
+        if walker := self._walker(program, ahead):
+            with np.errstate(all="ignore"):
+                found = walker(*self._on_host, *map(np.asarray, (*leaves[0], *leaves[1])))
+        else:
+            program.is_compiled = self.has_compiled = True
+            found = program.compiled[donate](self._on_device, *leaves)
+        return jax.tree.unflatten(program.returns, found)
+
+    def _walker(self, program: _Program, ahead: float) -> Walker | None:
+        if self._compile is not None:
+            return None if self._compile else program.walker
+        if program.is_compiled or program.walker is None or program.pays_to_compile(ahead):
+            return None
+        return program.walker
+
+    @functools.cached_property
+    def _on_host(self) -> list[np.ndarray]:
+        """In one layout, so that rounding does not depend on the caller's."""
+        return [np.asarray(leaf, order="C") for leaf in self._leaves]
+
+    @functools.cached_property
+    def _on_device(self) -> list[Data]:
+        device = placement_of(self._leaves)
+        return [
+            jax.device_put(leaf, device)
+            if isinstance(leaf, np.ndarray) and leaf.size >= SMALLEST_MOVED
+            else leaf
+            for leaf in self._leaves
+        ]
+
+
+def interpretable(function: Callable[..., T]) -> Callable[..., T]:
+    """Like `jax.jit`, but concrete arguments go to a `Runner`."""
+    jitted = jax.jit(full_precision(function))
+
+    @functools.wraps(function)
+    def call(*arguments: Tree) -> T:
+        traced = is_traced(arguments) or is_staged()
+        return jitted(*arguments) if traced else Runner(*arguments)(function)
+
+    return call
+
+
+def _flattened(tree: Tree) -> tuple[list[Data], Any, tuple]:
+    leaves, structure = jax.tree.flatten(tree)
+    leaves = [leaf if isinstance(leaf, jax.Array) else _canonical(leaf) for leaf in leaves]
+    return leaves, structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+def _canonical(leaf: Data) -> np.ndarray:
+    """As JAX would take it."""
+    array = np.asarray(leaf)
+    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+
+
+def in_numpys_reach(tree: Tree) -> bool:
+    """Whether NumPy can work on this concrete data without moving it from its device."""
+    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
+    readable = all(isinstance(array.dtype, np.dtype) and on_host(array) for array in arrays)
+    return readable and profile_of(tree).interprets
