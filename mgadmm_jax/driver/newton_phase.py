@@ -24,7 +24,8 @@ from .read import Inputs
 
 # (17) is given a point only if that is this much better than its own.
 GAIN = 10
-# After a failed attempt, (17) gets at least one part in this many of the attempt's time.
+# After a failed attempt, (17) gets one part in this many of the attempt's time, or all of it if the
+# steps had no factorisation.
 TIME_SHARE = 4
 # Solvable problems may seem to diverge in their first steps.
 FIRST_SUSPICION = 15
@@ -121,6 +122,7 @@ def iterate(
     problem, form = setting.problem, setting.problem.original
     scales = newton.state.x.majorizer_scale, newton.state.y.majorizer_scale
     curvature = problem.blocks(fixed.units.curvature)[: len(form.x.shapes)]
+    share = TIME_SHARE if plan.solver and plan.solver.direct else 1
     last_step = None if most_steps is None else newton.attempt.steps + most_steps
 
     def going(newton: NewtonState) -> Array:
@@ -149,8 +151,8 @@ def iterate(
         stalled = steps >= jnp.minimum(progressed_at + proposal.patience, MOST_STEPS)
         goes_on = ~(done | stalled | proposal.failed)
         if plan.batched and not finisher.cost:
-            share = batch_mean((wanted & goes_on).astype(error.dtype))
-            goes_on &= (fixed.attempts > 0) | (share > LEAST_SHARE)
+            eager = batch_mean((wanted & goes_on).astype(error.dtype))
+            goes_on &= (fixed.attempts > 0) | (eager > LEAST_SHARE)
         suspect = proposal.diverging & (steps >= FIRST_SUSPICION) & progress.running & ~solved
         attempt = Attempt(
             open=goes_on,
@@ -171,7 +173,7 @@ def iterate(
             errors=errors,
             iterations=iterations,
             finishing_steps=progress.finishing_steps + 1,
-            next_attempt=iterations + steps * finisher.step_cost // TIME_SHARE,
+            next_attempt=iterations + steps * finisher.step_cost // share,
         )
         drift = newton.drift
         if plan.detect and proposal.drift is not None:

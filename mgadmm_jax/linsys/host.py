@@ -11,17 +11,14 @@ from typing import Any
 import numpy as np
 import qdldl
 import scipy.sparse
-import scipy.sparse.linalg
 
 from ..base.pytrees import Data
+from .pivoting import Pivoting
 
 PATTERNS_KEPT = 4
 # Refinement ends at the first relative correction. Beyond the second, the factor is unstable.
 SETTLED = 1e-11
 UNSTABLE = 1e-4
-PIVOT_THRESHOLD = 1e-3
-# Pivoting fills in, and takes ten times as long, so it is for factors of up to this many entries.
-LARGEST_PIVOTED = 500_000
 
 
 @dataclasses.dataclass
@@ -31,7 +28,7 @@ class _Factor:
     upper: scipy.sparse.csc_matrix
     solver: qdldl.Solver | None
     sound: bool  # whether no pivot was zero
-    ordering: np.ndarray | None  # of the pattern, if a pivoted factor is affordable
+    pivoting: Pivoting | None
 
     @functools.cached_property
     def _mirror(self) -> tuple[scipy.sparse.csr_matrix, np.ndarray]:
@@ -53,17 +50,12 @@ class _Factor:
     @functools.cached_property
     def pivoted(self) -> Callable[[np.ndarray], np.ndarray] | None:
         """The inverse by a slower factorisation, for when a fixed order of pivots has lost it."""
-        if (order := self.ordering) is None:
+        if self.pivoting is None:
             return None
-        scales, back = scipy.sparse.diags_array(1 / self.sizes), np.argsort(order)
+        scales = scipy.sparse.diags_array(1 / self.sizes)
         whole = (scales @ (self.upper + scipy.sparse.triu(self.upper, 1).T) @ scales).tocsc()
-        try:
-            factor = scipy.sparse.linalg.splu(
-                whole[order][:, order], "NATURAL", PIVOT_THRESHOLD, options={"SymmetricMode": True}
-            )
-        except RuntimeError:
-            return None
-        return lambda right: factor.solve((right / self.sizes)[order])[back] / self.sizes
+        solve = self.pivoting.inverse(whole)
+        return None if solve is None else lambda right: solve(right / self.sizes) / self.sizes
 
 
 class _Pattern:
@@ -77,7 +69,7 @@ class _Pattern:
         self.indices = keys % order
         self.indptr = np.searchsorted(keys, order * np.arange(order + 1))
         self.factors: list[_Factor] = []
-        self.ordering: np.ndarray | None = None
+        self.pivoting: Pivoting | None = None
         self.lock = threading.Lock()
 
     def factor(self, values: np.ndarray, scaled: int, ratio: float, capacity: int) -> _Factor:
@@ -100,12 +92,12 @@ class _Pattern:
             else:
                 solver.update(upper, upper=True)  # keeps the ordering, and reports no zero pivot
             lower, pivots, ordering = solver.factors()
-            self.ordering, sound = ordering if lower.nnz <= LARGEST_PIVOTED else None, pivots.all()
-        self.factors.append(_Factor(values.copy(), ratio, upper, solver, sound, self.ordering))
+            self.pivoting, sound = self.pivoting or Pivoting(ordering, lower.nnz), pivots.all()
+        self.factors.append(_Factor(values.copy(), ratio, upper, solver, sound, self.pivoting))
         return self.factors[-1]
 
 
-# Results depend on the arguments alone: the cache only saves the work.
+# The cache saves work. Beyond rounding, results depend on the arguments alone.
 _patterns: collections.deque[_Pattern] = collections.deque(maxlen=PATTERNS_KEPT)
 _patterns_lock = threading.Lock()
 

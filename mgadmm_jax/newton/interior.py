@@ -19,7 +19,7 @@ from .linear import HessianAt, NewtonSolver, with_image_curvature
 from .standard import Standard
 
 EXPECTED_STEPS = 25
-PATIENCE = 25
+PATIENCE = 50  # On an infeasible problem the steps may jam for long, before the multipliers grow.
 # A point or a multiplier whose squared size grows by this factor in a step may be on a ray.
 GROWING = 1.2
 # Below this many multiplications in a dense step, compiling it takes longer than all that it saves.

@@ -51,6 +51,7 @@ QUICK = 3
 CREEPING = 5
 LONG_STEP = 0.3
 PATIENCE = 60
+PATIENCE_WITHOUT_A_FACTOR = 15  # Such steps are dear, and stall once conjugate gradients do.
 POLISHING_PATIENCE = 3
 MOST_FAILURES = 5
 # Cones are rescaled once a subproblem with this penalty leaves the violation nearly as it was, or
@@ -225,11 +226,12 @@ class Semismooth(Finisher):
                 following, frame=dataclasses.replace(frame, strained=strained)
             )
         extent = sums(squares(u, given.columns), squares(pair[1], 1 / given.rows))
+        patience = PATIENCE if self.solver.direct else PATIENCE_WITHOUT_A_FACTOR
         return Proposal(
             following,
             original.state(u, *pair),
             patience=jnp.where(
-                polishing, POLISHING_PATIENCE, PATIENCE * jnp.maximum(setting.attempts, 1)
+                polishing, POLISHING_PATIENCE, patience * jnp.maximum(setting.attempts, 1)
             ),
             progressed=outcome.progressed,
             failed=outcome.failed,
