@@ -80,7 +80,7 @@ _assumed: contextvars.ContextVar[Profile | None] = contextvars.ContextVar("profi
 
 
 @contextlib.contextmanager
-def assuming(profile: Profile) -> Iterator[None]:
+def assuming(profile: Profile | None) -> Iterator[None]:
     """Plan for this profile whatever the device, so that a CPU can test an accelerator's route."""
     token = _assumed.set(profile)
     try:

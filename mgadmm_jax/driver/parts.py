@@ -5,6 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
+from ..interpreter.break_even import series_of
 from ..problem.model import Parts
 from ..results.result import Result
 from ..results.status import Status
@@ -41,7 +42,8 @@ def solve_parts(
         spent = np.int32(0) if earlier is None else earlier.iterations
         return dataclasses.replace(result, iterations=result.iterations + spent)
 
-    results = [solved(index, inputs.tol, None) for index in range(parts.count)]
+    with series_of(parts.count):
+        results = [solved(index, inputs.tol, None) for index in range(parts.count)]
     whole = _joined(parts, results)
     if whole.converged and whole.gap > inputs.tol:  # The parts' objectives cancel.
         tighter = np.asarray(inputs.tol**2 / (2 * whole.gap))

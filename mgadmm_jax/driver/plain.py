@@ -119,10 +119,10 @@ class PythonControl(Control):
         return self.repeat(going, one_slice, value)
 
     def _ahead(self, value: Any) -> float:
-        """Only (17) has a forecast. Another phase is taken to be half way."""
+        """Only (17) has a forecast."""
         progress, limit = value.progress, self.inputs.max_iter
         if not (isinstance(value, AdmmState) and progress.iterations):
-            return 1.0
+            return 0.0
         return float(min(share_ahead(self.inputs, progress), limit / progress.iterations - 1))
 
     def show(self, progress: Progress) -> None:

@@ -10,6 +10,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from tqdm import tqdm
 
+from ..interpreter.break_even import series_of
 from ..many.path import solve_path
 from ..models.unit_variances import is_definite
 from ..results.status import quietly
@@ -77,8 +78,11 @@ class GraphicalLassoCV(LassoEstimator):
         if refined and self.n_refinements < 1:
             raise ValueError("n_refinements must be at least 1")
         grid = self._grid(S, self.alphas)
-        alphas, table = self._search(folds, grid, self.n_refinements if refined else 1)
-        self.alpha_ = float(alphas[np.argmax(table.mean(axis=1))])
+        rounds = self.n_refinements if refined else 1
+        with series_of(rounds * len(folds) * len(grid) + 1):
+            alphas, table = self._search(folds, grid, rounds)
+            self.alpha_ = float(alphas[np.argmax(table.mean(axis=1))])
+            self._fit_precision(S, self.alpha_)
         if refined:
             unpenalised = [self._unpenalised_score(X[train], X[test]) for train, test in splits]
             alphas, table = np.append(alphas, 0), np.vstack([table, unpenalised])
@@ -87,7 +91,6 @@ class GraphicalLassoCV(LassoEstimator):
         self.cv_results_ = {"alphas": alphas, "mean_test_score": table.mean(axis=1)}
         self.cv_results_["std_test_score"] = spread
         self.cv_results_.update({f"split{k}_test_score": fold for k, fold in enumerate(table.T)})
-        self._fit_precision(S, self.alpha_)
         return self
 
     def get_metadata_routing(self) -> MetadataRouter:

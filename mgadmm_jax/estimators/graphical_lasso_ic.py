@@ -9,6 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
 from ..driver.solve import solve
+from ..interpreter.break_even import series_of
 from ..models import extended_bic
 from ..results.status import quietly
 from .graphical_lasso import LassoEstimator
@@ -59,15 +60,15 @@ class GraphicalLassoIC(LassoEstimator):
         self.alphas_, self.precisions_ = self._grid(S, self.alphas), []
         self.criterion_, result, best = np.full(len(self.alphas_), np.inf), None, None
         shown = tqdm(self.alphas_, "mgadmm", unit=" penalties", disable=not self.verbose)
-        for index, alpha in enumerate(shown):
-            with quietly():
+        with quietly(), series_of(len(self.alphas_)):
+            for index, alpha in enumerate(shown):
                 result = solve(self._model(S, alpha), init=result, **self._limits())
-            precision = np.asarray(result.solution.precision)
-            self.precisions_.append(scipy.sparse.csr_array(precision))
-            if result.converged:
-                self.criterion_[index] = extended_bic(S, precision, len(X), self.gamma)
-            if np.argmin(self.criterion_) == index:
-                self.alpha_, best = float(alpha), result
+                precision = np.asarray(result.solution.precision)
+                self.precisions_.append(scipy.sparse.csr_array(precision))
+                if result.converged:
+                    self.criterion_[index] = extended_bic(S, precision, len(X), self.gamma)
+                if np.argmin(self.criterion_) == index:
+                    self.alpha_, best = float(alpha), result
         if failed := np.isinf(self.criterion_).sum():
             text = f"{failed} of the penalties did not converge, and were left out; raise max_iter"
             warnings.warn(text, ConvergenceWarning, stacklevel=2)

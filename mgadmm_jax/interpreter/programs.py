@@ -13,27 +13,20 @@ from ..base.arrays import is_traced, x64_is_on
 from ..base.batching import is_staged
 from ..base.device import on_host, placement_of, profile_of, tracing_for_numpy
 from ..base.pytrees import Data, Tree, full_precision
+from .break_even import current_series
 from .rules import NoRuleError
 from .walk import Meter, Walker
 
 T = TypeVar("T")
 
-# What XLA takes for a program, and for each step of the interpreter's, in the units of `Meter`.
-COMPILING = 5e7
-COMPILING_A_STEP = 2e6
-# A program is compiled once the work done in it, and the work that is expected, would pay for that.
-# Forecasts are rough, so this share must be done. A long run loses at most that share by waiting.
-LEAST_SHARE = 0.25
-# A program that has served this many runners is expected to serve many more.
-HABITUAL = 4
 # More numbers than this are compiled for at once: NumPy's temporary copies would cost memory.
 LARGEST_INTERPRETED = 6_000_000
 # Smaller arrays are cheaper to pass to each compiled call than to move to the device once.
 SMALLEST_MOVED = 4096
 # The cache forgets the least recently used programs beyond this weight, which is about in MB.
-CACHE_WEIGHT = 300.0
+CACHE_WEIGHT = 330.0
 WEIGHT_OF_A_STEP = 0.003
-WEIGHT_OF_COMPILED = 2.0
+WEIGHT_OF_COMPILED = 4.0
 
 
 class _Program:
@@ -41,7 +34,7 @@ class _Program:
 
     def __init__(self, function: Callable[..., Any], structures: tuple, types: tuple) -> None:
         self.returns: Any = None
-        self.meter, self.runners, self.is_compiled = Meter(), 0, False
+        self.meter, self.is_compiled = Meter(), False
         self._types = [[jax.ShapeDtypeStruct(*kind) for kind in group] for group in types]
         self._function, self._structures = full_precision(function), structures
 
@@ -70,13 +63,6 @@ class _Program:
 
         flat.__name__ = getattr(self._function, "__name__", "program")
         return jax.jit(flat), jax.jit(flat, donate_argnums=1)
-
-    def pays_to_compile(self, ahead: float) -> bool:
-        """`ahead` is the work that is expected, as a multiple of that done so far."""
-        done = (self.meter.work + self.meter.one_pass) / (
-            COMPILING + COMPILING_A_STEP * self.meter.steps
-        )
-        return done >= LEAST_SHARE and (self.runners >= HABITUAL or done * (1 + ahead) >= 1)
 
     @property
     def weight(self) -> float:
@@ -121,7 +107,7 @@ class Runner:
         large = sum(leaf.size for leaf in self._leaves) > LARGEST_INTERPRETED
         forced = (large and compile is None) or not in_numpys_reach(self._leaves)
         self._compile = True if forced else compile
-        self._used: set[_Program] = set()
+        self._series, self._used = current_series(), set[_Program]()
         self.has_compiled = False
 
     def __call__(
@@ -135,8 +121,9 @@ class Runner:
             *map(_flattened, (arguments[:1], arguments[1:])), strict=True
         )
         program = CACHE.program(function, (self._structure, *structures), (self._types, *types))
-        program.runners += program not in self._used
-        self._used.add(program)
+        if program not in self._used:
+            self._used.add(program)
+            self._series.begin_problem(program.meter)
         if walker := self._walker(program, ahead):
             with np.errstate(all="ignore"):
                 found = walker(*self._on_host, *map(np.asarray, (*leaves[0], *leaves[1])))
@@ -148,9 +135,9 @@ class Runner:
     def _walker(self, program: _Program, ahead: float) -> Walker | None:
         if self._compile is not None:
             return None if self._compile else program.walker
-        if program.is_compiled or program.walker is None or program.pays_to_compile(ahead):
+        if program.is_compiled or program.walker is None:
             return None
-        return program.walker
+        return None if self._series.pays_to_compile(program.meter, ahead) else program.walker
 
     @functools.cached_property
     def _on_host(self) -> list[np.ndarray]:

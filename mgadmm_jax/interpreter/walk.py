@@ -22,13 +22,14 @@ _VIEWS = ("broadcast_in_dim", "reshape", "rev", "slice", "squeeze", "transpose")
 LARGEST_CONSTANT = 4096
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Meter:
     """The size of a program, and what interpreting it has cost so far. No clock is read."""
 
     steps: int = 0
     one_pass: float = 0.0  # if each step ran once
     work: float = 0.0
+    series: int = 0  # the separate calls by the user that it has served
 
 
 class _Step(NamedTuple):

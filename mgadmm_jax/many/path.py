@@ -14,6 +14,7 @@ from ..driver.methods import Method
 from ..driver.read import read_request
 from ..driver.solve import run, warn_unless_solved
 from ..driver.warm_start import uniform_start
+from ..interpreter.break_even import series_of
 from ..interpreter.programs import in_numpys_reach
 from ..problem.model import Model
 from ..results.result import Result
@@ -44,14 +45,15 @@ def solve_path(
     """
     values, count = read_members("values", values)
     results = []
-    for index in tqdm(range(count), desc="mgadmm", unit=" problems", disable=not verbose):
-        problem = build(jax.tree.map(lambda leaf, at=index: leaf[at], values))
-        request = read_request(problem, method, tol, max_iter, init)
-        if init is None and request.transformed:
-            blank = uniform_start(request.inputs.model, None, request.dtype)
-            request = dataclasses.replace(request, warm=blank)
-        init = run(request, None, False, compile)
-        results.append(init)
+    with series_of(count):
+        for index in tqdm(range(count), desc="mgadmm", unit=" problems", disable=not verbose):
+            problem = build(jax.tree.map(lambda leaf, at=index: leaf[at], values))
+            request = read_request(problem, method, tol, max_iter, init)
+            if init is None and request.transformed:
+                blank = uniform_start(request.inputs.model, None, request.dtype)
+                request = dataclasses.replace(request, warm=blank)
+            init = run(request, None, False, compile)
+            results.append(init)
     xp = jnp if request.transformed or not in_numpys_reach(results[0]) else np
     result = jax.tree.map(lambda *fields: xp.stack(fields), *results)
     result = result if xp is jnp or request.returns_numpy else jax.device_put(result)

@@ -1,0 +1,58 @@
+"""When compiling a program pays. Work is counted from shapes, so every run of a script agrees."""
+
+import contextlib
+import contextvars
+import dataclasses
+from collections.abc import Iterator
+
+from .walk import Meter
+
+# What XLA takes for a program, and for each step of the interpreter's, in the units of `Meter`.
+COMPILING = 5e7
+COMPILING_A_STEP = 2e6
+# Forecasts are rough, so this share of that must have been spent. A long run loses at most so much.
+LEAST_SHARE = 0.25
+# A program that has served this many separate calls is expected to serve many more.
+HABITUAL = 4
+
+
+@dataclasses.dataclass
+class Series:
+    """One call by the user, which runs its programs for this many problems."""
+
+    length: int = 1
+    # For each program, the work before the series, and the problems that have come to it since.
+    _before: dict[Meter, float] = dataclasses.field(default_factory=dict)
+    _problems: dict[Meter, int] = dataclasses.field(default_factory=dict)
+
+    def begin_problem(self, meter: Meter) -> None:
+        meter.series += meter not in self._before
+        self._before.setdefault(meter, meter.work)
+        self._problems[meter] = self._problems.get(meter, 0) + 1
+
+    def pays_to_compile(self, meter: Meter, ahead: float) -> bool:
+        """Whether the work so far and the work that is expected would pay for it.
+
+        `ahead` is what is expected of the present problem, as a multiple of its work so far.
+        """
+        cost, done = COMPILING + COMPILING_A_STEP * meter.steps, meter.work + meter.one_pass
+        each = (meter.work - self._before[meter]) / self._problems[meter]
+        expected = each * (ahead + max(self.length - self._problems[meter], 0))
+        return done >= LEAST_SHARE * cost and (meter.series >= HABITUAL or done + expected >= cost)
+
+
+_series: contextvars.ContextVar[Series | None] = contextvars.ContextVar("series", default=None)
+
+
+def current_series() -> Series:
+    return _series.get() or Series()
+
+
+@contextlib.contextmanager
+def series_of(length: int) -> Iterator[None]:
+    """Announces this many related problems, unless they are part of a larger series."""
+    token = _series.set(_series.get() or Series(length))
+    try:
+        yield
+    finally:
+        _series.reset(token)
