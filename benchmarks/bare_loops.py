@@ -1,4 +1,4 @@
-"""(17) with nothing around it: no scaling, no checks and no tuning. The yardsticks of `costs`."""
+"""ADMM with nothing around it: the yardsticks for an iteration and for the first call."""
 
 from typing import Any
 
@@ -16,6 +16,22 @@ def _penalized_step(H: Any, F: Any, b: Any, c: Any, point: tuple) -> tuple:
     image = H @ x
     t = z + SIGMA * (RHO * (image - c) - (1 - RHO) * y)
     return x, image, jnp.maximum(-t / SIGMA, 0), jnp.maximum(t, 0)
+
+
+@jax.jit
+def small_qp(P: Any, q: Any, A: Any, u: Any) -> Any:
+    """Ten lines of ADMM for A x <= u, with a stopping test: the least that a user could compile."""
+    factor = jax.scipy.linalg.cho_factor(P + A.T @ A)
+
+    def step(carry: tuple) -> tuple:
+        _, y, z, _, count = carry
+        x = jax.scipy.linalg.cho_solve(factor, (y - z) @ A - q)
+        moved = jnp.minimum(A @ x + z, u)
+        error = jnp.maximum(abs(A @ x - moved).max(), abs((moved - y) @ A).max())
+        return x, moved, z + A @ x - moved, error, count + 1
+
+    start = 0 * q, 0 * u, 0 * u, 1.0, 0
+    return jax.lax.while_loop(lambda c: (c[3] > 1e-6) & (c[4] < 10_000), step, start)[0]
 
 
 @jax.jit

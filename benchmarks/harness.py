@@ -1,9 +1,6 @@
 """Timing ourselves and our peers, and comparing the two."""
 
 import collections
-import contextlib
-import functools
-import multiprocessing
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -12,12 +9,14 @@ import jax
 import numpy as np
 
 import mgadmm_jax as mg
-from mgadmm_jax.results.status import quietly
+from mgadmm_jax.base import device
 
-from .peers import call_in_child
+from .processes import in_new_process, keep_freed_memory, peer_timing, repeated, timed
 
 OURS = "mgadmm_jax"
 FIRST_LIMIT = 150.0
+# A longer first call stands for the repeated one too.
+LONGEST_REPEATED = 30.0
 Row = dict[str, Any]
 Rows = Iterator[Row]
 
@@ -34,68 +33,52 @@ def seconds_of(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
     return result, min(times)
 
 
-@contextlib.contextmanager
-def _compile_clock() -> Iterator[list[float]]:
-    """Yields a list that gains the seconds of each lowering and compilation."""
-    spent: list[float] = []
+def start_backend() -> None:
+    """JAX's own start is charged to no call."""
+    jax.config.update("jax_enable_compilation_cache", False)
+    jax.device_put(0.0).block_until_ready()
 
-    def listen(event: str, duration_secs: float, **kwargs: Any) -> None:
-        if event.endswith(("jaxpr_to_mlir_module_duration", "backend_compile_duration")):
-            spent.append(duration_secs)
 
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield spent
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
+def _first_and_repeated(
+    profile: device.Profile | None, model: Any, repeat: bool, options: dict[str, Any]
+) -> tuple[Any, Row]:
+    def call(**chosen: Any) -> mg.Result:
+        with device.assuming(profile):
+            return jax.device_get(mg.solve(model, **options | chosen))
+
+    start_backend()
+    result, seconds = timed(call)
+    row = {"first call": seconds, "first status": mg.Status(int(result.status)).name}
+    # Unless the device compiles from the start, a run that is out of time would be so again.
+    if repeat and seconds < LONGEST_REPEATED and (result.status != mg.Status.TIME_LIMIT or profile):
+        keep_freed_memory()
+        call(compile=True, time_limit=None if result.converged else options.get("time_limit"))
+        result, seconds = repeated(lambda: call(compile=True))
+    return result, row | {"seconds": seconds}
 
 
 def time_ours(
-    case: str, model: Any, solver: str = OURS, repeat: bool = True, **options: Any
+    case: str,
+    model: Any,
+    solver: str = OURS,
+    repeat: bool = True,
+    profile: device.Profile | None = None,
+    **options: Any,
 ) -> tuple[mg.Result, Row]:
-    """One plain call, with reading and set-up. With `repeat`, a call before it compiles."""
-    with quietly():
-        with _compile_clock() as compiling:
-            result, seconds = seconds_of(lambda: jax.device_get(mg.solve(model, **options)))
-        if repeat and (compiling or seconds < 1):
-            result, seconds = seconds_of(lambda: jax.device_get(mg.solve(model, **options)), 3)
-    status = mg.Status(int(result.status)).name
-    row = {"case": case, "solver": solver, "status": status, "seconds": seconds}
-    return result, row | {
-        "compile": sum(compiling),
-        "iterations": int(result.iterations),
-        "finishing steps": int(result.finishing_steps),
-    }
-
-
-@functools.cache
-def _context() -> Any:
-    # Forking from a server is quick, and that server has never started JAX's threads.
-    context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["benchmarks.peers", "scipy.sparse"])
-    return context
+    """The first call in a new process, and the repeated one once all its programs are compiled."""
+    result, times = in_new_process(_first_and_repeated, profile, model, repeat, options)
+    row = {"case": case, "solver": solver, "status": mg.Status(int(result.status)).name, **times}
+    counts = {"iterations": int(result.iterations), "finishing steps": int(result.finishing_steps)}
+    return result, row | counts
 
 
 def time_peer(
     case: str, solver: str, function: Callable[..., Any], *args: Any, limit: float
 ) -> tuple[Any, Row]:
-    """Run a peer in a process of its own. The answer is None if it is missing, fails or is late."""
-    receiver, sender = _context().Pipe(duplex=False)
-    child = _context().Process(target=call_in_child, args=(sender, function, args))
-    child.start()
-    sender.close()
-    try:
-        message = receiver.recv()
-        if message == "started":
-            message = receiver.recv() if receiver.poll(limit) else (None, "timed out", limit)
-    except EOFError:
-        message = None, "failed: crashed", None
-    finally:
-        child.kill()
-        child.join()
-        receiver.close()
-    answer, status, seconds = message
-    return answer, {"case": case, "solver": solver, "status": status, "seconds": seconds}
+    """The same for a peer. The answer is None if it is missing, fails or is late."""
+    answer, status, seconds, first = peer_timing(function, args, limit)
+    row = {"case": case, "solver": solver, "status": status}
+    return answer, row | {"first call": first, "seconds": seconds}
 
 
 def limit_after(best: float) -> float:
@@ -129,15 +112,14 @@ def by_case(rows: Iterable[Row]) -> dict[str, dict[str, Row]]:
     return table
 
 
-def speedups(rows: Iterable[Row]) -> dict[str, float]:
+def speedups(rows: Iterable[Row], measure: str = "seconds") -> dict[str, float]:
     """For each case, the time of the fastest peer with a verified answer over ours."""
     ratios = {}
     for case, solvers in by_case(rows).items():
-        peers = [
-            row["seconds"] for name, row in solvers.items() if name != OURS and row["verified"]
-        ]
-        if peers and OURS in solvers and solvers[OURS]["verified"]:
-            ratios[case] = min(peers) / solvers[OURS]["seconds"]
+        times = {name: row.get(measure) for name, row in solvers.items() if row["verified"]}
+        ours, peers = times.pop(OURS, None), [seconds for seconds in times.values() if seconds]
+        if ours and peers:
+            ratios[case] = min(peers) / ours
     return ratios
 
 

@@ -1,21 +1,15 @@
-"""Measurements that need a process of their own: peak memory and first calls."""
+"""The memory of a process."""
 
-import concurrent.futures
-import multiprocessing
 import re
 import resource
 import sys
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import mgadmm_jax as mg
 
-
-def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
-    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args).result()
+from .processes import in_new_process
 
 
 def resident_megabytes(peak: bool) -> float:
@@ -29,7 +23,6 @@ def resident_megabytes(peak: bool) -> float:
 
 def _solve_and_measure(build: Callable[..., Any], *args: Any) -> tuple[float, float]:
     before = resident_megabytes(peak=False)
-    warnings.simplefilter("ignore", mg.ConvergenceWarning)
     mg.solve(build(*args), max_iter=50)
     return before, resident_megabytes(peak=True)
 

@@ -11,6 +11,7 @@ from .harness import geometric_mean, speedups
 LABELS = {
     "penalized_qp": "penalised QP (SCS, OSQP, Clarabel, PIQP)",
     "composite": "one-line problems (Clarabel)",
+    "regression": "penalised likelihoods on raw tables (Clarabel)",
     "graphical_lasso": "graphical lasso (R's glasso, GGLasso, others)",
     "components": "the same in 100 components (GGLasso)",
     "structured": "joint and latent graphical lasso (GGLasso)",
@@ -21,7 +22,10 @@ LABELS = {
     "denoising": "image denoising (scikit-image)",
     "convex_fit": "a convex fit (Clarabel)",
     "maros_meszaros": "Maros-Meszaros QPs (SCS, OSQP)",
+    "netlib": "Netlib LPs (SCS, Clarabel, HiGHS)",
+    "cblib": "CBLIB cone programs (SCS, Clarabel)",
 }
+PANELS = {"first call": "the first call in a new process", "seconds": "a repeated call"}
 WIN, LOSS = "#1b6ca8", "#d1495b"
 
 
@@ -29,23 +33,31 @@ def draw(folder: Path) -> None:
     """overview.png has a dot for each case that we and some peer have solved."""
     paths = {label: folder / f"{name}.json" for name, label in LABELS.items()}
     records = {label: json.loads(p.read_text()) for label, p in paths.items() if p.exists()}
-    ratios = {label: list(speedups(record["rows"]).values()) for label, record in records.items()}
-    ratios = {label: own for label, own in ratios.items() if own}
-    if not ratios:
+    records = {label: record for label, record in records.items() if speedups(record["rows"])}
+    if not records:
         return
-    figure = Figure(figsize=(8.5, 1 + 0.27 * len(ratios)), layout="constrained")
-    ax = figure.subplots()
-    for row, own in enumerate(ratios.values()):
-        colours = np.where(np.array(own) >= 1, WIN, LOSS)
-        ax.scatter(own, [row] * len(own), 22, colours, alpha=0.6, linewidths=0)
-        ax.plot(geometric_mean(own) or 1, row, "k|", markersize=13, markeredgewidth=1.5)
-    ax.axvline(1, color="grey", linewidth=0.8)
-    ax.set_yticks(range(len(ratios)), list(ratios), fontsize="small")
-    ax.set(xscale="log", ylim=(len(ratios) - 0.5, -0.5))
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.set_xlabel("the fastest peer's time over ours; red is a loss", fontsize="small")
+    figure = Figure(figsize=(10, 1.3 + 0.27 * len(records)), layout="constrained")
+    for ax, (measure, title) in zip(
+        figure.subplots(1, 2, sharey=True), PANELS.items(), strict=True
+    ):
+        for row, record in enumerate(records.values()):
+            ratios = np.array(list(speedups(record["rows"], measure).values()))
+            ax.scatter(
+                ratios,
+                [row] * len(ratios),
+                22,
+                np.where(ratios >= 1, WIN, LOSS),
+                alpha=0.6,
+                linewidths=0,
+            )
+            ax.plot(geometric_mean(ratios) or np.nan, row, "k|", markersize=13, markeredgewidth=1.5)
+        ax.axvline(1, color="grey", linewidth=0.8)
+        ax.set_yticks(range(len(records)), list(records), fontsize="small")
+        ax.set(xscale="log", ylim=(len(records) - 0.5, -0.5))
+        ax.set_title(title, fontsize="small")
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.spines[["top", "right"]].set_visible(False)
     device = next(iter(records.values()))["device"].split()[0].upper()
-    title = f"Speed-up on a {device}, compilation apart; a bar is the geometric mean"
+    title = f"The fastest peer's time over ours, on a {device}. A bar is the geometric mean"
     figure.suptitle(title, fontsize="medium")
-    ax.spines[["top", "right"]].set_visible(False)
     figure.savefig(folder / "overview.png", dpi=110)

@@ -26,7 +26,8 @@ from . import (
 def against_peers(rows: list[Row]) -> dict[str, Any]:
     ratios = speedups(rows)
     return {f"speed-up, {case}": ratio for case, ratio in ratios.items()} | {
-        "speed-up, geometric mean": geometric_mean(ratios.values())
+        "speed-up, geometric mean": geometric_mean(ratios.values()),
+        "the same of first calls": geometric_mean(speedups(rows, "first call").values()),
     }
 
 
@@ -37,12 +38,12 @@ class Suite(NamedTuple):
 
 
 SUITES = {
-    "maros_meszaros": Suite(quadratic.maros_meszaros, quadratic.standings),
+    "maros_meszaros": Suite(public_programs.maros_meszaros, public_programs.standings),
     "netlib": Suite(public_programs.netlib, public_programs.standings),
     "netlib_infeasible": Suite(public_programs.netlib_infeasible, public_programs.standings),
     "cblib": Suite(public_programs.cblib, public_programs.standings),
     "regression": Suite(regression.regression, regression.totals),
-    "gpu_route": Suite(quadratic.without_host_factor, quadratic.over_cpu_route),
+    "gpu_route": Suite(public_programs.without_host_factor, public_programs.over_cpu_route),
     "convex_fit": Suite(quadratic.convex_fit, against_peers),
     "mpc": Suite(quadratic.control),
     "sdplib": Suite(matrices.sdplib),
@@ -62,10 +63,13 @@ SUITES = {
     "rho": Suite(paper.rho_sweep, measure="iterations"),
     "tuning": Suite(tuning.switches, tuning.relative_iterations, "iterations"),
     "iteration_cost": Suite(costs.iteration_cost),
-    "first_call": Suite(first_call.first_call, first_call.over_release),
+    "first_call": Suite(first_call.first_call, first_call.over_bare_loop, "first call"),
+    "scripts": Suite(first_call.scripts, first_call.over_peers),
+    "switching": Suite(first_call.switching, first_call.over_the_better),
     "compile_wait": Suite(compile_wait.compile_wait, compile_wait.over_qpax),
     "gpu_program": Suite(gpu_program.gpu_program, measure="kernels"),
     "growth": Suite(costs.growth),
     "reliability": Suite(reliability.random_problems, reliability.totals, "iterations"),
+    "shapes": Suite(reliability.many_shapes, measure="megabytes"),
     "soak": Suite(reliability.soak, measure="megabytes"),
 }

@@ -9,9 +9,10 @@ import numpy as np
 import mgadmm_jax as mg
 
 from .. import checker, generators
-from ..harness import OURS, Row, Rows, by_case, seconds_of, time_peer
+from ..harness import OURS, Row, Rows, by_case, start_backend, time_peer
 from ..peers import batched
 from ..peers.batched import Batch
+from ..processes import in_new_process, keep_freed_memory, repeated, timed
 
 # Every member's objective and constraints must hold to this.
 ACCURACY = 1e-6
@@ -58,8 +59,11 @@ def _under_vmap(
 
     with jax.enable_x64(True):
         solve, data = jax.jit(jax.grad(loss, 1, has_aux=True) if gradient else forward), batch[:4]
-        program, row["compile"] = seconds_of(lambda: solve.lower(*data).compile())
-        (answer, solved), row["seconds"] = seconds_of(lambda: jax.device_get(program(*data)), 5)
+        start_backend()
+        program, compiling = timed(lambda: solve.lower(*data).compile())
+        row["first call"] = compiling + timed(lambda: jax.device_get(program(*data)))[1]
+        keep_freed_memory()
+        (answer, solved), row["seconds"] = repeated(lambda: jax.device_get(program(*data)))
     row["memory over data"] = program.memory_analysis().temp_size_in_bytes / sum(
         a.nbytes for a in data
     )
@@ -71,7 +75,7 @@ def _race(name: str, batch: Batch, peers: bool) -> Rows:
     exact = time_peer(name, "", loop, batch, 1e-10, limit=300)[0]
     for gradient in (False, True):
         case = name + " with a gradient" * gradient
-        answers = [_under_vmap(case, OURS, _ours, batch, gradient)]
+        answers = [in_new_process(_under_vmap, case, OURS, _ours, batch, gradient)]
         if peers:
             answers.append(
                 time_peer(case, "moreau", batched.moreau, batch, 1e-8, gradient, limit=300)
@@ -79,7 +83,7 @@ def _race(name: str, batch: Batch, peers: bool) -> Rows:
         if peers and not gradient:
             answers.append(time_peer(case, loop.__name__, loop, batch, ACCURACY / 10, limit=300))
         if peers and not batch.cones:
-            answers.append(_under_vmap(case, "qpax", _qpax, batch, gradient))
+            answers.append(in_new_process(_under_vmap, case, "qpax", _qpax, batch, gradient))
         for answer, row in answers:
             judge = checker.batch_gradient_error if gradient else checker.batch_error
             error = np.inf if answer is None else judge(batch, answer, exact)

@@ -62,9 +62,10 @@ def denoising(quick: bool) -> Rows:
         goal = peers.judged(name, data, (data.b if image is None else image).ravel())[0]
         yield row | {"objective": goal, "verified": image is not None}
         for tol in LOOSE_TOLERANCES:
-            result, row = time_ours(label, problem, tol=tol)
+            result, row = time_ours(label, problem, repeat=False, tol=tol)
             objective = peers.judged(name, data, result.solution.x.ravel())[0]
             if objective <= goal or tol == LOOSE_TOLERANCES[-1]:
+                row = time_ours(label, problem, tol=tol)[1]
                 yield row | {"tol": tol, "objective": objective, "verified": objective <= goal}
                 break
 

@@ -31,7 +31,7 @@ def _iteration_cases(quick: bool) -> Iterator[tuple[str, int, Callable, Callable
     """A name, a number of iterations, our run and the bare one."""
 
     def plain(model: Any) -> Callable[[int], Any]:
-        return lambda count: mg.solve(model, tol=0, max_iter=count).iterations
+        return lambda count: mg.solve(model, tol=0, max_iter=count, compile=True).iterations
 
     for m, n, count in [(10, 20, 20)] if quick else [(500, 200, 2000), (4000, 4000, 100)]:
         model = generators.penalized_qp(m, n, hinge=False)

@@ -52,11 +52,11 @@ def _judged(model: Any, optimum: float, answer: Any, row: Row) -> Row:
 def structured_covariance(quick: bool) -> Rows:
     """The joint and the latent graphical lasso on 452 stocks, against GGLasso."""
     for case, model, peers in _cases(quick):
-        answer, first = _ours(case, model, 1e-8, repeat=False)
+        answer = _ours(case, model, 1e-8, repeat=False)[0]
         judge = functools.partial(_judged, model, _objective(model, answer))
-        row = loosest_that_passes(functools.partial(_ours, case, model), judge, np.inf, TOLERANCES)
-        default = _ours(case, model, 1e-6)[1]["seconds"]
-        yield row | {"compile": first["compile"], "seconds at the default tol": default}
+        search = functools.partial(_ours, case, model, repeat=False)
+        tol = loosest_that_passes(search, judge, np.inf, TOLERANCES)["tol"]
+        yield judge(*_ours(case, model, tol)) | {"tol": tol}
         best = np.inf
         for name, peer in {} if quick else peers.items():
             data = vars(model).values()

@@ -1,30 +1,35 @@
-"""Linear and cone programs from public sets, beside SCS, Clarabel and HiGHS."""
+"""Linear, quadratic and cone programs from public sets, beside the solvers made for them."""
 
+import functools
 from typing import Any
 
-import jax
 import numpy as np
 
 import mgadmm_jax as mg
+from mgadmm_jax.base import device
+from mgadmm_jax.operators.factorability import ALWAYS_FACTORISED
 
 from .. import checker, datasets
 from ..harness import OURS, Row, Rows, by_case, geometric_mean, speedups, time_ours, time_peer
 from ..peers import INFEASIBLE, UNBOUNDED, conic, quadratic
 
 SECONDS = 20
+SECONDS_FOR_A_QP = 10
 TOLERANCE = 1e-6
 CERTIFICATES = INFEASIBLE, UNBOUNDED
+LP_PEERS = [quadratic.scs, quadratic.clarabel, quadratic.highs]
 
 
-def _ours(name: str, model: Any) -> tuple[mg.Result, Row]:
-    result, row = time_ours(name, model, time_limit=SECONDS, max_iter=10**9)
+def _ours(name: str, model: Any, limit: float = SECONDS, **options: Any) -> tuple[mg.Result, Row]:
+    result, row = time_ours(name, model, time_limit=limit, max_iter=10**9, **options)
     if row["status"] in CERTIFICATES and not mg.verify(model, result):
         row["status"] = "an unsound certificate"
-    jax.clear_caches()  # Each problem has its own shapes.
     return result, row
 
 
-def _judged(row: Row, optimum: float, objective: float, violation: float) -> Row:
+def _judged(
+    row: Row, optimum: float, objective: float, violation: float, limit: float = SECONDS
+) -> Row:
     """A claim is false if it is of the wrong kind, or the objective is off by over 1e-3."""
     if row["status"] in CERTIFICATES:
         infeasible = row["status"] == INFEASIBLE
@@ -32,39 +37,72 @@ def _judged(row: Row, optimum: float, objective: float, violation: float) -> Row
     if row["status"] != "SOLVED":
         return row | {"verified": False, "false": False}
     error = checker.relative_error(objective, optimum) if optimum < np.inf else np.inf
-    right = error <= 1e-4 and violation <= 1e-5 and row["seconds"] <= SECONDS
+    right = error <= 1e-4 and violation <= 1e-5 and row["seconds"] <= limit
     return row | {"error": error, "violation": violation, "verified": right, "false": error > 1e-3}
 
 
-def _linear_programs(collection: str, names: list[str], optima: dict[str, float]) -> Rows:
+def _race(
+    collection: str, names: list[str], peers: list[Any], limit: float = SECONDS, **options: Any
+) -> Rows:
+    optima = {} if collection.endswith("infeasible") else _optima(collection)
     for name in names:
-        lp, constant = datasets.quadratic_program(collection, name)
-        result, row = _ours(name, lp)
-        answers = [(result.solution.x, row)]
-        program = quadratic.Program(lp.P, lp.q, lp.A, lp.l, lp.u)
-        for peer in (quadratic.scs, quadratic.clarabel, quadratic.highs):
-            answers.append(time_peer(name, peer.__name__, peer, program, TOLERANCE, limit=SECONDS))
+        qp, constant = datasets.quadratic_program(collection, name)
+        result, row = _ours(name, qp, limit, **options)
+        answers = [(result.solution.x, row | {"variables": len(qp.q)})]
+        program = quadratic.Program(qp.P, qp.q, qp.A, qp.l, qp.u)
+        answers += [time_peer(name, p.__name__, p, program, TOLERANCE, limit=limit) for p in peers]
         for x, row in answers:
-            figures = np.nan, np.nan
+            objective = violation = np.nan
             if row["status"] == "SOLVED":
-                figures = checker.qp_objective(lp, x) + constant, checker.qp_violation(lp, x)
-            yield _judged(row, optima.get(name, np.inf), *map(float, figures))
+                objective, violation = checker.qp_objective(qp, x), checker.qp_violation(qp, x)
+            yield _judged(row, optima.get(name, np.inf), objective + constant, violation, limit)
 
 
 def _optima(collection: str) -> dict[str, float]:
     return {name: float(row["objective"]) for name, row in datasets.published(collection).items()}
 
 
+def _quadratic_programs(quick: bool) -> list[str]:
+    return ["QAFIRO"] if quick else datasets.names("maros_meszaros", ".mat")
+
+
+def maros_meszaros(quick: bool) -> Rows:
+    """Maros-Meszaros QPs at 1e-6, with 10 s for each solver."""
+    peers = [quadratic.scs, quadratic.osqp]
+    yield from _race("maros_meszaros", _quadratic_programs(quick), peers, SECONDS_FOR_A_QP)
+
+
+def without_host_factor(quick: bool) -> Rows:
+    """Maros-Meszaros by the accelerator's route, against MPAX, with 10 s for each."""
+    for name in _quadratic_programs(quick):
+        race = functools.partial(_race, "maros_meszaros", [name], limit=SECONDS_FOR_A_QP)
+        (by_cpu,) = race([], repeat=False, profile=device.CPU)
+        for row in race([] if quick else [quadratic.mpax], profile=device.ACCELERATOR):
+            yield row | {"CPU route": by_cpu["iterations"] * by_cpu["verified"]}
+
+
+def over_cpu_route(rows: list[Row]) -> dict[str, Any]:
+    """Medians where the CPU's route solves. A run of ours that fails counts as endless."""
+    summary, rows = {}, [row for row in rows if row["solver"] == OURS and row["CPU route"]]
+    for name, least in {"all": 0, "without a dense x-step": ALWAYS_FACTORISED}.items():
+        own = [row for row in rows if row["variables"] > least]
+        ratios = [r["iterations"] / r["CPU route"] if r["verified"] else np.inf for r in own]
+        solved = [ratio for ratio in ratios if ratio < np.inf]
+        summary[f"iterations over the CPU route, {name}"] = np.median(ratios or [np.nan])
+        summary[f"the same for the {len(solved)} that both solve"] = np.median(solved or [np.nan])
+    return summary
+
+
 def netlib(quick: bool) -> Rows:
     """Netlib's LPs at 1e-6, with 20 s for each solver."""
     names = ["kb2"] if quick else datasets.names("netlib", ".mat")
-    yield from _linear_programs("netlib", names, _optima("netlib"))
+    yield from _race("netlib", names, LP_PEERS)
 
 
 def netlib_infeasible(quick: bool) -> Rows:
     """Netlib's infeasible LPs, with 20 s for each solver."""
     names = ["itest2"] if quick else datasets.names("netlib_infeasible", ".mat")
-    yield from _linear_programs("netlib_infeasible", names, {})
+    yield from _race("netlib_infeasible", names, LP_PEERS)
 
 
 def cblib(quick: bool) -> Rows:
@@ -93,6 +131,12 @@ def standings(rows: list[Row]) -> dict[str, Any]:
             summary[f"speed-up over {solver} where both succeed"] = geometric_mean(
                 speedups(pair).values()
             )
+    both = [
+        own for own in by_case(rows).values() if own[OURS]["verified"] and own["scs"]["verified"]
+    ]
+    for solver in OURS, "scs":
+        firsts = [own[solver]["first call"] for own in both] or [np.nan]
+        summary[f"median first call of {solver}, where SCS and we succeed"] = np.median(firsts)
     missed = {case: own for case, own in by_case(rows).items() if not own[OURS]["verified"]}
     return summary | {
         "we miss": list(missed),

@@ -18,6 +18,7 @@ from ..hard_models import HARD_FAMILIES, long_chain
 from ..harness import OURS, Row, Rows
 from ..memory import resident_megabytes
 from ..planted import Structure, planted_problem
+from ..processes import in_new_process
 from ..random_models import FAMILIES, unit
 
 CERTIFIED = mg.Status.PRIMAL_INFEASIBLE, mg.Status.DUAL_INFEASIBLE
@@ -110,6 +111,26 @@ def random_problems(quick: bool) -> Rows:
 
 def totals(rows: list[Row]) -> dict[str, Any]:
     return {outcome: sum(row[outcome] for row in rows) for outcome in OUTCOMES}
+
+
+def _after_shapes(count: int) -> list[tuple[int, float, bool]]:
+    rng, rows, solved = np.random.default_rng(0), [], True
+    for done in range(count + 1):
+        n, m = 5 + done % 40, 8 + done // 40
+        F, A, bounds = rng.normal(size=(n, n)), rng.normal(size=(m, n)), rng.random((2, m))
+        model = mg.models.QP(
+            F @ F.T / n + 1e-3 * np.eye(n), rng.normal(size=n), A, -bounds[0], bounds[1]
+        )
+        solved &= bool(mg.solve(model).converged)
+        if done % (count // 4) == 0:
+            rows.append((done + 1, resident_megabytes(peak=False), solved))
+    return rows
+
+
+def many_shapes(quick: bool) -> Rows:
+    """Memory over 1,000 QPs, each of its own shape."""
+    for done, megabytes, solved in in_new_process(_after_shapes, 4 if quick else 1000):
+        yield {"case": f"{done} shapes", "solver": OURS, "megabytes": megabytes, "verified": solved}
 
 
 def soak(quick: bool) -> Rows:

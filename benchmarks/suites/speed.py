@@ -60,7 +60,13 @@ def _judged(model: Any, optimum: float, X: Any, row: Row) -> Row:
 
 def _r_glasso(case: str, name: str, _: None, *args: Any, limit: float) -> tuple[Any, Row]:
     answer, status, seconds = statistical.r_glasso(*args, limit)  # type: ignore[call-arg]
-    return answer, {"case": case, "solver": name, "status": status, "seconds": seconds}
+    return answer, {
+        "case": case,
+        "solver": name,
+        "status": status,
+        "first call": seconds,
+        "seconds": seconds,
+    }
 
 
 def graphical_lasso(quick: bool) -> Rows:

@@ -38,7 +38,12 @@ def switches(quick: bool) -> Rows:
         for accelerate in ("anderson", "halpern", False):
             method = mg.MGADMM(accelerate=accelerate, polish=False)
             result, row = time_ours(
-                case, model, f"{OURS} {accelerate or 'none'}", method=method, max_iter=LIMIT
+                case,
+                model,
+                f"{OURS} {accelerate or 'none'}",
+                repeat=False,
+                method=method,
+                max_iter=LIMIT,
             )
             yield row | {"verified": bool(result.converged and mg.verify(model, result))}
 
