@@ -3,7 +3,7 @@
 import collections
 import time
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ FIRST_LIMIT = 150.0
 LONGEST_REPEATED = 30.0
 Row = dict[str, Any]
 Rows = Iterator[Row]
+Repeat = bool | Literal["once"]
 
 
 def seconds_of(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
@@ -40,7 +41,7 @@ def start_backend() -> None:
 
 
 def _first_and_repeated(
-    profile: device.Profile | None, model: Any, repeat: bool, options: dict[str, Any]
+    profile: device.Profile | None, model: Any, repeat: Repeat, options: dict[str, Any]
 ) -> tuple[Any, Row]:
     def call(**chosen: Any) -> mg.Result:
         with device.assuming(profile):
@@ -48,12 +49,16 @@ def _first_and_repeated(
 
     start_backend()
     result, seconds = timed(call)
-    row = {"first call": seconds, "first status": mg.Status(int(result.status)).name}
+    row = {"first call": seconds}
     # Unless the device compiles from the start, a run that is out of time would be so again.
-    if repeat and seconds < LONGEST_REPEATED and (result.status != mg.Status.TIME_LIMIT or profile):
+    late = result.status == mg.Status.TIME_LIMIT and not profile
+    if repeat and not late and seconds < LONGEST_REPEATED:
         keep_freed_memory()
-        call(compile=True, time_limit=None if result.converged else options.get("time_limit"))
-        result, seconds = repeated(lambda: call(compile=True))
+        if repeat == "once":
+            result, seconds = timed(call)
+        else:
+            call(compile=True, time_limit=None if result.converged else options.get("time_limit"))
+            result, seconds = repeated(lambda: call(compile=True))
     return result, row | {"seconds": seconds}
 
 
@@ -61,11 +66,14 @@ def time_ours(
     case: str,
     model: Any,
     solver: str = OURS,
-    repeat: bool = True,
+    repeat: Repeat = True,
     profile: device.Profile | None = None,
     **options: Any,
 ) -> tuple[mg.Result, Row]:
-    """The first call in a new process, and the repeated one once all its programs are compiled."""
+    """The first call in a new process, and the repeated one once all its programs are compiled.
+
+    With `repeat="once"` the repeated call is simply the second, which saves the compiling.
+    """
     result, times = in_new_process(_first_and_repeated, profile, model, repeat, options)
     row = {"case": case, "solver": solver, "status": mg.Status(int(result.status)).name, **times}
     counts = {"iterations": int(result.iterations), "finishing steps": int(result.finishing_steps)}

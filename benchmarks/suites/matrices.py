@@ -64,7 +64,7 @@ def correlation(quick: bool) -> Rows:
     cases += [("fing97", True), ("usgs13", True), ("bccd16", False)]
     for name, with_fixed in (case for case in cases if not quick or case[0] == "fing97"):
         model = datasets.correlation(name, with_fixed)
-        result, row = time_ours(name + " fixed" * with_fixed, model)
+        result, row = time_ours(name + " fixed" * with_fixed, model, repeat="once")
         X = result.solution.matrix
         distance = float(norm(X - model.G))
         right = checker.correlation_defect(X) <= (1e-6 if with_fixed else 1e-15 * len(X) + 1e-12)

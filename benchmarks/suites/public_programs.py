@@ -96,13 +96,13 @@ def over_cpu_route(rows: list[Row]) -> dict[str, Any]:
 def netlib(quick: bool) -> Rows:
     """Netlib's LPs at 1e-6, with 20 s for each solver."""
     names = ["kb2"] if quick else datasets.names("netlib", ".mat")
-    yield from _race("netlib", names, LP_PEERS)
+    yield from _race("netlib", names, LP_PEERS, repeat="once")
 
 
 def netlib_infeasible(quick: bool) -> Rows:
     """Netlib's infeasible LPs, with 20 s for each solver."""
     names = ["itest2"] if quick else datasets.names("netlib_infeasible", ".mat")
-    yield from _race("netlib_infeasible", names, LP_PEERS)
+    yield from _race("netlib_infeasible", names, LP_PEERS, repeat="once")
 
 
 def cblib(quick: bool) -> Rows:
@@ -110,7 +110,7 @@ def cblib(quick: bool) -> Rows:
     optima = _optima("cblib")
     for name in ["rijc787"] if quick else datasets.names("cblib", ".npz"):
         model, constant = datasets.cone_program(name)
-        result, row = _ours(name, model)
+        result, row = _ours(name, model, repeat="once")
         answers, data = [(result.solution.x, row)], (model.q, model.A, model.b, dict(model.cones))
         for peer in (conic.scs, conic.clarabel):
             answers.append(time_peer(name, peer.__name__, peer, *data, TOLERANCE, limit=SECONDS))

@@ -16,7 +16,7 @@ def control(quick: bool) -> Rows:
         qp = datasets.control_qp(name)
         program = peers.Program(qp.P, qp.q, qp.A, qp.l, qp.u)
         x, peer = time_peer(name, "clarabel", peers.clarabel, program, 1e-9, limit=SECONDS)
-        result, row = time_ours(name, qp, tol=1e-9)
+        result, row = time_ours(name, qp, repeat="once", tol=1e-9)
         yield peer | {"verified": peer["status"] == "SOLVED"}
         objectives = (checker.qp_objective(qp, own) for own in (result.solution.x, x))
         error = float("inf") if x is None else checker.relative_error(*objectives)

@@ -22,7 +22,7 @@ def regression(quick: bool) -> Rows:
             f"{table}, {loss}, {penalty}",
             regression_cases.fit(table, loss, penalty, 200 if quick else None),
         )
-        result, ours = time_ours(name, regression_cases.statement(case))
+        result, ours = time_ours(name, regression_cases.statement(case), repeat="once")
         x, peer = time_peer(name, "clarabel", peers.clarabel, *case, case.labels, 1e-9, limit=300)
         values = [
             np.inf if own is None else checker.regression_objective(case, own)
@@ -41,4 +41,5 @@ def totals(rows: list[Row]) -> dict[str, Any]:
         "iterations and Newton steps, median": np.median(steps),
         "iterations and Newton steps, most": max(steps),
         "speed-up, geometric mean": geometric_mean(speedups(rows).values()),
+        "the same of first calls": geometric_mean(speedups(rows, "first call").values()),
     }

@@ -12,10 +12,11 @@ from .graph import Graph, Operation
 from .rules import Kernel, Staged, Types, kernel_for
 
 # What a step costs beyond its compiled twin, in nanoseconds on a typical CPU: on scalars, on
-# arrays, and for each entry that it writes.
+# arrays, and for each entry that it writes or multiplies.
 SCALAR_STEP = 200
 ARRAY_STEP = 1000
 PER_ENTRY = 1.0
+PER_FACTOR = 0.25
 # These make a view, whose size costs nothing.
 _VIEWS = ("broadcast_in_dim", "reshape", "rev", "slice", "squeeze", "transpose")
 # Larger constants are made when they are needed, so that a program holds little memory.
@@ -101,6 +102,8 @@ class Walker:
         entries = sum(own.size for own in types.outputs)
         scalar = not any(own.shape for own in (*types.inputs, *types.outputs))
         work = SCALAR_STEP if scalar else ARRAY_STEP + PER_ENTRY * entries * (name not in _VIEWS)
+        if name == "dot_general":
+            work += PER_FACTOR * sum(own.size for own in types.inputs)
         if isinstance(kernel, Staged):
             prepared = new_slot()
             self._add(kernel.prepare, tuple(inputs[k] for k in kernel.places), prepared, 20 * work)
