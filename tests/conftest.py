@@ -31,6 +31,16 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--compile", action="store_true", help="compile every plain call too")
+
+
+@pytest.fixture(autouse=True)
+def compiled_on_request(request, monkeypatch):
+    if request.config.getoption("--compile") and request.path.parent.name != "interpreter":
+        monkeypatch.setattr("mgadmm_jax.interpreter.programs.LARGEST_INTERPRETED", -1)
+
+
 def pytest_report_header():
     return f"JAX {jax.__version__} on {jax.devices()[0]} ({jax.devices()[0].device_kind})"
 

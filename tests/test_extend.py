@@ -57,6 +57,21 @@ class Smoothing(extend.Model):
         return mg.Problem(f=Misfit(self.b), p=self.weight * penalty)
 
 
+def test_a_prox_term_may_declare_its_domain_by_the_released_name():
+    class Positive(mg.extend.ProxTerm):
+        def value(self, x):
+            return jnp.where((x >= 0).all(), 0, jnp.inf)
+
+        def kernel(self, v, step):
+            return jnp.maximum(v, 0)
+
+        def barrier(self, direction):
+            return jnp.minimum(direction, 0), 0.0
+
+    with pytest.warns(mg.ConvergenceWarning, match="PRIMAL_INFEASIBLE"):
+        mg.solve(mg.Problem(p=Positive(), A=np.ones((1, 2)), c=[-1.0]))
+
+
 def test_they_work_together():
     x, model = cp.Variable(4), Smoothing(B.tolist(), 0.7)
     best = optimum(cp.sum_squares(x - B) / 2 + 0.7 * cp.norm1(x[1:] - 0.9 * x[:-1] + 0.5))

@@ -21,7 +21,7 @@ GRACE_SECONDS = 0.6
 
 
 class OutOfTimeError(Exception):
-    """Work that cannot be sliced has outlasted the limit."""
+    """The limit has passed."""
 
 
 class Clock:
@@ -41,6 +41,10 @@ class Clock:
 
     def left(self) -> float:
         return self._deadline - self.now() if self.is_limited else np.inf
+
+    def require_time(self) -> None:
+        if self.left() <= 0:
+            raise OutOfTimeError
 
     def within_limit(self, work: Callable[[], T]) -> T:
         """`work()`, which is left to end in the background if it runs far over the limit.

@@ -5,9 +5,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import jax
-import numpy as np
-
 from ..base import loops
 from ..base.batching import any_member
 from ..base.pytrees import Data, Tree
@@ -56,10 +53,6 @@ class Control(abc.ABC):
     @abc.abstractmethod
     def show(self, progress: Progress) -> None:
         """For `verbose=True`."""
-
-    @staticmethod
-    def zeros_like(tree: Tree) -> Tree:
-        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), tree)
 
 
 class TracedControl(Control):

@@ -43,10 +43,14 @@ def solve_plainly(
     def solve(inputs: Inputs, warm: WarmStart | None) -> Run:
         run = _fetched(runner(inputs)(first_run, warm))
         with contextlib.suppress(OutOfTimeError), contextlib.closing(Display()) as display:
+            clock.require_time()
             plan = clock.within_limit(functools.partial(runner(inputs), make_plan))
             _require_admissible(plan)
-            control = PythonControl(inputs, plan, display if verbose else None, clock, compile)
-            run = solve_run(control, run, is_warm=warm is not None) if clock.left() > 0 else run
+            clock.require_time()
+            control = PythonControl(
+                inputs, plan, runner(inputs), clock, display if verbose else None
+            )
+            return solve_run(control, run, is_warm=warm is not None)
         return run
 
     run = float32_first(solve, inputs, warm)
@@ -58,19 +62,10 @@ class PythonControl(Control):
     """Once the time is up, no branch is taken and every loop ends."""
 
     def __init__(
-        self,
-        inputs: Inputs,
-        plan: Plan,
-        display: Display | None,
-        clock: Clock,
-        compile: bool | None,
+        self, inputs: Inputs, plan: Plan, runner: Runner, clock: Clock, display: Display | None
     ) -> None:
         super().__init__(_fetched(inputs), plan, display is not None)
-        self._runner, self._display, self._clock = (
-            Runner(inputs, plan, compile=compile),
-            display,
-            clock,
-        )
+        self._runner, self._clock, self._display = runner.extended(plan), clock, display
         self._slicers: dict[Any, Slicer] = {}
 
     def call(self, phase: Callable[..., T], *arguments: Tree, **options: Any) -> T:

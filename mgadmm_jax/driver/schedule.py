@@ -7,6 +7,7 @@ cheaper, it gets an attempt. If the run has stalled, its drift is tested for a c
 import dataclasses
 import functools
 
+import jax
 import numpy as np
 
 from ..base.arrays import namespace
@@ -34,12 +35,9 @@ def solve_run(control: Control, run: Run, until: Data = None, is_warm: bool = Fa
     """Go on until the run has a status, or to the first check from the iteration `until` on."""
     until = np.int32(LARGEST_MAX_ITER) if until is None else until
     if control.plan.log_det_warm_up:
-        if is_warm:  # One step may be enough.
-            run = _iterated(control, control.call(admm_phase.begin, run), np.int32(1)).run(run.ray)
-        wanted = is_active(control.inputs, run.progress)
-        run = control.when(wanted, functools.partial(_warmed_up, control), run)
+        run = _log_det_warm_up(control, run, is_warm)
     admm = control.call(admm_phase.begin, run)
-    anchor = control.zeros_like(run.ray) if control.plan.detect else None
+    anchor = jax.tree.map(_zeros_like, run.ray) if control.plan.detect else None
     loop = _Loop(admm, run.ray, anchor, admm.count)
     if control.plan.batch_warm_up:
         wanted = warm_up.batch_is_cold(control.inputs, admm)
@@ -50,6 +48,10 @@ def solve_run(control: Control, run: Run, until: Data = None, is_warm: bool = Fa
         dataclasses.replace(loop, admm=admm),
     )
     return end.admm.run(end.ray)
+
+
+def _zeros_like(array: Data) -> np.ndarray:
+    return np.zeros(array.shape, array.dtype)
 
 
 def _cycle(control: Control, until: Data, loop: _Loop) -> _Loop:
@@ -118,8 +120,14 @@ def _search(control: Control, wanted: Data, loop: _Loop) -> _Loop:
     return _Loop(dataclasses.replace(admm, progress=progress), ray, anchor, loop.reviewed_at)
 
 
-def _warmed_up(control: Control, run: Run) -> Run:
-    """The float32 rounds for -log det. A step of (17) must check their point."""
-    rounds = control.call(warm_up.begin, run)
-    rounds = control.in_slices(warm_up.iterate, lambda at: at.going, rounds, run, step_cost=4)
-    return control.call(warm_up.conclude, run, rounds)
+def _log_det_warm_up(control: Control, run: Run, is_warm: bool) -> Run:
+    """Rounds in float32, whose point the next step of (17) checks."""
+
+    def warm_up_rounds(run: Run) -> Run:
+        rounds = control.call(warm_up.begin, run)
+        rounds = control.in_slices(warm_up.iterate, lambda at: at.going, rounds, run, step_cost=4)
+        return control.call(warm_up.conclude, run, rounds)
+
+    if is_warm:  # One step may be enough.
+        run = _iterated(control, control.call(admm_phase.begin, run), np.int32(1)).run(run.ray)
+    return control.when(is_active(control.inputs, run.progress), warm_up_rounds, run)

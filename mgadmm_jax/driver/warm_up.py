@@ -56,7 +56,8 @@ def conclude(inputs: Inputs, plan: Plan, run: Run, rounds: Rounds) -> Run:
     """Rounds that have not led to a finite point are dropped."""
     method, arguments = _arguments(inputs, plan, run)
     finite, found = method.outcome(arguments, rounds.iterate)
-    progress = rounds.progress.replace(sigma=rounds.iterate.sigma)
+    unchecked = jax.tree.map(lambda error: jnp.full_like(error, jnp.inf), run.progress.errors)
+    progress = rounds.progress.replace(sigma=rounds.iterate.sigma, errors=unchecked)
     return select(finite, run.replace(state=stored(arguments.form, found), progress=progress), run)
 
 

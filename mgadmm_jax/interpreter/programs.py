@@ -103,12 +103,20 @@ class Runner:
     """
 
     def __init__(self, *data: Tree, compile: bool | None = None) -> None:
+        self._data, self._choice = data, compile
         self._leaves, self._structure, self._types = _flattened(data)
+        self._moved: dict[int, jax.Array] = {}  # by the leaf's place
         large = sum(leaf.size for leaf in self._leaves) > LARGEST_INTERPRETED
         forced = (large and compile is None) or not in_numpys_reach(self._leaves)
         self._compile = True if forced else compile
         self._series, self._used = current_series(), set[_Program]()
         self.has_compiled = False
+
+    def extended(self, *more: Tree) -> "Runner":
+        """With more data. What has been moved to the device is not moved again."""
+        runner = Runner(*self._data, *more, compile=self._choice)
+        runner._moved = self._moved
+        return runner
 
     def __call__(
         self, function: Callable[..., T], *arguments: Tree, donate: bool = False, ahead: float = 0.0
@@ -147,12 +155,11 @@ class Runner:
     @functools.cached_property
     def _on_device(self) -> list[Data]:
         device = placement_of(self._leaves)
-        return [
-            jax.device_put(leaf, device)
-            if isinstance(leaf, np.ndarray) and leaf.size >= SMALLEST_MOVED
-            else leaf
-            for leaf in self._leaves
-        ]
+        for place, leaf in enumerate(self._leaves):
+            large = isinstance(leaf, np.ndarray) and leaf.size >= SMALLEST_MOVED
+            if large and place not in self._moved:
+                self._moved[place] = jax.device_put(leaf, device)
+        return [self._moved.get(place, leaf) for place, leaf in enumerate(self._leaves)]
 
 
 def interpretable(function: Callable[..., T]) -> Callable[..., T]:

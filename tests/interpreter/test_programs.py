@@ -119,6 +119,27 @@ def test_the_cache_lets_old_programs_go(compile, monkeypatch):
     assert first() is None
 
 
+@pytest.mark.usefixtures("no_programs")
+def test_a_long_path_compiles_early_and_a_short_one_never():
+    def build(scale):
+        return changed("RobustPCA", M=scale * MODELS["RobustPCA"].M)
+
+    with compilations() as seen:
+        mg.solve_path(build, np.ones(2), tol=0, max_iter=300)
+        assert not seen
+        mg.solve_path(build, np.ones(150), tol=0, max_iter=300)
+    assert seen == ["jit(iterate)"]
+
+
+def test_an_interpreted_result_outlives_the_donation_of_its_argument():
+    """As the anchor of a search for a certificate does, beside a compiled loop."""
+    compiled = programs.Runner(np.float32(1), compile=True)
+    carried = compiled(jnp.add, np.ones(5000, np.float32))
+    kept = programs.Runner(np.float32(1), compile=False)(lambda _, same: same, carried)
+    assert compiled(jnp.add, carried, donate=True)[0] == 3
+    assert kept[0] == 2
+
+
 def test_a_result_shares_no_memory_with_the_data_or_the_next_result():
     start = solved(SMALL_QP, compile=False)
     result = solve_quietly(SMALL_QP, init=start, max_iter=1, compile=False)

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import mgadmm_jax as mg
-from benchmarks import checker, generators
+from benchmarks import checker, generators, random_models
 from mgadmm_jax.base.fingerprint import equations
 
-from ..support import MODELS, changed, close, optimum, solved
+from ..support import MODELS, changed, close, optimum, solve_quietly, solved
 
 MODEL = MODELS["PenalizedQP"]
 
@@ -69,3 +69,10 @@ def test_an_iteration_makes_one_product_with_h_and_one_with_its_adjoint():
 def test_bad_input(fields, message):
     with pytest.raises(ValueError, match=message):
         mg.solve(changed("PenalizedQP", **fields))
+
+
+@pytest.mark.parametrize("seed", [175, 402, 1330, 1371])
+def test_newtons_long_steps_along_a_ray_are_not_taken_for_a_solution(seed):
+    model, twin, *_ = random_models.penalized_qp(np.random.default_rng(seed), seed % 2 == 1)
+    assert twin.solve("CLARABEL") == -np.inf
+    assert solve_quietly(model).status == mg.Status.DUAL_INFEASIBLE

@@ -42,7 +42,7 @@ class Continuation(Stage):
 
     def review(self, check: Check, review: Review, memory: _Ramp) -> tuple[Review, _Ramp]:
         reviewed, penalty = self.reviews.review(check, review, memory.penalty)
-        # The movements of a stretch that began during the growth say nothing of sigma.
+        # The movements of an interval that began during the growth say nothing of sigma.
         growing = memory.cold & (check.since < GROWING_STEPS)
         held = dataclasses.replace(memory.penalty, anchor=None)
         kept = select(growing, held, dataclasses.replace(penalty, anchor=None))

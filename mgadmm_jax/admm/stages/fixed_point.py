@@ -25,7 +25,7 @@ LEAST_STALL = 100
 
 @pytree
 class Extrapolation:
-    """An accelerator's own state."""
+    """An accelerator's memory."""
 
     age: Array  # proposals since the restart; at zero, the next is the plain output
     enabled: Array  # until the first NaN
@@ -85,8 +85,8 @@ class Accelerator(Stage, abc.ABC):
         """The first NaN is blamed on extrapolation, which then stops."""
         age = jnp.where(review.restart, 0, memory.age)
         enabled = memory.enabled & (check.finite | check.gave_up)
-        # A run that has stalled outright may have no solution, and only plain steps drift steadily
-        # enough to prove that. So it gets them in every other doubling of the count.
+        # If the residuals stop falling, there may be no solution. A certificate needs plain ADMM
+        # iterates, so acceleration is then off in every other doubling of the iteration count.
         stuck = check.stalled > jnp.maximum(check.count // 2, LEAST_STALL)
         resting = ~enabled | (stuck & (rough_log2(check.count, 0) % 2 == 1))
         following = Extrapolation(

@@ -14,7 +14,7 @@ LEAST_SCALE = 1e-12
 
 @pytree
 class MajorizerDecay(Stage):
-    """Acts at each milestone. A majorizer that the user gave is never undercut."""
+    """Acts when an update is due. A majorizer that the user gave is never undercut."""
 
     @classmethod
     def of(cls, form: Form) -> "MajorizerDecay | None":
@@ -28,7 +28,7 @@ class MajorizerDecay(Stage):
             if not side.traits.trusted:
                 floor = 1.0 if side.traits.complete else LEAST_SCALE
                 lowered = jnp.maximum(majorizer_scale / DECAY, floor)
-                majorizer_scale = jnp.where(check.at_milestone, lowered, majorizer_scale)
+                majorizer_scale = jnp.where(check.update_is_due, lowered, majorizer_scale)
                 restart |= majorizer_scale != at.majorizer_scale
             scales.append(majorizer_scale)
         state = review.state.with_majorizer_scales(*scales)

@@ -1,6 +1,6 @@
-"""Anderson's extrapolation once for each run, where launching its kernels in every step is costly.
+"""Anderson's extrapolation once a stride, where launching its kernels in every step is costly.
 
-The other steps only record their outputs. On a linear map a leap is a cycle of GMRES.
+The other steps only record their outputs. On a linear map a stride is then a cycle of GMRES.
 """
 
 import dataclasses
@@ -23,25 +23,25 @@ RHO = 1.3
 # Against extrapolating in every step, it saves these kernels and needs this share more steps.
 KERNELS_SAVED = 40
 MORE_STEPS = 0.2
-# A leap is undone if the step after it is this many times as long as the one before.
+# An extrapolation is undone if the step after it is this many times as long as the one before.
 OVERSHOOT = 30.0
 
 
 @pytree
 class _History:
-    outputs: Array  # of the steps of this run so far, flattened
+    outputs: Array  # of the steps of this stride so far, flattened
     slot: Array
-    plain: Array  # the output that the last leap has replaced
+    plain: Array  # the output that the last extrapolation has replaced
     squared_norm: Array  # of its residual
     overshot: Array
 
 
 @pytree
 class PeriodicAnderson(Accelerator):
-    """The combination of a run's outputs whose residuals combine to the least."""
+    """The combination of a stride's outputs whose residuals combine to the least."""
 
     rho: Data
-    steps: int = static()  # of a run
+    steps: int = static()  # of a stride
 
     periodic = needs_a_check = True
 
@@ -75,17 +75,19 @@ class PeriodicAnderson(Accelerator):
     def review(
         self, check: Check, review: Review, memory: Extrapolation
     ) -> tuple[Review, Extrapolation]:
-        """Only a check sees the step after a leap. Later ones may be short, far from a solution."""
+        """Only a check sees the next step. Later ones may be short, far from a solution."""
         step, history = check.step, memory.history
         residual = optax.tree.sub(argument_of(step, check.midpoint), memory.proposed)
         (length,) = sums(squares(residual, metric_of(step, check.midpoint)))
-        leapt = (memory.age > 0) & (check.count > check.since + 1) & check.finite
-        overshot = history.overshot | (leapt & (length > OVERSHOOT**2 * history.squared_norm))
+        extrapolated = (memory.age > 0) & (check.count > check.since + 1) & check.finite
+        overshot = history.overshot | (
+            extrapolated & (length > OVERSHOOT**2 * history.squared_norm)
+        )
         history = dataclasses.replace(history, overshot=overshot)
         return super().review(check, review, dataclasses.replace(memory, history=history))
 
     def propose(self, at: Evaluation, history: _History) -> tuple[Tree, Array, _History]:
-        """Here `at.residual` is the movement of the whole run."""
+        """Here `at.residual` is the movement of the whole stride."""
         (output, split), earlier = ravel_pytree(at.output), history.outputs
         metric = _flat(
             jax.tree.map(lambda w, a: jnp.broadcast_to(w, a.shape), at.metric, at.output)
@@ -100,10 +102,14 @@ class PeriodicAnderson(Accelerator):
         history = _History(
             earlier, jnp.zeros_like(history.slot), plain, squared_norm, jnp.asarray(False)
         )
-        return split(plain + _leap(points, metric, usable)), usable[-1].astype(jnp.int32), history
+        return (
+            split(plain + _extrapolation(points, metric, usable)),
+            usable[-1].astype(jnp.int32),
+            history,
+        )
 
 
-def _leap(points: Array, metric: Data, usable: Array) -> Array:
+def _extrapolation(points: Array, metric: Data, usable: Array) -> Array:
     """The move from the last of the `points`, each of which is the output for the one before.
 
     `usable` has an entry for each step but the last.

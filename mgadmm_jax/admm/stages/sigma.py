@@ -31,8 +31,8 @@ RETREAT = 0.1
 RANGE = 1e10
 # Without progress sigma strays only this far, and further as time passes. On a problem without a
 # solution it would run off at once, to where rounding hides the certificate.
-FIRST_LEASH = 300.0
-LEASH_ITERATIONS = 100
+FIRST_RADIUS = 300.0
+RADIUS_ITERATIONS = 100
 FOLDED_FROM = 1_000_000
 FOLDS = 32
 
@@ -42,12 +42,12 @@ class _Penalty:
     sigma: Array
     proven: Array  # sigma when the error last halved
     changes: Array
-    anchor: Tree  # the position at the last milestone
+    anchor: Tree  # the position at the last update
 
 
 @pytree
 class Sigma(Stage):
-    """Reviews sigma at each milestone."""
+    """Moves sigma when an update is due."""
 
     first: Array  # that of a cold start, which bounds the range of all later ones
 
@@ -73,10 +73,10 @@ class Sigma(Stage):
             # There z is far from unique, and its drift would raise sigma until x hardly moves.
             factor = jnp.fmin(factor, jnp.maximum(check.lag**-DAMPING, RETREAT))
         proven = jnp.where(check.stalled == 0, memory.sigma, memory.proven)
-        leash = FIRST_LEASH * (1 + check.stalled.astype(factor.dtype) / LEASH_ITERATIONS) ** 3
-        sigma = jnp.clip(self._in_range(memory.sigma * factor), proven / leash, proven * leash)
+        radius = FIRST_RADIUS * (1 + check.stalled.astype(factor.dtype) / RADIUS_ITERATIONS) ** 3
+        sigma = jnp.clip(self._in_range(memory.sigma * factor), proven / radius, proven * radius)
         sigma = _rounded(check.step.scheme, sigma)
-        due = check.at_milestone
+        due = check.update_is_due
         far = (sigma > SMALLEST_FACTOR * memory.sigma) | (SMALLEST_FACTOR * sigma < memory.sigma)
         changed = due & far & (memory.changes < MOST_CHANGES)
         memory = _Penalty(

@@ -1,7 +1,9 @@
-"""The interface of a stage: one helper of the iteration, with its own state and rule.
+"""The interface of a stage: one helper of the iteration, such as the rule for sigma.
 
-A stage is a pytree of constants in the plan. What it changes as it goes, its `own`, is in the
-loop's carry. No stage knows another, and the loop knows none.
+A stage is a pytree of constants in the plan. What it changes as it goes is its memory, which the
+loop carries. No stage knows another, and the loop knows none.
+
+Steps come in strides: a static number of them, with no check in between.
 """
 
 import dataclasses
@@ -16,8 +18,8 @@ from ..updates import Midpoint, Scheme, first_half, second_half
 
 Memory: TypeAlias = Any
 
-# Milestones lie four to a doubling of the iteration count plus this, so the first is at 3.
-MILESTONE_OFFSET = 21
+# Parameters change four times for each doubling of the iteration count plus this: first at 3.
+UPDATE_OFFSET = 21
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Step:
     scaling: Scaling
     count: Array  # the iterations before it
     steady: Data = True  # whether the map is that of the step before
-    ends_stride: bool = False  # for a stage that `periodic`
+    ends_stride: bool = False  # for a `periodic` stage
 
     def first_half(self, state: State) -> Midpoint:
         return first_half(self.form, self.scheme, state, self.sigma)
@@ -49,7 +51,7 @@ class Check:
     forces: Forces  # on x, with their exact products
     error: Array  # what must not exceed the tolerance
     finite: Array
-    gave_up: Data  # whether it is not, because a straight trip has met a branch
+    gave_up: Data  # whether it is not, because an unrolled stride needed a branch
     lag: Array  # the dual residual over the primal one, in the scaled problem
     feasible: Array  # whether the constraint holds to rounding
     since: Array  # the iteration of the check before
@@ -60,11 +62,9 @@ class Check:
         return self.step.count + 1
 
     @property
-    def at_milestone(self) -> Array:
+    def update_is_due(self) -> Array:
         """True ever more seldom, for changes that the convergence theorem allows only so."""
-        now, before = (
-            rough_log2(count + MILESTONE_OFFSET, 2) for count in (self.count, self.since)
-        )
+        now, before = (rough_log2(count + UPDATE_OFFSET, 2) for count in (self.count, self.since))
         return now > before
 
 
@@ -74,7 +74,7 @@ class Review:
 
     state: State  # always finite
     sigma: Array  # the best that is known, which a warm start takes over
-    strides: Data  # the inner runs before the next check; a whole batch has the same
+    strides: Data  # those before the next check; a whole batch has the same
     restart: Data  # whether the map or the point has changed, so that the past says nothing
     excused: Data = False  # whether a stage takes the blame for NaN, and has stopped its cause
 
@@ -84,16 +84,16 @@ class Stage:
 
     @property
     def needs_a_check(self) -> bool:
-        """Whether the first check must come before any inner run."""
+        """Whether the first check must come before any stride."""
         return False
 
     @property
     def periodic(self) -> bool:
-        """Whether it treats the last step of a run apart."""
+        """Whether it treats the last step of a stride apart."""
         return False
 
     def init(self, step: Step, state: State) -> Memory:
-        """The stage's own state, before the first step."""
+        """The stage's memory before the first step."""
         return None
 
     def wrap(self, step: Step, memory: Memory) -> Step:
@@ -103,7 +103,7 @@ class Stage:
     def extrapolate(
         self, step: Step, midpoint: Midpoint, memory: Memory
     ) -> tuple[Midpoint, Memory]:
-        """A longer step, within an inner run."""
+        """A longer step, within a stride."""
         return midpoint, memory
 
     def review(self, check: Check, review: Review, memory: Memory) -> tuple[Review, Memory]:
@@ -113,7 +113,7 @@ class Stage:
 
 @pytree
 class Chain(Stage):
-    """Stages that act in turn. Its own state is the tuple of theirs."""
+    """Stages that act in turn. Its memory is the tuple of theirs."""
 
     stages: tuple[Stage, ...]
 

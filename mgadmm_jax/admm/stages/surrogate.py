@@ -1,6 +1,6 @@
 """One eigendecomposition for several iterations, where q is a function of eigenvalues.
 
-Within an inner run the y-step uses the second-order expansion of q. The step before a check uses q
+Within a stride the y-step uses the second-order expansion of q. The step before a check uses q
 itself, and its decomposition gives the next expansion. Where the expansion predicts that step
 badly, the checks come closer together, down to one in every iteration.
 """
@@ -21,7 +21,7 @@ from .stage import Check, Review, Stage, Step
 # Below this order, an eigendecomposition costs no more than the rest of an iteration.
 SMALLEST_ORDER = 64
 MOST_STRIDES = 4
-# The runs double or halve if the expansion's error, over the distance moved, is beyond these.
+# The strides double or halve if the expansion's error, over the distance moved, is beyond these.
 ACCURATE = 0.15
 INACCURATE = 0.4
 

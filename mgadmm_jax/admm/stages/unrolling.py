@@ -1,8 +1,8 @@
-"""Trips without a branch, for devices on which each test is a round trip to the host.
+"""Strides without a branch, for devices on which each test is a round trip to the host.
 
-Backtracking and the nuclear norm's fallback on an SVD are seldom needed. A straight trip leaves
-them out, and gives NaN where it would have needed them. Lone steps, which have them, then go on
-from the last check for a while.
+Backtracking and the nuclear norm's fallback on an SVD are seldom needed. An unrolled stride leaves
+them out, and gives NaN where it would have needed them. The run then returns to the last check, and
+for a while takes single steps, which have them.
 """
 
 import dataclasses
@@ -17,9 +17,9 @@ from ...problem.state import State
 from ...prox.spectral import GramNuclearNorm, NuclearNorm
 from .stage import Check, Review, Stage, Step
 
-LEAST_LONE_STEPS = 3
-# They last for one part in this many of the iterations so far, so few trips are lost.
-LONE_SHARE = 8
+LEAST_SINGLE_STEPS = 3
+# They last for one part in this many of the iterations so far, so few strides are lost.
+SINGLE_SHARE = 8
 
 
 def branch_free(form: Form) -> Form:
@@ -49,7 +49,7 @@ def _branches(side: Side) -> bool:
 
 @pytree
 class Unrolling(Stage):
-    """Its own state is the iteration up to which the steps are lone ones."""
+    """Its memory is the iteration up to which the steps are single."""
 
     needs_a_check = True
 
@@ -61,7 +61,7 @@ class Unrolling(Stage):
         return jnp.zeros((), jnp.int32)
 
     def review(self, check: Check, review: Review, memory: Array) -> tuple[Review, Array]:
-        later = check.count + jnp.maximum(check.count // LONE_SHARE, LEAST_LONE_STEPS)
+        later = check.count + jnp.maximum(check.count // SINGLE_SHARE, LEAST_SINGLE_STEPS)
         until = jnp.where(any_member(check.gave_up), later, memory)
         # A majorizer that has just been lowered is likely to need backtracking.
         pairs = zip(review.state.variables, check.state.variables, strict=True)

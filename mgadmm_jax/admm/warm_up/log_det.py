@@ -146,7 +146,7 @@ def _next_sigma(form: Form, iterate: _Iterate) -> Array:
 
 
 def _round(given: Arguments, iterate: _Iterate, unrolled: bool) -> _Iterate:
-    """A new anchor, and a run from it that gets longer with each round."""
+    """A new anchor, and steps from it that get more with each round."""
     form, sigma = given.form, _next_sigma(given.form, iterate)
     anchors = (functools.partial(anchor, form) for anchor in (far_anchor, near_anchor))
     at = jax.lax.cond(iterate.error > NEAR, *anchors, iterate.point, sigma)
