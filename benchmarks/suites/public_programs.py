@@ -69,7 +69,9 @@ def _quadratic_programs(quick: bool) -> list[str]:
 def maros_meszaros(quick: bool) -> Rows:
     """Maros-Meszaros QPs at 1e-6, with 10 s for each solver."""
     peers = [quadratic.scs, quadratic.osqp]
-    yield from _race("maros_meszaros", _quadratic_programs(quick), peers, SECONDS_FOR_A_QP)
+    yield from _race(
+        "maros_meszaros", _quadratic_programs(quick), peers, SECONDS_FOR_A_QP, repeat="once"
+    )
 
 
 def without_host_factor(quick: bool) -> Rows:
@@ -130,6 +132,9 @@ def standings(rows: list[Row]) -> dict[str, Any]:
             pair = [row for row in rows if row["solver"] in (OURS, solver)]
             summary[f"speed-up over {solver} where both succeed"] = geometric_mean(
                 speedups(pair).values()
+            )
+            summary[f"the same of first calls, over {solver}"] = geometric_mean(
+                speedups(pair, "first call").values()
             )
     both = [
         own for own in by_case(rows).values() if own[OURS]["verified"] and own["scs"]["verified"]

@@ -101,10 +101,9 @@ class PythonControl(Control):
         def one_slice(value: Any) -> Any:
             slicer.begin()
             # A slice that outlasts the limit is abandoned, and its argument is then still needed.
-            steps, donate = np.int32(slicer.length), not self._clock.is_limited
-            value = self.call(
-                phase, value, *arguments, steps, donate=donate, ahead=self._ahead(value)
-            )
+            given = jax.tree.map(_copied, value) if self._clock.is_limited else value
+            steps, ahead = np.int32(slicer.length), self._ahead(value)
+            value = self.call(phase, given, *arguments, steps, donate=True, ahead=ahead)
             if going(value):
                 # Without a limit, no clock may decide when a program is compiled.
                 slicer.end(timed=self._clock.is_limited or self._runner.has_compiled)
@@ -123,6 +122,11 @@ class PythonControl(Control):
     def show(self, progress: Progress) -> None:
         if self._display:
             self._display.show(True, progress.iterations, *progress.logged)
+
+
+def _copied(leaf: Data) -> Data:
+    """A compiled call never takes over the memory of NumPy's arrays."""
+    return jax.device_put(leaf, may_alias=False) if isinstance(leaf, jax.Array) else leaf
 
 
 def _fetched(tree: T) -> T:

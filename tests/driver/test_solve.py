@@ -94,6 +94,13 @@ def test_new_values_never_recompile():
     assert not seen
 
 
+def test_a_time_limit_needs_no_other_program():
+    solved(SMALL_QP, compile=True)
+    with compilations() as seen:
+        solved(SMALL_QP, compile=True, time_limit=100)
+    assert not seen
+
+
 def test_threads_get_the_same_answers_from_the_shared_sparse_factors():
     models = [generators.smoothing_qp(300, seed) for seed in range(8)]
     alone = [solved(model).objective for model in models]
