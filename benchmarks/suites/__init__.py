@@ -18,6 +18,7 @@ from . import (
     quadratic,
     regression,
     reliability,
+    special_routes,
     speed,
     tuning,
 )
@@ -62,6 +63,7 @@ SUITES = {
     "table_3": Suite(paper.table_3, measure="iterations"),
     "rho": Suite(paper.rho_sweep, measure="iterations"),
     "tuning": Suite(tuning.switches, tuning.relative_iterations, "iterations"),
+    "special_routes": Suite(special_routes.special_routes, special_routes.gains),
     "iteration_cost": Suite(costs.iteration_cost),
     "first_call": Suite(first_call.first_call, first_call.over_bare_loop, "first call"),
     "scripts": Suite(first_call.scripts, first_call.over_peers),

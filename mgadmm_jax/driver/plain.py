@@ -106,7 +106,7 @@ class PythonControl(Control):
             value = self.call(phase, given, *arguments, steps, donate=True, ahead=ahead)
             if going(value):
                 # Without a limit, no clock may decide when a program is compiled.
-                slicer.end(timed=self._clock.is_limited or self._runner.has_compiled)
+                slicer.end(timed=self._clock.is_limited or self._runner.ran_compiled)
                 self.show(value.progress)
             return value
 

@@ -110,7 +110,7 @@ class Runner:
         forced = (large and compile is None) or not in_numpys_reach(self._leaves)
         self._compile = True if forced else compile
         self._series, self._used = current_series(), set[_Program]()
-        self.has_compiled = False
+        self.ran_compiled = False  # in the last call
 
     def extended(self, *more: Tree) -> "Runner":
         """With more data. What has been moved to the device is not moved again."""
@@ -125,18 +125,19 @@ class Runner:
 
         `ahead` is the work that the caller expects of this function, over that done so far.
         """
-        leaves, structures, types = zip(
-            *map(_flattened, (arguments[:1], arguments[1:])), strict=True
-        )
+        groups = _flattened(arguments[:1]), _flattened(arguments[1:])
+        leaves, structures, types = zip(*groups, strict=True)
         program = CACHE.program(function, (self._structure, *structures), (self._types, *types))
         if program not in self._used:
             self._used.add(program)
             self._series.begin_problem(program.meter)
-        if walker := self._walker(program, ahead):
+        walker = self._walker(program, ahead)
+        self.ran_compiled = walker is None
+        if walker is not None:
             with np.errstate(all="ignore"):
                 found = walker(*self._on_host, *map(np.asarray, (*leaves[0], *leaves[1])))
         else:
-            program.is_compiled = self.has_compiled = True
+            program.is_compiled = True
             found = program.compiled[donate](self._on_device, *leaves)
         return jax.tree.unflatten(program.returns, found)
 
