@@ -1,6 +1,6 @@
 """Convex optimisation in JAX by the majorized generalized ADMM of Qin, Xiao and Li."""
 
-from . import _moved, extend, models, operators, prox, smooth  # noqa: F401
+from . import _exported, _moved, extend, models, operators, prox, smooth  # noqa: F401
 from .driver.methods import MGADMM, SPADMM
 from .driver.solve import solve
 from .many.batch import solve_batch

@@ -25,7 +25,9 @@ def batch_max(values: Array) -> Array:
 
 
 @batch_max.def_vmap
-def _reduce_over_batch(_size: int, _batched: Any, values: Array) -> tuple[Array, bool]:
+def _reduce_over_batch(size: int, _batched: Any, values: Array) -> tuple[Array, bool]:
+    if not size:
+        return jnp.zeros(values.shape[1:], values.dtype), False
     return batch_max(jnp.max(values, axis=0)), False
 
 

@@ -5,6 +5,7 @@ data. What is left is compared by structure, so an equal program finds the earli
 """
 
 import dataclasses
+import traceback
 from collections.abc import Callable
 from typing import Any
 
@@ -102,6 +103,19 @@ def trace(function: Callable[..., Any], *examples: Tree) -> Traced:
     return Traced(tuple(flat.values), Program(jaxpr, len(jax.tree.leaves(examples))))
 
 
+_SPARSE_ADVICE = (
+    "it closes over a SciPy sparse matrix. Pass that as an argument, as in "
+    "smooth.Function(lambda x, F: loss(F @ x), F)"
+)
+
+
+def _arose_in_scipy_sparse(error: Exception) -> bool:
+    frames = traceback.walk_tb(error.__traceback__)
+    return any(
+        frame.f_globals.get("__name__", "").startswith("scipy.sparse") for frame, _ in frames
+    )
+
+
 @dataclasses.dataclass(frozen=True)
 class Pending:
     """A callable that waits to be traced until the precision is known."""
@@ -118,8 +132,9 @@ class Pending:
             try:
                 value = jnp.asarray(function(x))
             except (TypeError, ValueError) as error:
+                cause = _SPARSE_ADVICE if _arose_in_scipy_sparse(error) else error
                 raise TypeError(
-                    f"{name} cannot be traced by JAX on a variable of shape {shape}: {error}"
+                    f"{name} cannot be traced by JAX on a variable of shape {shape}: {cause}"
                 ) from error
             if value.size != 1:
                 raise ValueError(f"{name} must return a scalar, but returns shape {value.shape}")

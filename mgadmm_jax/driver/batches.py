@@ -26,6 +26,8 @@ FIRST_ROUND = 40
 
 def solve_in_rounds(arguments: Members, count: int, verbose: bool) -> Run:
     """`arguments` are the inputs and a warm start."""
+    if not count:
+        return arguments.map(first_run)
     inputs = arguments.tree[0]
     given = Members((inputs,), arguments.batched[: len(jax.tree.leaves(inputs))])
     size = chunk_size(jax.eval_shape(lambda: arguments.map(_profile_for_chunks)), count, inputs)

@@ -8,7 +8,6 @@ import numpy as np
 from ..interpreter.break_even import series_of
 from ..problem.model import Parts
 from ..results.result import Result
-from ..results.status import Status
 from .clock import Clock
 from .plain import solve_plainly
 from .read import Inputs
@@ -45,11 +44,11 @@ def solve_parts(
     with series_of(parts.count):
         results = [solved(index, inputs.tol, None) for index in range(parts.count)]
     whole = _joined(parts, results)
-    if whole.converged and whole.gap > inputs.tol:  # The parts' objectives cancel.
-        tighter = np.asarray(inputs.tol**2 / (2 * whole.gap))
-        whole = _joined(parts, [solved(i, tighter, result) for i, result in enumerate(results)])
-    if whole.converged and whole.gap > inputs.tol:
-        whole = dataclasses.replace(whole, status=np.int32(Status.MAX_ITERATIONS))  # type: ignore[arg-type]
+    tol = inputs.tol
+    while whole.converged and whole.gap > inputs.tol:  # The parts' objectives cancel.
+        tol = np.asarray(tol * inputs.tol / (2 * whole.gap))
+        results = [solved(index, tol, result) for index, result in enumerate(results)]
+        whole = _joined(parts, results)
     return whole
 
 

@@ -34,7 +34,9 @@ class Solving:
     assume_centered: bool
 
     def _limits(self) -> dict[str, Any]:
-        return {"tol": TOLERANCE_SHARE * self.tol, "max_iter": ITERATIONS_PER_SWEEP * self.max_iter}
+        """scikit-learn allows no sweep at all. One step then gives a valid matrix."""
+        iterations = ITERATIONS_PER_SWEEP * self.max_iter or 1
+        return {"tol": TOLERANCE_SHARE * self.tol, "max_iter": iterations}
 
     def _solved(self, model: Model, init: Result | None = None) -> Result:
         """Also sets `n_iter_`."""
@@ -42,7 +44,7 @@ class Solving:
         with quietly():
             result = solve(model, init=init, verbose=bool(self.verbose), **limits)
         require_usable(result, type(self).__name__)
-        self.n_iter_ = math.ceil(int(result.iterations) / ITERATIONS_PER_SWEEP)
+        self.n_iter_ = min(math.ceil(int(result.iterations) / ITERATIONS_PER_SWEEP), self.max_iter)
         if result.solution.precision.shape[-1] > SMALL or self.n_iter_ >= self.max_iter:
             return result
         tol = min(limits["tol"], max(FINER * limits["tol"], 1000 * EPSILON))

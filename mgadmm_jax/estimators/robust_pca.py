@@ -38,6 +38,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     Args:
         lam: the weight, by default 1 / sqrt(max(n, p)).
+        noise: a bound on the Frobenius norm of L + S - X, in place of the equation.
         tol, max_iter, verbose: as in `solve`.
 
     `fit` sets `low_rank_` and `sparse_` (n, p), the rank `n_components_`, L's right singular
@@ -45,7 +46,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
 
     `transform` maps x to the t that minimises sum_k t_k^2 / (2 s_k) + lam |x - t components_|_1.
     So gross errors in new rows do no harm, and a training row gets the scores of its row of L. A
-    row that is larger than all of those is scaled down for this, and its scores up again.
+    row that is larger than all of those is scaled down for this, and its scores up again. With
+    `noise`, that holds for training rows up to the noise.
 
     >>> X = np.ones((6, 6))
     >>> X[5, 5] = 9
@@ -53,24 +55,28 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     8.0
     """
 
-    verbose = False  # for pickles that lack it
+    # For pickles that lack them.
+    verbose = False
+    noise: float | None = None
 
     def __init__(
         self,
         lam: float | None = None,
         *,
+        noise: float | None = None,
         tol: float = 1e-6,
         max_iter: int = 100_000,
         verbose: bool = False,
     ) -> None:
         self.lam, self.tol, self.max_iter, self.verbose = lam, tol, max_iter, verbose
+        self.noise = noise
 
     def fit(self, X: Any, y: Any = None) -> "RobustPCA":
         """Decompose X (n, p)."""
         X = self._read(X, reset=True)
-        model = models.RobustPCA(X, self.lam, ~np.isnan(X))
+        model = models.RobustPCA(X, self.lam, ~np.isnan(X), self.noise)
         with quietly():
-            result = solve(model, tol=self.tol, max_iter=self.max_iter, verbose=self.verbose)
+            result = solve(model, tol=self.tol, max_iter=self.max_iter or 1, verbose=self.verbose)
         require_usable(result, "RobustPCA")
         self.low_rank_, self.sparse_ = (
             np.array(result.solution.low_rank),

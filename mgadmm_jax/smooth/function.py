@@ -5,13 +5,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import scipy.sparse
 
 from ..base.arrays import as_array
 from ..base.pytrees import Array, Data, Tree, pytree
 from ..base.reader import Reader
 from ..base.tracing import Pending
+from ..operators.matrices import as_matrix
 from ..operators.operator import Operator
 from ..operators.semidefinite import read_semidefinite
+from .sparse_argument import SparseArgument
 from .term import Layout, SmoothTerm, Traits, as_smooth_term, joined_shape, on_joined
 
 
@@ -51,7 +54,8 @@ class Function(SmoothTerm):
     `majorizer` is a scalar, matrix or operator M with
     fn(x) <= fn(u) + <grad fn(u), x - u> + <x - u, M (x - u)> / 2, as in the paper's (7). It acts on
     the blocks of a tuple laid end to end. Backtracking finds a missing one, and raises one that is
-    too small. A plain callable means `Function(fn)`.
+    too small. A plain callable means `Function(fn)`. A SciPy sparse matrix among `args` stays
+    sparse, and has `@`, `.T` and `.shape`.
 
     >>> float(Function(lambda x, a: a * jnp.sum(x**2), 3.0, majorizer=6.0)([2.0]))
     12.0
@@ -72,12 +76,7 @@ class Function(SmoothTerm):
         return cls(fn, *children[0], majorizer=children[1])
 
     def checked(self, reader: Reader, name: str, layout: Layout) -> TracedFunction:
-        args = [
-            as_array(f"{name}.args", value)
-            if isinstance(value, list) or hasattr(value, "__array__")
-            else value
-            for value in self.args
-        ]
+        args = [_read_argument(reader, f"{name}.args", value) for value in self.args]
         pending = Pending.scalar(name, lambda x: self.fn(x, *args), layout)
         if self.majorizer is None:
             return TracedFunction(pending, None)
@@ -87,6 +86,14 @@ class Function(SmoothTerm):
 
     def value(self, x: Tree) -> Array:
         return jnp.asarray(self.fn(x, *self.args))
+
+
+def _read_argument(reader: Reader, name: str, value: Any) -> Any:
+    if scipy.sparse.issparse(value):
+        return SparseArgument(as_matrix(value).checked(reader, name))  # type: ignore[arg-type]
+    return (
+        as_array(name, value) if isinstance(value, list) or hasattr(value, "__array__") else value
+    )
 
 
 @as_smooth_term.register(Callable)  # type: ignore[call-overload]

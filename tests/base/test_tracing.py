@@ -86,3 +86,11 @@ def test_strict_promotion_under_grad():
     ):
         slope = jax.grad(objective)(np.array([0.5, -3]))
     close(slope, [-0.5, 1])
+
+
+def test_answers_stay_right_if_jax_moves_its_own_functions(monkeypatch):
+    """They then count as the user's, which is slower to compare and never wrong."""
+    monkeypatch.setattr("mgadmm_jax.base.fingerprint._LIBRARY", ("nowhere",))
+    for share in (0.25, 0.75):
+        problem = mg.Problem(f=lambda x, s=share: jnp.sum(jnp.logaddexp(0, x) - s * x), x_shape=1)
+        close(solved(problem).solution.x, np.log(share / (1 - share)))

@@ -156,3 +156,20 @@ def test_a_batch_of_log_determinants_calls_lapack_for_one_member_at_a_time():
     order = len(MODELS["InverseCovariance"].S)
     assert any(f"<{order}x{order}x" in call for call in calls)
     assert not any(f"<7x{order}x{order}x" in call for call in calls)
+
+
+def test_an_empty_batch_gives_empty_results_and_gradients():
+    def x(q):
+        return mg.solve(mg.models.QP(np.eye(2), q, np.eye(2), 0, 1)).solution.x
+
+    empty = np.zeros((0, 2), np.float32)
+    assert jax.vmap(x)(empty).shape == (0, 2)
+    assert jax.vmap(jax.grad(lambda q: x(q).sum()))(empty).shape == (0, 2)
+
+
+def test_an_exported_solve_returns_its_result():
+    solve = jax.jit(lambda q: mg.solve(mg.models.QP(np.eye(2), q, np.eye(2), 0, 1)))
+    q = np.float32([-0.5, -3])
+    result = jax.export.deserialize(jax.export.export(solve)(q).serialize()).call(q)
+    assert result.converged
+    close(result.solution.x, [0.5, 1], 1e-3)

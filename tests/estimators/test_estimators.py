@@ -212,3 +212,19 @@ def test_the_ends_of_a_list_of_penalties():
     fitted = GraphicalLassoCV(alphas=[0, np.inf]).fit(X)
     assert fitted.cv_results_["alphas"].tolist() == [np.inf, 0]
     close(fitted.precision_, np.linalg.inv(np.cov(X.T, bias=True)), 1e-12)
+
+
+def test_no_sweep_gives_a_valid_matrix_and_a_warning():
+    X = np.random.default_rng(0).normal(size=(50, 4)).cumsum(axis=1)
+    with pytest.warns(ConvergenceWarning, match="did not converge"):
+        fitted = GraphicalLasso(0.1, max_iter=0).fit(X)
+    assert fitted.n_iter_ == 0
+    assert np.linalg.eigvalsh(fitted.precision_).min() > 0
+
+
+def test_robust_pca_leaves_the_noise_that_it_is_given():
+    rng = np.random.default_rng(0)
+    X = np.outer(rng.normal(size=30), rng.normal(size=12)) + 0.01 * rng.normal(size=(30, 12))
+    fitted = RobustPCA(noise=0.25).fit(X)
+    close(np.linalg.norm(X - fitted.low_rank_ - fitted.sparse_), 0.25, 1e-4)
+    assert fitted.n_components_ == 1

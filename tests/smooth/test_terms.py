@@ -1,13 +1,16 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given
 from scipy.special import huber
 
+import mgadmm_jax as mg
 from mgadmm_jax import smooth
 from mgadmm_jax.base.reader import Reader
 
-from ..support import close, seeds
+from ..support import close, seeds, solved
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -55,3 +58,17 @@ def test_value_and_inequality_7(name, seed):
 def test_labels_of_zero_and_one_are_refused():
     with pytest.raises(ValueError, match="labels must be -1 or 1"):
         smooth.Logistic(np.eye(2), [0, 1])([0.0, 0.0])
+
+
+def test_a_sparse_matrix_as_an_argument_and_in_a_closure():
+    """A Gamma fit with one mean for each level."""
+    level, y = np.arange(40) % 4, np.random.default_rng(0).gamma(2.0, size=40)
+    F, means = scipy.sparse.csr_array(np.eye(4)[level]), np.bincount(level, y) / 10
+
+    def loss(x, F):
+        return jnp.sum(y * jnp.exp(-(F @ x)) + x @ F.T)
+
+    result = solved(mg.Problem(f=mg.smooth.Function(loss, F), x_shape=4))
+    close(result.solution.x, np.log(means))
+    with pytest.raises(TypeError, match="closes over a SciPy sparse matrix"):
+        mg.solve(mg.Problem(f=lambda x: loss(x, F), x_shape=4))
