@@ -24,9 +24,6 @@ from .read import Inputs
 
 # (17) is given a point only if that is this much better than its own.
 GAIN = 10
-# After a failed attempt, (17) gets one part in this many of the attempt's time, or all of it if the
-# steps had no factorisation.
-TIME_SHARE = 4
 # Solvable problems may seem to diverge in their first steps.
 FIRST_SUSPICION = 15
 MOST_STEPS = 2000
@@ -122,7 +119,7 @@ def iterate(
     problem, form = setting.problem, setting.problem.original
     scales = newton.state.x.majorizer_scale, newton.state.y.majorizer_scale
     curvature = problem.blocks(fixed.units.curvature)[: len(form.x.shapes)]
-    share = TIME_SHARE if plan.solver and plan.solver.direct else 1
+    rest = plan.solver.rest_after(finisher.step_cost)  # type: ignore[union-attr]
     last_step = None if most_steps is None else newton.attempt.steps + most_steps
 
     def going(newton: NewtonState) -> Array:
@@ -173,7 +170,7 @@ def iterate(
             errors=errors,
             iterations=iterations,
             finishing_steps=progress.finishing_steps + 1,
-            next_attempt=iterations + steps * finisher.step_cost // share,
+            next_attempt=iterations + (steps * np.float32(rest)).astype(np.int32),
         )
         drift = newton.drift
         if plan.detect and proposal.drift is not None:

@@ -69,8 +69,9 @@ class PythonControl(Control):
         self._slicers: dict[Any, Slicer] = {}
 
     def call(self, phase: Callable[..., T], *arguments: Tree, **options: Any) -> T:
+        seconds = self._clock.left()
         return self._clock.within_limit(
-            lambda: _fetched(self._runner(phase, *arguments, **options))
+            lambda: _fetched(self._runner(phase, *arguments, seconds=seconds, **options))
         )
 
     def when(self, wanted: Data, body: Callable[[T], T], value: T) -> T:

@@ -106,10 +106,7 @@ def has_own_float32(inputs: Inputs, form: Form) -> bool:
 
 def _factorises(inputs: Inputs, problem: Standard) -> bool:
     """Whether a finisher will end a slow run by a few factorisations, with no eigenvalues."""
-    if not inputs.options.polish:
-        return False
-    spectral = problem.h.decompositions(problem.form.c.shape)
-    return NewtonSolver.of(problem, inputs.profile).direct and not spectral
+    return inputs.options.polish and NewtonSolver.of(problem, inputs.profile).reliable
 
 
 def _float32(inputs: Inputs, form: Form) -> Float32 | None:

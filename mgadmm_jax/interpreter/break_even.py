@@ -14,6 +14,8 @@ COMPILING_A_STEP = 2e6
 LEAST_SHARE = 0.25
 # A program that has served this many separate calls is expected to serve many more.
 HABITUAL = 4
+# Compiling may take three times the estimate, and then needs as long again to pay.
+TIME_NEEDED = 6
 
 
 @dataclasses.dataclass
@@ -30,15 +32,17 @@ class Series:
         self._before.setdefault(meter, meter.work)
         self._problems[meter] = self._problems.get(meter, 0) + 1
 
-    def pays_to_compile(self, meter: Meter, ahead: float) -> bool:
+    def pays_to_compile(self, meter: Meter, ahead: float, seconds: float) -> bool:
         """Whether the work so far and the work that is expected would pay for it.
 
-        `ahead` is what is expected of the present problem, as a multiple of its work so far.
+        `ahead` is what is expected of the present problem, as a multiple of its work so far. It
+        has this many `seconds` left.
         """
         cost, done = COMPILING + COMPILING_A_STEP * meter.steps, meter.work + meter.one_pass
         each = (meter.work - self._before[meter]) / self._problems[meter]
         expected = each * (ahead + max(self.length - self._problems[meter], 0))
-        return done >= LEAST_SHARE * cost and (meter.series >= HABITUAL or done + expected >= cost)
+        pays = done + expected >= cost and 1e9 * seconds >= TIME_NEEDED * cost
+        return done >= LEAST_SHARE * cost and (pays or meter.series >= HABITUAL)
 
 
 _series: contextvars.ContextVar[Series | None] = contextvars.ContextVar("series", default=None)

@@ -119,11 +119,17 @@ class Runner:
         return runner
 
     def __call__(
-        self, function: Callable[..., T], *arguments: Tree, donate: bool = False, ahead: float = 0.0
+        self,
+        function: Callable[..., T],
+        *arguments: Tree,
+        donate: bool = False,
+        ahead: float = 0.0,
+        seconds: float = np.inf,
     ) -> T:
         """`function(*data, *arguments)`. With `donate`, the first of `arguments` is used up.
 
-        `ahead` is the work that the caller expects of this function, over that done so far.
+        `ahead` is the work that the caller expects of this function, over that done so far. It
+        must end within `seconds`.
         """
         groups = _flattened(arguments[:1]), _flattened(arguments[1:])
         leaves, structures, types = zip(*groups, strict=True)
@@ -131,7 +137,7 @@ class Runner:
         if program not in self._used:
             self._used.add(program)
             self._series.begin_problem(program.meter)
-        walker = self._walker(program, ahead)
+        walker = self._walker(program, ahead, seconds)
         self.ran_compiled = walker is None
         if walker is not None:
             with np.errstate(all="ignore"):
@@ -141,12 +147,14 @@ class Runner:
             found = program.compiled[donate](self._on_device, *leaves)
         return jax.tree.unflatten(program.returns, found)
 
-    def _walker(self, program: _Program, ahead: float) -> Walker | None:
+    def _walker(self, program: _Program, ahead: float, seconds: float) -> Walker | None:
         if self._compile is not None:
             return None if self._compile else program.walker
         if program.is_compiled or program.walker is None:
             return None
-        return None if self._series.pays_to_compile(program.meter, ahead) else program.walker
+        return (
+            None if self._series.pays_to_compile(program.meter, ahead, seconds) else program.walker
+        )
 
     @functools.cached_property
     def _on_host(self) -> list[np.ndarray]:

@@ -11,14 +11,19 @@ from typing import Any
 import numpy as np
 import qdldl
 import scipy.sparse
+import scipy.sparse.linalg
 
 from ..base.pytrees import Data
-from .pivoting import Pivoting
 
 PATTERNS_KEPT = 4
 # Refinement ends at the first relative correction. Beyond the second, the factor is unstable.
 SETTLED = 1e-11
 UNSTABLE = 1e-4
+PIVOT_THRESHOLD = 1e-3
+# Pivoting fills in, and takes ten times as long, so it is for factors of up to this many entries.
+LARGEST_PIVOTED = 500_000
+# A row is dense from this many entries for each root of the order.
+DENSE_ROW = 3
 
 
 @dataclasses.dataclass
@@ -28,7 +33,7 @@ class _Factor:
     upper: scipy.sparse.csc_matrix
     solver: qdldl.Solver | None
     sound: bool  # whether no pivot was zero
-    pivoting: Pivoting | None
+    ordering: np.ndarray | None  # of the pattern, if a pivoted factor is affordable
 
     @functools.cached_property
     def _mirror(self) -> tuple[scipy.sparse.csr_matrix, np.ndarray]:
@@ -50,12 +55,24 @@ class _Factor:
     @functools.cached_property
     def pivoted(self) -> Callable[[np.ndarray], np.ndarray] | None:
         """The inverse by a slower factorisation, for when a fixed order of pivots has lost it."""
-        if self.pivoting is None:
+        if (order := self.ordering) is None:
             return None
-        scales = scipy.sparse.diags_array(1 / self.sizes)
+        scales, back = scipy.sparse.diags_array(1 / self.sizes), np.argsort(order)
         whole = (scales @ (self.upper + scipy.sparse.triu(self.upper, 1).T) @ scales).tocsc()
-        solve = self.pivoting.inverse(whole)
-        return None if solve is None else lambda right: solve(right / self.sizes) / self.sizes
+        # COLAMD bounds the fill-in whichever rows are chosen, but a dense row ruins that bound.
+        dense = bool(np.diff(whole.indptr).max() > DENSE_ROW * len(order) ** 0.5)
+        if not dense:
+            order = back = np.arange(len(order))
+        try:
+            factor = scipy.sparse.linalg.splu(
+                whole[order][:, order],
+                "NATURAL" if dense else "COLAMD",
+                PIVOT_THRESHOLD,
+                options={"SymmetricMode": dense},
+            )
+        except RuntimeError:
+            return None
+        return lambda right: factor.solve((right / self.sizes)[order])[back] / self.sizes
 
 
 class _Pattern:
@@ -69,7 +86,7 @@ class _Pattern:
         self.indices = keys % order
         self.indptr = np.searchsorted(keys, order * np.arange(order + 1))
         self.factors: list[_Factor] = []
-        self.pivoting: Pivoting | None = None
+        self.ordering: np.ndarray | None = None
         self.lock = threading.Lock()
 
     def factor(self, values: np.ndarray, scaled: int, ratio: float, capacity: int) -> _Factor:
@@ -92,12 +109,12 @@ class _Pattern:
             else:
                 solver.update(upper, upper=True)  # keeps the ordering, and reports no zero pivot
             lower, pivots, ordering = solver.factors()
-            self.pivoting, sound = self.pivoting or Pivoting(ordering, lower.nnz), pivots.all()
-        self.factors.append(_Factor(values.copy(), ratio, upper, solver, sound, self.pivoting))
+            self.ordering, sound = ordering if lower.nnz <= LARGEST_PIVOTED else None, pivots.all()
+        self.factors.append(_Factor(values.copy(), ratio, upper, solver, sound, self.ordering))
         return self.factors[-1]
 
 
-# The cache saves work. Beyond rounding, results depend on the arguments alone.
+# Results depend on the arguments alone: the cache only saves the work.
 _patterns: collections.deque[_Pattern] = collections.deque(maxlen=PATTERNS_KEPT)
 _patterns_lock = threading.Lock()
 

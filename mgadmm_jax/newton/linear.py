@@ -37,6 +37,8 @@ LEAST_COST = 5
 KERNELS_PER_ITERATION = 25
 # Without pivoting, the ridge must be this many machine precisions of the diagonal of K'WK.
 LEAST_RIDGE = 500
+# After a failed attempt of a reliable solver, (17) gets only this share of its time.
+TIME_SHARE = 0.25
 FULL_CHUNK_ORDER = 300
 SMALLEST_CHUNK = 8
 
@@ -128,15 +130,22 @@ class NewtonSolver:
 
     kind: str = static()
     round_trips: bool = static()
+    spectral: bool = static()  # whether the prox needs eigenvalues
 
     @classmethod
     def of(cls, problem: Standard, profile: Profile) -> "NewtonSolver":
         block = problem.form.blocks(problem.form.x)[0]
-        return cls(solver_kind(block, profile, constant=False), profile.round_trips)
+        spectral = bool(problem.h.decompositions(problem.form.c.shape))
+        return cls(solver_kind(block, profile, constant=False), profile.round_trips, spectral)
 
     @property
     def direct(self) -> bool:
         return self.kind in ("dense", "sparse")
+
+    @property
+    def reliable(self) -> bool:
+        """Whether a stalled attempt tends to recover: with factors, and without eigenvalues."""
+        return self.direct and not self.spectral
 
     def system(
         self, problem: Standard, hessian: Hessian, v: Array, penalty: Array, ridge: Array
@@ -182,6 +191,10 @@ class NewtonSolver:
             products = product_cost((problem.K, x.smooth), profile)
             work = USUAL_CG_STEPS * (products + spectral + vectors)
         return LEAST_COST + int(work / (iteration + KERNELS_PER_ITERATION * profile.launch / 5))
+
+    def rest_after(self, step_cost: int) -> float:
+        """The iterations that (17) gets for each step of a failed attempt."""
+        return step_cost * (TIME_SHARE if self.reliable else 1)
 
     def limiting(self, profile: Profile, problem: Standard) -> Profile:
         """The profile with chunks small enough to hold a dense factor for each member."""

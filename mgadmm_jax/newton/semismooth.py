@@ -51,7 +51,9 @@ QUICK = 3
 CREEPING = 5
 LONG_STEP = 0.3
 PATIENCE = 60
-PATIENCE_WITHOUT_A_FACTOR = 15  # Such steps are dear, and stall once conjugate gradients do.
+# Other solvers than the reliable ones may stall for about this many iterations of (17).
+PATIENCE_IN_ITERATIONS = 360
+LEAST_PATIENCE = 15
 POLISHING_PATIENCE = 3
 MOST_FAILURES = 5
 # Cones are rescaled once a subproblem with this penalty leaves the violation nearly as it was, or
@@ -226,7 +228,8 @@ class Semismooth(Finisher):
                 following, frame=dataclasses.replace(frame, strained=strained)
             )
         extent = sums(squares(u, given.columns), squares(pair[1], 1 / given.rows))
-        patience = PATIENCE if self.solver.direct else PATIENCE_WITHOUT_A_FACTOR
+        affordable = max(PATIENCE_IN_ITERATIONS // self.step_cost, LEAST_PATIENCE)
+        patience = PATIENCE if self.solver.reliable else min(affordable, PATIENCE)
         return Proposal(
             following,
             original.state(u, *pair),

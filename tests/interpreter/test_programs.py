@@ -87,6 +87,14 @@ def test_a_long_run_compiles_its_loop_alone():
     close(result.objective, solved(SMALL_QP, tol=1e-9).objective, 1e-7)
 
 
+@pytest.mark.usefixtures("no_programs")
+def test_nothing_is_compiled_when_the_time_left_is_too_short_for_it():
+    with compilations() as seen:
+        result = solve_quietly(SMALL_QP, tol=0, max_iter=10**9, time_limit=2)
+    assert result.status == mg.Status.TIME_LIMIT
+    assert not seen
+
+
 def test_repeated_solves_compile_at_the_same_call_whatever_the_clock(monkeypatch):
     def calls_until_compiled():
         programs.CACHE.clear()
