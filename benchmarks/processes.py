@@ -113,4 +113,8 @@ def peer_timing(prepare: Callable[..., Timed], args: tuple, limit: float) -> Tim
             again = pipe.recv()
         except EOFError:
             return Timing(None, "failed: crashed", None)
-    return again if isinstance(again, Timing) else found._replace(seconds=min(again, found.seconds))
+    return (
+        again
+        if isinstance(again, Timing)
+        else found._replace(seconds=min(again, found.seconds or again))
+    )

@@ -120,7 +120,7 @@ def _divide(types: Types) -> Kernel:
 def _remainder(types: Types) -> Kernel:
     if types.dtype.kind == "f":
         return np.fmod
-    return lambda a, b: np.where(b == 0, a, np.fmod(a, b))[()]
+    return lambda a, b: np.where(b == 0, a, np.fmod(a, b))
 
 
 @rule("pow")
