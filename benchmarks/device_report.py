@@ -35,15 +35,14 @@ def table(size: int, tests: str) -> str:
         f"mgadmm_jax {mg.__version__}, JAX {jax.__version__}, Python {found['python']}",
         f"{jax.device_count()} x {found['device']}, float64 taken as {precision}; tests {tests}",
         "",
-        "| case | status | verified | iterations | seconds | compiling |",
+        "| case | status | verified | iterations | first call | repeated call |",
         "|---|---|---|--:|--:|--:|",
     ]
     for case, model in cases(size).items():
         result, row = time_ours(case, model, time_limit=120)
         cells = row["status"], mg.verify(model, result).ok, row["iterations"]
-        lines.append(
-            "| {} | {} | {} | {} | {seconds:.3f} | {compile:.1f} |".format(case, *cells, **row)
-        )
+        times = row["first call"], row["seconds"]
+        lines.append("| {} | {} | {} | {} | {:.2f} | {:.3f} |".format(case, *cells, *times))
     return "\n".join(lines)
 
 
