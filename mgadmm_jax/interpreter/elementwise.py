@@ -57,6 +57,7 @@ _OF_REALS: dict[str, Kernel] = {
     "le": operator.le,
     "lgamma": scipy.special.gammaln,
     "log1p": np.log1p,
+    "log2": np.log2,
     "logistic": scipy.special.expit,
     "lt": operator.lt,
     "nextafter": np.nextafter,

@@ -101,6 +101,7 @@ for shape in ((), (7,)):
     case(f"rem, pow {shape}", lambda x, y: (lax.rem(x, y), abs(x) ** y, x ** y.astype(int)), f, f)
     case(f"round {shape}", lambda k: (lax.round(k / 2), jnp.round(k / 2)), i)
     case(f"nextafter {shape}", lambda x, y: lax.nextafter(x, y) - x, f, f)
+    case(f"log2 {shape}", jnp.log2, w)
     case(f"clamp {shape}", lax.clamp, w, w, w)
     case(f"complex {shape}", lax.complex, f, f)
     case(f"where {shape}", jnp.where, b, w, w)
