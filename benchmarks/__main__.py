@@ -6,7 +6,7 @@ from pathlib import Path
 
 from . import overview, report
 from .datasets import MissingDataError
-from .harness import OURS, verified_counts
+from .harness import DIFFER, OURS, verified_counts
 from .suites import SUITES, Suite
 
 
@@ -16,6 +16,8 @@ def run(name: str, suite: Suite, quick: bool, output: Path) -> bool:
     rows = []
     try:
         for row in suite.rows(quick):
+            if row.get("status") == DIFFER:
+                row["verified"] = False
             rows.append(row)
             print(" ", report.line(row), flush=True)
     except MissingDataError as error:

@@ -1,7 +1,6 @@
 """Timing ourselves and our peers, and comparing the two."""
 
 import collections
-import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Literal
 
@@ -14,6 +13,7 @@ from mgadmm_jax.base import device
 from .processes import in_new_process, keep_freed_memory, peer_timing, repeated, timed
 
 OURS = "mgadmm_jax"
+DIFFER = "the first call differs"
 FIRST_LIMIT = 150.0
 # A longer first call stands for the repeated one too.
 LONGEST_REPEATED = 30.0
@@ -22,22 +22,18 @@ Rows = Iterator[Row]
 Repeat = bool | Literal["once"]
 
 
-def seconds_of(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
-    """The result and the shortest time. Calls of over a second are not repeated."""
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        result = jax.block_until_ready(call())
-        times.append(time.perf_counter() - began)
-        if times[-1] > 1:
-            break
-    return result, min(times)
-
-
 def start_backend() -> None:
     """JAX's own start is charged to no call."""
     jax.config.update("jax_enable_compilation_cache", False)
     jax.device_put(0.0).block_until_ready()
+
+
+def _agree(first: mg.Result, again: mg.Result, tol: float) -> bool:
+    """A suite judges the last answer. This extends its verdict to the first."""
+    if first.status != again.status:
+        return False
+    apart = abs(first.objective - again.objective)
+    return not first.converged or bool(apart <= 10 * tol * (1 + abs(again.objective)))
 
 
 def _first_and_repeated(
@@ -48,18 +44,19 @@ def _first_and_repeated(
             return jax.device_get(mg.solve(model, **options | chosen))
 
     start_backend()
-    result, seconds = timed(call)
-    row = {"first call": seconds}
+    first, first_seconds = result, seconds = timed(call)
     # Unless the device compiles from the start, a run that is out of time would be so again.
-    late = result.status == mg.Status.TIME_LIMIT and not profile
+    late = first.status == mg.Status.TIME_LIMIT and not profile
     if repeat and not late and seconds < LONGEST_REPEATED:
         keep_freed_memory()
         if repeat == "once":
             result, seconds = timed(call)
         else:
-            call(compile=True, time_limit=None if result.converged else options.get("time_limit"))
+            call(compile=True, time_limit=None if first.converged else options.get("time_limit"))
             result, seconds = repeated(lambda: call(compile=True))
-    return result, row | {"seconds": seconds}
+    agree = bool(profile) or _agree(first, result, options.get("tol", 1e-6))
+    status = mg.Status(int(result.status)).name if agree else DIFFER
+    return result, {"status": status, "first call": first_seconds, "seconds": seconds}
 
 
 def time_ours(
@@ -74,8 +71,8 @@ def time_ours(
 
     With `repeat="once"` the repeated call is simply the second, which saves the compiling.
     """
-    result, times = in_new_process(_first_and_repeated, profile, model, repeat, options)
-    row = {"case": case, "solver": solver, "status": mg.Status(int(result.status)).name, **times}
+    result, outcome = in_new_process(_first_and_repeated, profile, model, repeat, options)
+    row = {"case": case, "solver": solver, **outcome}
     counts = {"iterations": int(result.iterations), "finishing steps": int(result.finishing_steps)}
     return result, row | counts
 

@@ -1,4 +1,4 @@
-"""Timing a solver in a process of its own, while nothing else runs. JAX is not imported here."""
+"""Timing a solver in a process of its own, while nothing else runs."""
 
 import contextlib
 import ctypes
@@ -110,7 +110,8 @@ def peer_timing(prepare: Callable[..., Timed], args: tuple, limit: float) -> Tim
             found = pipe.recv() if pipe.poll(limit) else Timing(None, "timed out", limit, limit)
             if found.answer is None:
                 return found
-            again = pipe.recv()
+            # A repeat that hangs leaves the first call's time standing.
+            again = pipe.recv() if pipe.poll(2 * limit + REPEATING_SECONDS) else found.first_call
         except EOFError:
             return Timing(None, "failed: crashed", None)
     return (

@@ -12,17 +12,22 @@ import numpy as np
 import mgadmm_jax as mg
 
 from .. import bare_loops, datasets, generators
-from ..harness import OURS, Rows, seconds_of, time_ours
+from ..harness import OURS, Rows, time_ours
 from ..memory import peak_megabytes
+from ..processes import timed
 
 ROUNDS = 4
+
+
+def _to_the_end(run: Callable[[int], Any], count: int) -> None:
+    jax.block_until_ready(run(count))
 
 
 def _each(runs: dict[str, Callable[[int], Any]], count: int) -> dict[str, float]:
     """The time of one iteration, from runs of two lengths. The contenders take turns."""
     best: dict[tuple[str, int], float] = collections.defaultdict(lambda: np.inf)
     for _, name, length in itertools.product(range(ROUNDS), runs, (count, 3 * count)):
-        seconds = seconds_of(functools.partial(runs[name], length))[1]
+        seconds = timed(functools.partial(_to_the_end, runs[name], length))[1]
         best[name, length] = min(best[name, length], seconds)
     return {name: (best[name, 3 * count] - best[name, count]) / (2 * count) for name in runs}
 

@@ -22,7 +22,6 @@ class Control(abc.ABC):
 
     inputs: Inputs
     plan: Plan
-    verbose: bool
 
     @abc.abstractmethod
     def call(self, phase: Callable[..., T], *arguments: Tree) -> T:
@@ -55,8 +54,11 @@ class Control(abc.ABC):
         """For `verbose=True`."""
 
 
+@dataclasses.dataclass
 class TracedControl(Control):
     """Under `vmap`, all members take a branch or a loop if any one wants it."""
+
+    verbose: bool
 
     def call(self, phase: Callable[..., T], *arguments: Tree) -> T:
         return phase(self.inputs, self.plan, *arguments)

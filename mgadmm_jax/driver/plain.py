@@ -64,7 +64,7 @@ class PythonControl(Control):
     def __init__(
         self, inputs: Inputs, plan: Plan, runner: Runner, clock: Clock, display: Display | None
     ) -> None:
-        super().__init__(_fetched(inputs), plan, display is not None)
+        super().__init__(_fetched(inputs), plan)
         self._runner, self._clock, self._display = runner.extended(plan), clock, display
         self._slicers: dict[Any, Slicer] = {}
 

@@ -39,7 +39,7 @@ class Inputs:
 
 @pytree
 class Request:
-    """A inputs, and the circumstances of the call."""
+    """The inputs, and the circumstances of the call."""
 
     inputs: Inputs
     warm: WarmStart | None

@@ -38,14 +38,14 @@ def solve_run(control: Control, run: Run, until: Data = None, is_warm: bool = Fa
         run = _log_det_warm_up(control, run, is_warm)
     admm = control.call(admm_phase.begin, run)
     anchor = jax.tree.map(_zeros_like, run.ray) if control.plan.detect else None
-    loop = _Loop(admm, run.ray, anchor, admm.count)
+    began = admm.count
     if control.plan.batch_warm_up:
         wanted = warm_up.batch_is_cold(control.inputs, admm)
         admm = control.when(wanted, lambda admm: control.call(warm_up.for_a_batch, admm), admm)
     end = control.repeat(
         lambda loop: loop.admm.progress.running & (loop.reviewed_at < until),
         functools.partial(_cycle, control, until),
-        dataclasses.replace(loop, admm=admm),
+        _Loop(admm, run.ray, anchor, began),
     )
     return end.admm.run(end.ray)
 

@@ -1,9 +1,11 @@
 """Running a JAX function in NumPy until compiling it would pay, and compiled from then on."""
 
 import collections
+import contextlib
 import functools
+import gc
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -29,6 +31,18 @@ WEIGHT_OF_A_STEP = 0.003
 WEIGHT_OF_COMPILED = 4.0
 
 
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Tracing makes many objects that stay, which would set off passes over all of the heap."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
 class _Program:
     """A function for one structure of its arguments. It takes and gives lists of arrays."""
 
@@ -46,12 +60,13 @@ class _Program:
     @functools.cached_property
     def walker(self) -> Walker | None:
         """None if the interpreter lacks a rule."""
-        with tracing_for_numpy(True):
-            jaxpr = jax.make_jaxpr(lambda *groups: self._flat(*groups))(*self._types)
-        try:
-            return Walker(jaxpr, self.meter)
-        except (NoRuleError, AttributeError, KeyError):  # A new JAX may rename what we read.
-            return None
+        with _without_garbage_collection():
+            with tracing_for_numpy(True):
+                jaxpr = jax.make_jaxpr(lambda *groups: self._flat(*groups))(*self._types)
+            try:
+                return Walker(jaxpr, self.meter)
+            except (NoRuleError, AttributeError, KeyError):  # A new JAX may rename what we read.
+                return None
 
     @functools.cached_property
     def compiled(self) -> tuple[Callable[..., Any], Callable[..., Any]]:

@@ -55,17 +55,16 @@ class _Factor:
     @functools.cached_property
     def pivoted(self) -> Callable[[np.ndarray], np.ndarray] | None:
         """The inverse by a slower factorisation, for when a fixed order of pivots has lost it."""
-        if (order := self.ordering) is None:
+        if self.ordering is None:
             return None
-        scales, back = scipy.sparse.diags_array(1 / self.sizes), np.argsort(order)
+        scales = scipy.sparse.diags_array(1 / self.sizes)
         whole = (scales @ (self.upper + scipy.sparse.triu(self.upper, 1).T) @ scales).tocsc()
         # COLAMD bounds the fill-in whichever rows are chosen, but a dense row ruins that bound.
-        dense = bool(np.diff(whole.indptr).max() > DENSE_ROW * len(order) ** 0.5)
-        if not dense:
-            order = back = np.arange(len(order))
+        dense = bool(np.diff(whole.indptr).max() > DENSE_ROW * len(self.ordering) ** 0.5)
+        order, back = (self.ordering, np.argsort(self.ordering)) if dense else (..., ...)
         try:
             factor = scipy.sparse.linalg.splu(
-                whole[order][:, order],
+                whole[order][:, order] if dense else whole,
                 "NATURAL" if dense else "COLAMD",
                 PIVOT_THRESHOLD,
                 options={"SymmetricMode": dense},

@@ -116,6 +116,7 @@ class ProductCone(Cone):
         parts = self._batches(own, v, jnp.broadcast_to(step, v.shape))
         return jax.tree.map(self._in_place, Curvature.joined([part.unbatched() for part in parts]))
 
+    @jax.jit  # so that its many uses share one trace
     def project(self, v: Array) -> Array:
         return self.each(lambda cone, piece: cone.project(piece), v)
 
