@@ -114,6 +114,37 @@ def through_cvxpy(rng: Generator, large: bool) -> Instance:
     return Instance(within(cost, unit(rng) ** 0.5), within(1.0, 1.0), cost)
 
 
+def thin_tail(rng: Generator, large: bool) -> Instance:
+    """The distribution of most entropy whose mean is near one end, through CVXPY."""
+    grid, mean = np.arange(30 if large else 10), 10 ** rng.uniform(-3, 0)
+
+    def stated() -> cp.Problem:
+        p = cp.Variable(len(grid))
+        return cp.Problem(cp.Maximize(cp.sum(cp.entr(p))), [cp.sum(p) == 1, grid @ p == mean])
+
+    rate = cp.Variable()
+    return Instance(stated(), cp.Problem(cp.Minimize(cp.log_sum_exp(rate * (grid - mean)))), 1.0)
+
+
+def raw_latent(rng: Generator, large: bool) -> Instance:
+    """The latent graphical lasso with variances from 1e-3 to 1e5. The twin's are 1."""
+    p = 8 if large else 5
+    R = np.corrcoef(rng.normal(size=(p, 40)) + rng.normal(size=(p, 2)) @ rng.normal(size=(2, 40)))
+    scales, (alpha, mu) = 10 ** rng.uniform(-1.5, 2.5, p), 10 ** rng.uniform(-2, 0.5, 2)
+    T, L, both = (
+        cp.Variable((p, p), symmetric=True),
+        cp.Variable((p, p), PSD=True),
+        np.outer(scales, scales),
+    )
+    penalty = alpha * cp.sum(
+        cp.abs(cp.multiply((1 - np.eye(p)) / both, T))
+    ) + mu * scales**-2 @ cp.diag(L)
+    twin = cp.Problem(cp.Minimize(cp.trace(R @ (T - L)) - cp.log_det(T - L) + penalty))
+    return Instance(
+        models.LatentInverseCovariance(both * R, alpha, mu), twin, 1.0, 2 * np.log(scales).sum()
+    )
+
+
 def long_chain(rng: Generator, large: bool) -> tuple[Any, float]:
     """A convex fit to a noisy wave, and its optimum. Clarabel is no referee here."""
     n = 3000 if large else 1000
@@ -124,5 +155,13 @@ def long_chain(rng: Generator, large: bool) -> tuple[Any, float]:
 
 HARD_FAMILIES: dict[str, Callable[[Generator, bool], Instance]] = {
     family.__name__: family
-    for family in (huge_entry, idle_bounds, far_centre, unlike_sizes, through_cvxpy)
+    for family in (
+        huge_entry,
+        idle_bounds,
+        far_centre,
+        unlike_sizes,
+        through_cvxpy,
+        thin_tail,
+        raw_latent,
+    )
 }

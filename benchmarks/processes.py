@@ -111,7 +111,7 @@ def peer_timing(prepare: Callable[..., Timed], args: tuple, limit: float) -> Tim
             if found.answer is None:
                 return found
             # A repeat that hangs leaves the first call's time standing.
-            again = pipe.recv() if pipe.poll(2 * limit + REPEATING_SECONDS) else found.first_call
+            again = pipe.recv() if pipe.poll(2 * limit + REPEATING_SECONDS) else limit
         except EOFError:
             return Timing(None, "failed: crashed", None)
     return (

@@ -15,6 +15,14 @@ from mgadmm_jax.operators import Diagonal, Gram
 Generator = np.random.Generator
 
 
+class Slope(NamedTuple):
+    """A derivative to check: that of <weights, x> on the straight way to the model `moved`."""
+
+    moved: Any
+    weights: np.ndarray
+    of_twin: Callable[[float], float]  # the referee's <weights, x>, after this share of the way
+
+
 class Instance(NamedTuple):
     """The model's objective is `factor` times the twin's, plus `offset`.
 
@@ -26,6 +34,8 @@ class Instance(NamedTuple):
     factor: float
     offset: float = 0.0
     measure: Callable[[Any], float] | None = None
+    no_minimiser: bool = False
+    slope: Slope | None = None
 
 
 def unit(rng: Generator, count: int | None = None) -> Any:

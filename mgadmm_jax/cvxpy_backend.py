@@ -112,7 +112,7 @@ class MGADMMSolver(ConicSolver):
             init = cache.get(self.name()) if warm_start else None
             result = jax.device_get(solve(model, init=init, verbose=verbose, **options))
         cache[self.name()] = result
-        x = _within_bounds(result.solution.x, data["A"], data["b"], sizes.zero, sizes.nonneg)
+        x = _within_bounds(result.solution.x, data["A"], data["b"], sizes)
         return result, x, time.perf_counter() - began
 
     def invert(self, solution: Any, inverse_data: Any) -> Any:
@@ -150,9 +150,14 @@ def _read_options(given: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def _within_bounds(x: Any, A: Any, b: Any, equations: int, inequalities: int) -> np.ndarray:
-    """x, moved to meet each row of one variable exactly. Just outside, CVXPY may find NaN."""
-    rows = scipy.sparse.csr_array(A)[: equations + inequalities]
+def _within_bounds(x: Any, A: Any, b: Any, sizes: Any) -> np.ndarray:
+    """x, moved to meet each sign of one variable exactly. Just outside, CVXPY may find NaN."""
+    equations, signed = sizes.zero, np.zeros(len(b), bool)
+    signed[: equations + sizes.nonneg] = True
+    # The last two entries of an exponential cone are not negative, nor a power cone's first two.
+    triples = [False, True, True] * sizes.exp + [True, True, False] * len(sizes.p3d)
+    signed[len(b) - len(triples) :] = triples
+    rows, b = scipy.sparse.csr_array(A)[signed], b[signed]
     rows.eliminate_zeros()
     (single,) = np.nonzero(np.diff(rows.indptr) == 1)
     columns, entries = rows.indices[rows.indptr[single]], rows.data[rows.indptr[single]]

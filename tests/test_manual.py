@@ -8,8 +8,41 @@ import nbclient
 import nbformat
 import pytest
 
+from mgadmm_jax.driver import plain
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+# Records the iterations and finishing steps of each plain call.
+RECORDER = """
+import mgadmm_jax.driver.plain as _plain
+
+_counts, _result_of = [], _plain.result_of
+
+
+def _recorded(*arguments):
+    result = _result_of(*arguments)
+    _counts.append(int(result.iterations + result.finishing_steps))
+    return result
+
+
+_plain.result_of = _recorded
+"""
+# For each solve in turn, about twice what it takes. The last bound holds for all later ones.
+BUDGETS = {
+    "recipes": [100, 90, 200, 130, 100, 110, 320, 90, 110, 90, 280, 90, 800],
+    "1_your_own_problem": [120, 70],
+    "2_the_paper": [5000, 5000, 130, *[6000] * 10, 30],
+    "3_graphical_lasso": [100],
+    "4_robust_pca": [80],
+    "5_batches_and_learning": [],  # whose solves are all under jit
+}
+
+
+def assert_within_budget(name, counts):
+    bounds = BUDGETS[name] + BUDGETS[name][-1:] * (len(counts) - len(BUDGETS[name]))
+    assert all(count <= bound for count, bound in zip(counts, bounds, strict=True)), str(counts)
 
 
 def examples(page):
@@ -17,15 +50,18 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_the_examples_run(page):
+def test_the_examples_run(page, monkeypatch):
     """Their own assertions check the answers. They may change settings, as users do."""
     names = {"__name__": "__main__"}
+    monkeypatch.setattr(plain, "result_of", plain.result_of)  # so that it is restored
     try:
-        for code in examples(page):
+        for code in [RECORDER, *examples(page)]:
             exec(compile(code, str(page), "exec"), names)
     finally:
         jax.config.update("jax_enable_x64", False)
     assert "mg" in names
+    if page.stem in BUDGETS:
+        assert_within_budget(page.stem, names["_counts"])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -46,6 +82,8 @@ def test_a_notebook_is_saved_with_its_plots_and_runs(path):
 
     notebook = nbformat.read(path, as_version=4)
     saved = plots(notebook)
-    notebook.cells.insert(0, nbformat.v4.new_code_cell("%matplotlib inline"))
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("%matplotlib inline" + RECORDER))
+    notebook.cells.append(nbformat.v4.new_code_cell("print(*_counts)"))
     nbclient.execute(notebook, cwd=str(ROOT), timeout=300)
     assert plots(notebook) == saved > 0
+    assert_within_budget(path.stem, list(map(int, notebook.cells[-1].outputs[0].text.split())))

@@ -72,6 +72,7 @@ SUITES = {
     "gpu_program": Suite(gpu_program.gpu_program, measure="kernels"),
     "growth": Suite(costs.growth),
     "reliability": Suite(reliability.random_problems, reliability.totals, "iterations"),
+    "reliability_raw": Suite(reliability.raw_problems, reliability.totals, "iterations"),
     "shapes": Suite(reliability.many_shapes, measure="megabytes"),
     "soak": Suite(reliability.soak, measure="megabytes"),
 }

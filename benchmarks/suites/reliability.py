@@ -3,15 +3,16 @@
 import collections
 import concurrent.futures
 import dataclasses
-import warnings
+import functools
+import itertools
+from collections.abc import Callable, Iterable
 from typing import Any
 
-import cvxpy as cp
+import jax
 import numpy as np
 
 import mgadmm_jax as mg
 from mgadmm_jax.__main__ import examples
-from mgadmm_jax.cvxpy_backend import MGADMMSolver
 
 from .. import checker
 from ..hard_models import HARD_FAMILIES, long_chain
@@ -19,54 +20,52 @@ from ..harness import OURS, Row, Rows
 from ..memory import resident_megabytes
 from ..planted import Structure, planted_problem
 from ..processes import in_new_process
-from ..random_models import FAMILIES, unit
+from ..random_models import FAMILIES, Instance, unit
+from ..raw_models import RAW_FAMILIES
+from ..referee import (
+    CERTIFIED,
+    FALSE,
+    MODES,
+    OUTCOMES,
+    RIGHT,
+    SLOPES,
+    outcome_of,
+    slope_outcome,
+    solve_all,
+    solve_plainly,
+)
 
-CERTIFIED = mg.Status.PRIMAL_INFEASIBLE, mg.Status.DUAL_INFEASIBLE
-OUTCOMES = "solved", "certified", "undecided", "unrefereed", "false solution", "false certificate"
-PER_FAMILY = 1625
+PER_FAMILY = 1500
+PER_WAY = 500  # for each family, precision and mode
+BATCH = 50
 STRUCTURES = 20
 CHAINS = 300
 
+Judged = tuple[str, str | None, mg.Result]  # one of OUTCOMES, one of SLOPES, and the result
 
-def _solve(model: Any) -> mg.Result:
-    """A problem of CVXPY's goes through the back end, and gets the objective that CVXPY reports."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        if not isinstance(model, cp.Problem):
-            return mg.solve(model)
-        data, chain, inverse = model.get_problem_data(MGADMMSolver(), solver_opts={})
-        answer = chain.solve_via_data(model, data)
-        if answer[0].status != mg.Status.SOLVED:
-            return answer[0]
-        model.unpack_results(answer, chain, inverse)
-        return dataclasses.replace(answer[0], objective=model.value)
+
+def judged(
+    draw: Callable[[int], Instance], seeds: Iterable[int], mode: str = "plain"
+) -> list[Judged]:
+    runs, left = [], iter(seeds)
+    while instances := [draw(seed) for seed in itertools.islice(left, BATCH)]:
+        for instance, (result, slope) in zip(instances, solve_all(instances, mode), strict=True):
+            runs.append((outcome_of(instance, result), slope_outcome(instance, slope), result))
+    return runs
+
+
+def of_model(family: str, seed: int, large: bool | None = None) -> Instance:
+    draw = (FAMILIES | HARD_FAMILIES)[family]
+    return draw(np.random.default_rng(seed), seed % 2 == 1 if large is None else large)
+
+
+def of_raw_data(family: str, dtype: type, seed: int) -> Instance:
+    return RAW_FAMILIES[family](np.random.default_rng(seed), dtype)
 
 
 def refereed(family: str, large: bool, seed: int) -> tuple[str, mg.Result]:
-    """One of OUTCOMES. The referee is Clarabel, on the well-scaled twin."""
-    draw = (FAMILIES | HARD_FAMILIES)[family]
-    model, twin, factor, offset, measure = draw(np.random.default_rng(seed), large)
-    result = _solve(model)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        try:
-            twin.solve("CLARABEL")
-        except Exception:  # A referee that fails has no opinion.
-            return "unrefereed", result
-    if result.status not in (mg.Status.SOLVED, *CERTIFIED):
-        return "undecided", result
-    if result.status in CERTIFIED:
-        # A problem can be infeasible and have a ray of descent too. Either claim is then true, and
-        # either solver may make it.
-        if twin.status.startswith("unbounded") and result.status == mg.Status.PRIMAL_INFEASIBLE:
-            twin = cp.Problem(cp.Minimize(0), twin.constraints)
-            twin.solve("CLARABEL")
-        allowed = ["infeasible"] + ["unbounded"] * int(result.status == mg.Status.DUAL_INFEASIBLE)
-        right = twin.status.split("_")[0] in allowed and mg.verify(model, result).ok
-        return "certified" if right else "false certificate", result
-    optimum = twin.value if twin.status.startswith("optimal") else np.nan
-    found = measure(result.solution) if measure else (result.objective - offset) / factor
-    return "solved" if checker.relative_error(found, optimum) <= 1e-4 else "false solution", result
+    """One of OUTCOMES, for a plain call."""
+    return judged(functools.partial(of_model, family, large=large), [seed])[0][::2]  # type: ignore[return-value]
 
 
 def recovered(structures: tuple[Structure, Structure], seed: int) -> tuple[str, mg.Result]:
@@ -77,40 +76,65 @@ def recovered(structures: tuple[Structure, Structure], seed: int) -> tuple[str, 
 
 
 def _against(problem: Any, optimum: float, cost: float = 1.0) -> tuple[str, mg.Result]:
-    result = _solve(problem)
-    if result.status != mg.Status.SOLVED:
-        return "false certificate" if result.status in CERTIFIED else "undecided", result
+    result = solve_plainly(problem)
+    if result.status in CERTIFIED or result.no_minimiser:
+        return "false flag" if result.no_minimiser else "false certificate", result
     right = checker.relative_error(result.objective / cost, optimum) <= 1e-4
-    return "solved" if right else "false solution", result
+    if result.converged:
+        return "solved" if right else "false solution", result
+    return "undecided at a solution" if right else "undecided", result
 
 
-def _row(case: str, runs: list[tuple[str, mg.Result]]) -> Row:
-    counts = collections.Counter(outcome for outcome, _ in runs)
-    row = {"case": case, "solver": OURS, **{outcome: counts[outcome] for outcome in OUTCOMES}}
-    row["iterations"] = float(np.median([result.iterations for _, result in runs]))
+def _row(case: str, runs: list[Any], first_seed: int = 0) -> Row:
+    counts = collections.Counter(verdict for *verdicts, _ in runs for verdict in verdicts)
+    row: Row = {
+        "case": case,
+        "solver": OURS,
+        **{key: counts[key] or None for key in (*OUTCOMES, *SLOPES)},
+    }
+    row["iterations"] = float(np.median([run[-1].iterations for run in runs]))
     row["open seeds"] = [
-        seed for seed, (outcome, _) in enumerate(runs) if outcome not in OUTCOMES[:2]
+        seed
+        for seed, run in enumerate(runs, first_seed)
+        if run[0] not in RIGHT or "wrong slope" in run[:-1]
     ]
-    return row | {"verified": not (counts["false solution"] or counts["false certificate"])}
+    return row | {"verified": not any(counts[key] for key in (*FALSE, "wrong slope"))}
 
 
 def random_problems(quick: bool) -> Rows:
     """Random problems of every model, in units from 1e-6 to 1e6, refereed by Clarabel."""
     for family in ["qp"] if quick else FAMILIES | HARD_FAMILIES:
-        seeds = range(1 if quick else PER_FAMILY)
-        yield _row(family, [refereed(family, seed % 2 == 1, seed) for seed in seeds])
-    if not quick:
-        chains = (long_chain(np.random.default_rng(k), k % 2 == 1) for k in range(CHAINS))
-        yield _row("long_chain", [_against(*chain) for chain in chains])
-        rng = np.random.default_rng(0)
-        pairs = [(Structure.drawn(rng), Structure.drawn(rng)) for _ in range(STRUCTURES)]
         yield _row(
-            "planted", [recovered(pairs[seed // 10], seed) for seed in range(10 * STRUCTURES)]
+            family, judged(functools.partial(of_model, family), range(1 if quick else PER_FAMILY))
         )
+    if quick:
+        return
+    chains = (long_chain(np.random.default_rng(k), k % 2 == 1) for k in range(CHAINS))
+    yield _row("long_chain", [_against(*chain) for chain in chains])
+    rng = np.random.default_rng(0)
+    pairs = [(Structure.drawn(rng), Structure.drawn(rng)) for _ in range(STRUCTURES)]
+    yield _row("planted", [recovered(pairs[seed // 10], seed) for seed in range(10 * STRUCTURES)])
+    for family, mode in itertools.product(("qp", "conic"), MODES[1:]):
+        first, draw = (
+            PER_FAMILY * MODES.index(mode),
+            functools.partial(of_model, family, large=True),
+        )
+        yield _row(f"{family}, {mode}", judged(draw, range(first, first + PER_WAY), mode), first)
+
+
+def raw_problems(quick: bool) -> Rows:
+    """Fits on raw columns and ill-conditioned QPs: both precisions, `jit`, `vmap` and slopes."""
+    ways = list(enumerate(itertools.product((np.float64, np.float32), MODES)))
+    for family in ["logistic"] if quick else RAW_FAMILIES:
+        for number, (dtype, mode) in ways[:1] if quick else ways:
+            first, draw = number * PER_WAY, functools.partial(of_raw_data, family, dtype)
+            runs = judged(draw, range(first, first + (1 if quick else PER_WAY)), mode)
+            yield _row(f"{family}, {dtype.__name__}, {mode}", runs, first)
+        jax.clear_caches()
 
 
 def totals(rows: list[Row]) -> dict[str, Any]:
-    return {outcome: sum(row[outcome] for row in rows) for outcome in OUTCOMES}
+    return {key: sum(row[key] or 0 for row in rows) for key in (*OUTCOMES, *SLOPES)}
 
 
 def _after_shapes(count: int) -> list[tuple[int, float, bool]]:

@@ -31,5 +31,9 @@ def guess_majorizer(form: Form, side: Side, start: Blocks) -> Blocks | None:
     known = ravel_pytree([block.curvature_diagonal() for block in form.blocks(side)])[0]
     hessian = jnp.where(jnp.isfinite(hessian) & (hessian > 0), hessian, 0)
     typical = ratio(jnp.sum(hessian), jnp.sum(hessian > 0, dtype=point.dtype), 1)
-    hessian = jnp.where(hessian > 1e-14 * typical, hessian, typical)
+    # A tiny entry is a matter of units, unless it promises a far greater gain than the others do.
+    height, slopes = jax.value_and_grad(value)(point)
+    gains, large = ratio(slopes**2, hessian, jnp.inf), hessian > 1e-14 * typical
+    usual = abs(height) + jnp.max(jnp.where(large, gains, 0))
+    hessian = jnp.where(large | (gains <= 1e4 * usual), hessian, typical)
     return split(jnp.maximum(hessian - known, hessian / 100))

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from ..base.pytrees import Array, Blocks, Tree, epsilon, largest, norm, pytree, total
-from ..base.reductions import squares, sums
+from ..base.pytrees import Array, Blocks, Data, Tree, epsilon, largest, norm, pytree, total
+from ..base.reductions import maxima, squares, sums
 from ..problem.form import Form, Side
 from ..problem.model import Quality
 from ..problem.state import State, Variable
@@ -73,13 +73,20 @@ def forces_at(form: Form, state: State) -> tuple[Forces, Forces]:
     return Forces.on(form.x, state.x, state.z), Forces.on(form.y, state.y, state.z)
 
 
-def gradient_rounding(x: Blocks, curvature: Blocks) -> Blocks:
-    """How far the last digits of x can move each entry of a gradient, for this Hessian diagonal.
+def dual_rounding(state: State, curvature: Blocks, scaling: Scaling, share: Data = 0) -> Blocks:
+    """How much of each entry of x's dual residual says nothing, for this Hessian diagonal.
 
-    Beside a column in large units, or far from zero, that exceeds any tolerance.
+    The last digits of x and z move it. Beside a column in large units, or far from zero, that
+    exceeds any tolerance. With collinear columns each entry is also a sum of far larger terms.
+    It may then be `share` in the scaled problem, and the decrement test shows what that is worth.
     """
-    size = ROUNDING * epsilon(x[0]) * jnp.sqrt(sums(squares(x, curvature))[0])
-    return tuple(size * jnp.sqrt(abs(entries)) for entries in curvature)
+    x, precision = state.x.blocks, epsilon(state.z)
+    size = ROUNDING * precision * jnp.sqrt(sums(squares(x, curvature))[0])
+    pull = precision * jnp.sqrt(maxima(squares(state.z, 1 / scaling.rows))[0])
+    return tuple(
+        size * jnp.sqrt(abs(own)) + pull * jnp.sqrt(block.coupling) + share * jnp.sqrt(block.both)
+        for own, block in zip(curvature, scaling.diagonals[0], strict=True)
+    )
 
 
 def residuals(
@@ -100,7 +107,7 @@ def residuals(
             groups.append((residual, gradients, pulls, subgradients))
     found = sums(*(squares(term) for group in groups for term in group))
     primal, *duals = (relative_of(found[k : k + 4]) for k in range(0, len(found), 4))
-    return Quality(primal, largest(*duals))
+    return Quality(primal, largest(*duals), rounding=rounding)
 
 
 def scaled_residuals(

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
 
-from .device import host_or_else
+from .device import host_or_else, tracing_for_numpy
 from .pytrees import Array, full_precision, select
 
 T = TypeVar("T")
@@ -70,6 +70,9 @@ def in_turn_on_cpu(function: Callable[[Array], T]) -> Callable[[Array], T]:
     @alone.def_vmap
     @full_precision
     def _(_size: int, _batched: Any, members: Array) -> tuple[T, Any]:
+        if tracing_for_numpy.value:
+            found = jax.vmap(function)(members)
+            return found, jax.tree.map(lambda _: True, found)
         found = host_or_else(
             lambda: jax.lax.map(alone, members), lambda: jax.vmap(function)(members)
         )

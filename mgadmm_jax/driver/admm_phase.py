@@ -17,7 +17,7 @@ from ..base.pytrees import Array, Data, pytree, select
 from ..problem.form import Form
 from ..problem.model import Coordinates
 from ..problem.state import State
-from ..results.criteria import decide, is_futile, is_solved
+from ..results.criteria import decide, is_futile, is_solved, provisional
 from ..results.history import Log
 from ..results.status import Status
 from .check import measure
@@ -43,6 +43,12 @@ class AdmmState:
     def restarted(self, state: State, progress: Progress, count: Data) -> "AdmmState":
         """From a point that Newton's method has found. The next step is checked at once."""
         return AdmmState(state, progress, self.log, self.memory, count, np.zeros((), np.int32))
+
+    def within(self, steps: float, stride: int) -> "AdmmState":
+        """With its next check after at most so many steps, since a program cannot be stopped."""
+        if steps > self.strides * stride:
+            return self
+        return dataclasses.replace(self, strides=np.asarray(steps // max(stride, 1), np.int32))
 
     def run(self, ray: Coordinates | None) -> Run:
         return Run(self.state, self.progress, self.log, ray)
@@ -149,7 +155,7 @@ def _checked(
     """After this step and its check. A member that had finished keeps its point and progress."""
     form, before, count = step.form, admm.progress, step.count + 1
     found = step.second_half(midpoint)
-    measured = measure(inputs, plan.setup, form, found, step.sigma)
+    measured = measure(inputs, plan, form, found, step.sigma)
     errors, finite = measured.errors, measured.finite
     iterations = before.iterations + (count - admm.count) if plan.batched else count
     halved = errors.worst < before.best_error / 2
@@ -182,7 +188,7 @@ def _checked(
         Status.MAX_ITERATIONS: exhausted,
     }
     progress = before.replace(
-        status=decide(outcomes),
+        status=provisional(decide(outcomes), plan.doubt, before.refutations),
         errors=select(finite, errors, before.errors),
         sigma=review.sigma,
         best_error=jnp.where(halved, errors.worst, before.best_error),

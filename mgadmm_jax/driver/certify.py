@@ -11,7 +11,7 @@ from ..problem.state import State
 from ..results.certificates import find_ray
 from ..results.criteria import decide
 from ..results.status import Status
-from .newton_phase import NewtonState
+from .attempt import NewtonState
 from .plan import Plan
 from .progress import Progress
 from .read import Inputs

@@ -5,13 +5,19 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from ..admm.residuals import Forces, forces_at, gradient_rounding, residuals, scaled_residuals
-from ..admm.setup import Setup
+from ..admm.residuals import (
+    Forces,
+    dual_rounding,
+    forces_at,
+    residuals,
+    scaled_residuals,
+)
 from ..base.pytrees import Array, Blocks, epsilon, packed, total
 from ..problem.form import Form
 from ..problem.state import State
-from ..results.criteria import multiplier_drift, scaled_errors, worst_error
+from ..results.criteria import multiplier_drift, off_the_equations, scaled_errors, worst_error
 from ..results.status import ROUNDING_LEVEL
+from .plan import Plan
 from .progress import Errors
 from .read import Inputs
 
@@ -27,7 +33,7 @@ class Measurement:
 
 def measure(
     inputs: Inputs,
-    setup: Setup,
+    plan: Plan,
     form: Form,
     state: State,
     sigma: Array,
@@ -37,15 +43,19 @@ def measure(
 
     Newton's method gives the `curvature` of f, since it reaches the rounding in f's gradient.
     """
-    forces = forces_at(form, state)
+    setup, forces = plan.setup, forces_at(form, state)
     sizes = scaled_residuals(form, state, setup.scaling, forces)
     primal, dual = scaled_errors(sizes, setup.unit, (sigma, setup.sigma), curvature is not None)
     scaled = [primal, dual] if inputs.options.scale else []
     if scaled and form.x.prox.polyhedral and form.y.prox.polyhedral:
         scaled.append(multiplier_drift(sizes, setup.unit, sigma, inputs.tol))
+    if plan.spacing is not None:
+        scaled.append(off_the_equations(primal, plan.spacing, inputs.tol))
 
     reported = inputs.model.reported(form, state)
-    rounding = curvature and gradient_rounding(reported.x.blocks, curvature)
+    share = 0 if plan.collinear is None else plan.collinear * inputs.tol
+    share *= jnp.maximum(setup.unit, sizes.dual_size)
+    rounding = curvature and dual_rounding(reported, curvature, setup.scaling, share)
     own_forces = forces if reported is state else forces_at(form, reported)
     quality = inputs.model.assess(form, reported, residuals(form, reported, own_forces, rounding))
 

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import contextvars
+import threading
 import time
 from collections.abc import Callable
 from typing import TypeVar
@@ -12,6 +13,7 @@ from jax.experimental import multihost_utils
 
 from ..base.arrays import x64_is_on
 from ..base.pytrees import Tree, full_precision
+from ..interpreter.abandon import abandoned
 
 T = TypeVar("T")
 
@@ -47,7 +49,7 @@ class Clock:
             raise OutOfTimeError
 
     def within_limit(self, work: Callable[[], T]) -> T:
-        """`work()`, which is left to end in the background if it runs far over the limit.
+        """`work()`, which is abandoned if it runs far over the limit. It stops as soon as it can.
 
         Work that begins after the limit is what a result needs, and is waited for.
         """
@@ -55,15 +57,21 @@ class Clock:
             return work()
         x64, device = x64_is_on(), jax.config.jax_default_device  # type: ignore[attr-defined]
 
+        unwanted = threading.Event()
+
         def task() -> T:
+            abandoned.set(unwanted)
             with jax.enable_x64(x64), jax.default_device(device):  # Each thread has its own.
                 return full_precision(work)()
 
         pool = concurrent.futures.ThreadPoolExecutor(1)
         outcome = pool.submit(contextvars.copy_context().run, task)
         pool.shutdown(wait=False)
-        if not concurrent.futures.wait([outcome], min(left + GRACE_SECONDS, 1e6)).done:
-            raise OutOfTimeError
+        try:
+            if not concurrent.futures.wait([outcome], min(left + GRACE_SECONDS, 1e6)).done:
+                raise OutOfTimeError
+        finally:
+            unwanted.set()
         return outcome.result()
 
 
@@ -72,14 +80,16 @@ class Slicer:
 
     def __init__(self, clock: Clock, first: float) -> None:
         self._clock, self.length = clock, max(1, int(first))
+        self.affordable = np.inf  # the steps that fit into the time that is left
 
     def begin(self) -> None:
         self._began = self._clock.now()
 
-    def end(self, timed: bool) -> None:
-        """After a slice that took all its steps. Unless it is `timed`, the next takes double."""
+    def end(self, steps: int, timed: bool) -> None:
+        """After a slice that took all its `steps`. Unless it is `timed`, the next takes double."""
         fitting = 2.0 * self.length
         if timed:
-            rate = self.length / max(self._clock.now() - self._began, 1e-6)
-            fitting = rate * min(SLICE_SECONDS, max(self._clock.left(), 0))
+            rate = steps / max(self._clock.now() - self._began, 1e-6)
+            self.affordable = rate * max(self._clock.left(), 0)
+            fitting = min(rate * SLICE_SECONDS, self.affordable)
         self.length = max(1, int(min(fitting, SLICE_GROWTH * self.length, 2**29)))

@@ -29,7 +29,7 @@ def result_of(run: Run, solution: Any, objective: Data, certificate: Certificate
     progress, late = run.progress, np.int32(Status.TIME_LIMIT)
     return Result(
         solution=solution,
-        status=namespace(progress.status).where(progress.running, late, progress.status),
+        status=namespace(progress.status).where(progress.status < 0, late, progress.status),
         objective=objective,
         iterations=progress.iterations,
         primal_residual=progress.errors.primal,
@@ -39,4 +39,5 @@ def result_of(run: Run, solution: Any, objective: Data, certificate: Certificate
         history=run.log.history(progress.iterations, progress.logged),
         certificate=certificate,
         finishing_steps=progress.finishing_steps,
+        no_minimiser=progress.no_minimiser,
     )

@@ -46,6 +46,7 @@ def solve_plainly(
             clock.require_time()
             plan = clock.within_limit(functools.partial(runner(inputs), make_plan))
             _require_admissible(plan)
+            plan = plan.without_idle_doubts()
             clock.require_time()
             control = PythonControl(
                 inputs, plan, runner(inputs), clock, display if verbose else None
@@ -103,11 +104,14 @@ class PythonControl(Control):
             slicer.begin()
             # A slice that outlasts the limit is abandoned, and its argument is then still needed.
             given = jax.tree.map(_copied, value) if self._clock.is_limited else value
-            steps, ahead = np.int32(slicer.length), self._ahead(value)
+            if isinstance(given, AdmmState):
+                given = given.within(slicer.affordable, self.plan.stride)
+            before, steps, ahead = _steps_of(value), np.int32(slicer.length), self._ahead(value)
             value = self.call(phase, given, *arguments, steps, donate=True, ahead=ahead)
             if going(value):
                 # Without a limit, no clock may decide when a program is compiled.
-                slicer.end(timed=self._clock.is_limited or self._runner.ran_compiled)
+                timed = self._clock.is_limited or self._runner.ran_compiled
+                slicer.end(max(_steps_of(value) - before, 1), timed)
                 self.show(value.progress)
             return value
 
@@ -123,6 +127,10 @@ class PythonControl(Control):
     def show(self, progress: Progress) -> None:
         if self._display:
             self._display.show(True, progress.iterations, *progress.logged)
+
+
+def _steps_of(value: Any) -> int:
+    return int(value.count if isinstance(value, AdmmState) else value.progress.finishing_steps)
 
 
 def _copied(leaf: Data) -> Data:

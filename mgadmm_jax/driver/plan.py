@@ -1,6 +1,9 @@
 """The plan of a solve: all that is decided or computed once, and which helpers take part."""
 
+import dataclasses
 import enum
+
+import numpy as np
 
 from ..admm.cost import entries_of, iteration_cost
 from ..admm.setup import Setup, make_setup, step_kinds
@@ -19,8 +22,9 @@ from ..admm.stages.unrolling import Unrolling
 from ..admm.warm_up.batch import can_warm_up_batch
 from ..admm.warm_up.log_det import LogDetWarmUp
 from ..base.device import Profile
-from ..base.pytrees import pytree, static
+from ..base.pytrees import Data, pytree, static
 from ..newton.finisher import Finisher
+from ..newton.flatness import equation_spacing, looks_collinear, may_level_off
 from ..newton.interior import Interior
 from ..newton.linear import NewtonSolver
 from ..newton.reweighting import Reweighting
@@ -51,12 +55,20 @@ class Plan:
     stages: Chain
     finishers: tuple[Finisher, ...]  # the special routes that apply, and then Newton's method
     solver: NewtonSolver | None  # of their systems
+    spacing: Data  # the least angle between equations, if that is known
+    collinear: Data  # whether the data seems so; None if there is none to show it
+    doubt: Data  # whether a solution needs the decrement test; None if it cannot
     log_det_warm_up: LogDetWarmUp | None
+    levels_off: bool = static()  # whether f may lack a minimiser, or have a domain
     batch_warm_up: bool = static()
     detect: bool = static()  # whether to look for certificates
     stride: int = static()  # the unchecked steps that one static loop takes
     cost: float = static()  # of an iteration
     batched: bool = static()
+
+    def without_idle_doubts(self) -> "Plan":
+        """For concrete data, so that a check that is not needed is not traced either."""
+        return dataclasses.replace(self, collinear=self.collinear or None, doubt=self.doubt or None)
 
 
 def make_plan(inputs: Inputs, call: Call = Call.SINGLE) -> Plan:
@@ -67,7 +79,11 @@ def make_plan(inputs: Inputs, call: Call = Call.SINGLE) -> Plan:
     cost = iteration_cost(form, setup.scheme, profile)
 
     problem = Standard.of(form)
-    solver, finishers = _finishers(inputs, problem, cost, call)
+    solver = _newton_solver(inputs, problem)
+    confirms = solver is not None and solver.can_confirm
+    levels_off = confirms and may_level_off(form)
+    collinear = looks_collinear(form) if confirms else None
+    finishers = _finishers(inputs, problem, solver, cost, call) if solver else ()
     warm_up = _warm_up(inputs, form, call)
     grows = form.sigma_grows and options.adapt and options.sigma is None
     sigma = Sigma(setup.sigma) if options.adapt and form.c.size else None
@@ -89,6 +105,10 @@ def make_plan(inputs: Inputs, call: Call = Call.SINGLE) -> Plan:
         stages=stages,
         finishers=finishers,
         solver=solver,
+        spacing=equation_spacing(form, setup.scaling) if options.scale else None,
+        collinear=collinear,
+        doubt=np.True_ if levels_off else collinear,
+        levels_off=levels_off,
         log_det_warm_up=warm_up,
         batch_warm_up=tuned_batch and can_warm_up_batch(form, setup.scheme),
         detect=options.detect and not form.always_solvable,
@@ -106,7 +126,8 @@ def has_own_float32(inputs: Inputs, form: Form) -> bool:
 
 def _factorises(inputs: Inputs, problem: Standard) -> bool:
     """Whether a finisher will end a slow run by a few factorisations, with no eigenvalues."""
-    return inputs.options.polish and NewtonSolver.of(problem, inputs.profile).reliable
+    solver = _newton_solver(inputs, problem)
+    return solver is not None and solver.reliable
 
 
 def _float32(inputs: Inputs, form: Form) -> Float32 | None:
@@ -148,18 +169,22 @@ def _warm_up(inputs: Inputs, form: Form, call: Call) -> LogDetWarmUp | None:
     return LogDetWarmUp.of(form, inputs.profile) if free and not call.batched else None
 
 
-def _finishers(
-    inputs: Inputs, problem: Standard, cost: float, call: Call
-) -> tuple[NewtonSolver | None, tuple[Finisher, ...]]:
-    """The special routes that apply, and then the general one."""
-    spectral = problem.h.decompositions(problem.form.c.shape)
-    if not inputs.options.polish or (spectral and problem.original.c.size > LARGEST_SPECTRAL):
-        return None, ()
+def _newton_solver(inputs: Inputs, problem: Standard) -> NewtonSolver | None:
+    """None if there is no second phase."""
+    if not inputs.options.polish:
+        return None
     solver = NewtonSolver.of(problem, inputs.profile)
+    return None if solver.spectral and problem.original.c.size > LARGEST_SPECTRAL else solver
+
+
+def _finishers(
+    inputs: Inputs, problem: Standard, solver: NewtonSolver, cost: float, call: Call
+) -> tuple[Finisher, ...]:
+    """The special routes that apply, and then the general one."""
     step_cost = solver.step_cost(problem, cost, inputs.profile)
     finishers = (
         None if call.batched else Reweighting.of(problem, solver),
         Interior(solver, step_cost) if Interior.applies(problem, solver, call.batched) else None,
         Semismooth.of(solver, step_cost, call.batched),
     )
-    return solver, tuple(finisher for finisher in finishers if finisher)
+    return tuple(finisher for finisher in finishers if finisher)

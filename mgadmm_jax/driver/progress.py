@@ -12,7 +12,7 @@ from ..base.loops import Scalars
 from ..base.pytrees import Data, pytree
 from ..newton.finisher import Finisher
 from ..results.criteria import is_accurate
-from ..results.status import RUNNING, Status
+from ..results.status import RUNNING, UNCONFIRMED, Status
 from .read import Inputs
 
 # The schedule reviews a run after this many iterations, or one part in so many of those before.
@@ -45,17 +45,23 @@ class Progress(Scalars):
     finishing_steps: Data
     attempts: Data  # of the second phase
     next_attempt: Data  # the iteration before which there is none
+    refutations: Data  # the points that have passed, and then failed the decrement test
+    no_minimiser: Data
 
     @classmethod
     def at_start(cls, valid: Data, sigma: Data) -> "Progress":
         """`sigma` is that of a warm start, or NaN."""
         status = namespace(valid).where(valid, RUNNING, np.int32(Status.INVALID_INPUT))
         unknown, zero = np.full((), np.inf, sigma.dtype), np.zeros((), np.int32)
-        return cls(status, Errors(*[unknown] * 5), sigma, unknown, *[zero] * 6)
+        return cls(status, Errors(*[unknown] * 5), sigma, unknown, *[zero] * 7, np.False_)  # type: ignore[call-arg]
 
     @property
     def running(self) -> Data:
         return self.status == RUNNING
+
+    @property
+    def unconfirmed(self) -> Data:
+        return self.status == UNCONFIRMED
 
     @property
     def logged(self) -> tuple[Data, Data, Data]:
@@ -79,7 +85,7 @@ def share_ahead(inputs: Inputs, progress: Progress) -> Data:
     error, tol = progress.best_error, inputs.tol
     xp = namespace(error, tol)
     gained = -xp.log(xp.clip(error, 1e-30, 0.5))
-    wanted = xp.log(xp.maximum(error, 1e-30)) - xp.log(xp.maximum(tol, 1e-30))
+    wanted = xp.log(xp.clip(error, 1e-30, 1e30)) - xp.log(xp.maximum(tol, 1e-30))
     return xp.maximum(wanted, 1) / gained
 
 
@@ -93,11 +99,19 @@ def newton_is_cheaper(inputs: Inputs, progress: Progress, finisher: Finisher, si
     )
     slow = is_active(inputs, progress) & (count * share_ahead(inputs, progress) > left)
     if not finisher.cost:  # Its batch takes the steps anyway, which give this member more digits.
-        just_solved = (progress.status == int(Status.SOLVED)) & (done > since)
+        just_solved = ((progress.status == int(Status.SOLVED)) | progress.unconfirmed) & (
+            done > since
+        )
         rough = ~is_accurate(progress.errors.worst, inputs.tol)
         slow |= just_solved & rough & (done >= SHORTEST_REVIEW_INTERVAL)
     waited = (done >= min(finisher.wait, 2**30)) | (done >= inputs.max_iter - done)
     return slow & waited & (done >= progress.next_attempt)
+
+
+def has_left_the_domain(progress: Progress, since: Data) -> Data:
+    """Whether (17) has just run into the edge of f's domain, from which a line search keeps off."""
+    stuck = (progress.status == int(Status.NON_FINITE)) & (progress.iterations > since)
+    return stuck & (progress.errors.worst < np.inf)
 
 
 def may_lack_a_solution(inputs: Inputs, progress: Progress) -> Data:

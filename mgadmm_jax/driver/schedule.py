@@ -1,7 +1,8 @@
 """What runs when. A plain call, `jit` and `vmap` all follow this one schedule.
 
 (17) runs, and is reviewed every 40 iterations or more. If Newton's method then promises to be
-cheaper, it gets an attempt. If the run has stalled, its drift is tested for a certificate.
+cheaper, it gets an attempt. If the run has stalled, its drift is tested for a certificate. Where
+small residuals may mislead, a point that passes gets one more attempt, as the decrement test.
 """
 
 import dataclasses
@@ -16,9 +17,15 @@ from ..newton.finisher import Finisher
 from ..problem.model import Coordinates
 from . import admm_phase, certify, newton_phase, warm_up
 from .admm_phase import AdmmState
+from .attempt import NewtonState
 from .control import Control
-from .newton_phase import NewtonState
-from .progress import is_active, may_lack_a_solution, newton_is_cheaper, next_review
+from .progress import (
+    has_left_the_domain,
+    is_active,
+    may_lack_a_solution,
+    newton_is_cheaper,
+    next_review,
+)
 from .read import LARGEST_MAX_ITER
 from .run import Run
 
@@ -43,11 +50,16 @@ def solve_run(control: Control, run: Run, until: Data = None, is_warm: bool = Fa
         wanted = warm_up.batch_is_cold(control.inputs, admm)
         admm = control.when(wanted, lambda admm: control.call(warm_up.for_a_batch, admm), admm)
     end = control.repeat(
-        lambda loop: loop.admm.progress.running & (loop.reviewed_at < until),
+        functools.partial(_goes_on, until),
         functools.partial(_cycle, control, until),
         _Loop(admm, run.ray, anchor, began),
     )
     return end.admm.run(end.ray)
+
+
+def _goes_on(until: Data, loop: _Loop) -> Data:
+    progress = loop.admm.progress
+    return (progress.running & (loop.reviewed_at < until)) | progress.unconfirmed
 
 
 def _zeros_like(array: Data) -> np.ndarray:
@@ -66,7 +78,12 @@ def _cycle(control: Control, until: Data, loop: _Loop) -> _Loop:
         progress, is_last = loop.admm.progress, number == len(plan.finishers) - 1
         its_turn = progress.attempts >= number if is_last else progress.attempts == number
         wanted = its_turn & newton_is_cheaper(inputs, progress, finisher, since)
-        loop = control.when(wanted, functools.partial(_attempt, control, finisher, wanted), loop)
+        if is_last and plan.levels_off:
+            wanted |= has_left_the_domain(progress, since) & (inputs.tol > 0)
+        testing = progress.unconfirmed & ~wanted if is_last and plan.doubt is not None else None
+        wanted = wanted if testing is None else wanted | testing
+        attempt = functools.partial(_attempt, control, finisher, wanted, testing)
+        loop = control.when(wanted, attempt, loop)
 
     if plan.detect:
         stalled = may_lack_a_solution(inputs, loop.admm.progress)
@@ -82,10 +99,14 @@ def _iterated(control: Control, admm: AdmmState, until: Data) -> AdmmState:
     return control.in_slices(admm_phase.iterate, going, admm, until)
 
 
-def _attempt(control: Control, finisher: Finisher, wanted: Data, loop: _Loop) -> _Loop:
+def _attempt(
+    control: Control, finisher: Finisher, wanted: Data, testing: Data, loop: _Loop
+) -> _Loop:
     """Newton's steps until they succeed or stall. They pause whenever they seem to diverge."""
     admm = loop.admm
-    newton, fixed = control.call(newton_phase.begin, finisher, admm.state, admm.progress, wanted)
+    newton, fixed = control.call(
+        newton_phase.begin, finisher, admm.state, admm.progress, wanted, testing
+    )
 
     def search(carried: tuple[NewtonState, Coordinates | None]) -> tuple:
         newton, ray = carried

@@ -1,8 +1,8 @@
 """The entry point."""
 
+import functools
 import numbers
 import time
-import warnings
 from typing import Any
 
 import jax
@@ -13,8 +13,8 @@ from ..base.meshes import on_automatic_axes
 from ..base.pytrees import Data, full_precision
 from ..problem.model import Model
 from ..results.result import Result
-from ..results.status import REMEDIES, ConvergenceWarning, Status, is_below_rounding
 from .clock import Clock
+from .diagnosis import warn_if_real_by_default, warn_unless_solved
 from .methods import Method
 from .parts import solve_parts
 from .plain import solve_plainly
@@ -51,7 +51,8 @@ def solve(
             whatever it can. A GPU and JAX's transformations always compile.
 
     A plain call raises `ValueError` or `TypeError` on bad input, and gives a `ConvergenceWarning`
-    for any status but SOLVED. Under a transformation, read `result.status`.
+    for any status but SOLVED, or if no minimiser seems to exist. Under a transformation, read
+    `result.status` and `result.no_minimiser`.
 
     >>> import mgadmm_jax as mg
     >>> result = solve(mg.models.QP(P=[[2.0]], q=[-4.0], A=[[1.0]], l=[0.0], u=[1.0]))
@@ -60,9 +61,11 @@ def solve(
     """
     began = time.perf_counter()
     request = read_request(problem, method, tol, max_iter, init)
+    warn_if_real_by_default(problem, request.inputs.model)
     result = run(request, time_limit, verbose, compile, spent=time.perf_counter() - began)
     if not request.transformed:
-        warn_unless_solved(result, request.inputs.tol, request.inputs.model)
+        inputs = request.inputs
+        warn_unless_solved(result, inputs.tol, inputs.max_iter, inputs.model)
     return result
 
 
@@ -93,34 +96,9 @@ def run(
             else:
                 result = solve_parts(inputs, parts, warm, clock, verbose, compile)
         if request.returns_numpy:
-            return jax.tree.map(_to_numpy, result)
+            # The matrices of joined parts are large, and nothing else holds them.
+            return jax.tree.map(functools.partial(_to_numpy, own=parts is not None), result)
         return _to_jax(result, placement_of(inputs))
-
-
-def warn_unless_solved(result: Result, tol: Data, model: Model | None = None) -> None:
-    """One warning for a result or a batch of them, from the frame of our caller's caller."""
-    statuses, tol = np.atleast_1d(result.status), np.asarray(tol)
-    expected = Status.SOLVED if tol > 0 else Status.MAX_ITERATIONS
-    failed = np.flatnonzero(statuses != expected)
-    if not failed.size:
-        return
-    first = failed[0]
-    status = Status(int(statuses[first]))
-    iterations, primal, dual = (
-        np.atleast_1d(field)[first]
-        for field in (result.iterations, result.primal_residual, result.dual_residual)
-    )
-    text = f"{status.name} after {iterations} iterations (residuals {primal:.1e} and {dual:.1e})."
-    if np.ndim(result.status):
-        text = f"{failed.size} of {statuses.size} problems are unsolved. Number {first}: {text}"
-    remedy = REMEDIES[status]
-    if model is not None and status in (Status.MAX_ITERATIONS, Status.TIME_LIMIT):
-        remedy = f"{model.advice()} {remedy}".strip()
-    if status == Status.MAX_ITERATIONS and is_below_rounding(tol):
-        remedy = f"tol={tol:.1g} is beyond the precision of {tol.dtype}; raise it."
-    if status == Status.MAX_ITERATIONS and tol.dtype == np.float32:
-        remedy += " Data in float64 allows more accuracy than float32."
-    warnings.warn(f"{text} {remedy}", ConvergenceWarning, stacklevel=3)
 
 
 def _to_jax(result: Result, device: jax.Device | None) -> Result:
@@ -135,10 +113,10 @@ def _to_jax(result: Result, device: jax.Device | None) -> Result:
     )
 
 
-def _to_numpy(array: Data) -> Any:
+def _to_numpy(array: Data, own: bool) -> Any:
     """A copy, which shares nothing with the data or a program. JAX would truncate float64."""
     if isinstance(array, jax.Array) and not (
         array.is_fully_addressable or array.is_fully_replicated
     ):
         return array
-    return np.array(array)[()]
+    return array if own and np.ndim(array) > 1 and array.flags.owndata else np.array(array)[()]

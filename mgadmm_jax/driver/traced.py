@@ -48,7 +48,7 @@ def _solve(inputs: Inputs, warm: WarmStart | None, other: Profile | None, verbos
     progress = run.progress
     if verbose:
         show_from_loop(False, progress.iterations, *progress.logged)
-    solved = progress.status == int(Status.SOLVED)
+    solved = (progress.status == int(Status.SOLVED)) & ~progress.no_minimiser
     at = Converged(inputs.profile, run.state, solved)
     # Added, not selected, so that derivatives pass through unchanged.
     void = jnp.where(

@@ -70,16 +70,10 @@ def _at_cold_start(model: Model) -> Any:
     return read_off(model, stored(form, state_at(form, *model.cold_start(form))))[0]
 
 
-def uniform_start(model: Model, warm: WarmStart | None, dtype: np.dtype) -> WarmStart:
-    """Any start, or none, in one structure, so that cold and warm solves share a compilation."""
-    shapes = solution_shapes(model)
-    if warm is None:
-        warm = WarmStart(type(shapes)(**dict.fromkeys(vars(shapes))), np.nan, Status.NON_FINITE)
-    sigma, status = (
-        fit("init.sigma", np.asarray(warm.sigma, dtype), ()),
-        np.asarray(warm.status, np.int32),
-    )
-    return WarmStart(completed(warm.solution, shapes), sigma, status)
+def blank_start(model: Model, dtype: np.dtype) -> WarmStart:
+    """One that is never used, so that cold and warm solves share a compilation."""
+    zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), solution_shapes(model))
+    return WarmStart(zeros, np.asarray(np.nan, dtype), np.asarray(Status.NON_FINITE, np.int32))
 
 
 def starting_point(model: Model, form: Form, warm: WarmStart | None) -> tuple[Coordinates, Array]:

@@ -15,6 +15,7 @@ from ..base.arrays import is_traced, x64_is_on
 from ..base.batching import is_staged
 from ..base.device import on_host, placement_of, profile_of, tracing_for_numpy
 from ..base.pytrees import Data, Tree, full_precision
+from .abandon import stop_if_abandoned
 from .break_even import current_series
 from .rules import NoRuleError
 from .walk import Meter, Walker
@@ -69,7 +70,7 @@ class _Program:
                 return None
 
     @functools.cached_property
-    def compiled(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
+    def compiled(self) -> tuple[Any, Any]:
         """The second may reuse the memory of the carried value."""
 
         def flat(*groups: list[Data]) -> list[Data]:
@@ -154,12 +155,17 @@ class Runner:
             self._series.begin_problem(program.meter)
         walker = self._walker(program, ahead, seconds)
         self.ran_compiled = walker is None
+        stop_if_abandoned()
         if walker is not None:
             with np.errstate(all="ignore"):
                 found = walker(*self._on_host, *map(np.asarray, (*leaves[0], *leaves[1])))
         else:
+            compiled = program.compiled[donate]
+            if seconds < np.inf and not program.is_compiled:  # The wait may outlast the caller.
+                compiled.lower(self._on_device, *leaves).compile()
             program.is_compiled = True
-            found = program.compiled[donate](self._on_device, *leaves)
+            stop_if_abandoned()
+            found = compiled(self._on_device, *leaves)
         return jax.tree.unflatten(program.returns, found)
 
     def _walker(self, program: _Program, ahead: float, seconds: float) -> Walker | None:

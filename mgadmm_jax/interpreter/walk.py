@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import elementwise, indexing, layout, linear_algebra, reductions  # noqa: F401
+from .abandon import stop_if_abandoned
 from .graph import Graph, Operation
 from .rules import Kernel, Staged, Types, kernel_for
 
@@ -164,6 +165,7 @@ def _while(meter: Meter, eqn: Any) -> Kernel:
     def loop(*values: Any) -> Sequence[Any]:
         going, carry, step = test.bind(*values[:first]), values[first + second :], None
         while going(*carry)[0]:
+            stop_if_abandoned()
             step = step or body.bind(*values[first : first + second])
             carry = step(*carry)  # type: ignore[assignment]
         return carry
@@ -201,6 +203,7 @@ def _scan(meter: Meter, eqn: Any) -> Kernel:
         step, carry = body.bind(*values[:fixed]), list(values[fixed : fixed + carried])
         given, rows = values[fixed + carried :], [np.empty(own.shape, own.dtype) for own in stacked]
         for k in order:
+            stop_if_abandoned()
             found = step(*carry, *[array[k] for array in given])
             carry = found[:carried]
             for array, row in zip(rows, found[carried:], strict=True):

@@ -8,7 +8,7 @@ from ..base.batching import any_member
 from ..base.pytrees import Array, Data, epsilon, max_norm, plus_diagonal, pytree, ratio, static
 from ..operators.matrices import Dense
 from ..operators.operator import Operator
-from ..operators.spectrum import dense_matrix
+from ..operators.spectrum import LinearMap, dense_matrix
 from ..prox.eigen import eigh
 from .system import Factor, LinearSolver, System, ridge_share
 
@@ -31,6 +31,16 @@ class Cholesky(Factor):
         identity = jnp.eye(len(self.lower), dtype=self.lower.dtype)
         return jax.lax.linalg.triangular_solve(self.lower, identity, left_side=True, lower=True)
 
+    def sharp_inverse_root(self, apply: LinearMap) -> Array:
+        """The same for the matrix with this product, which the factor only approximates.
+
+        Forming F'F squares the condition of F. Products with a nearly orthonormal basis do not, so
+        a second factor in that basis is as accurate as a QR factorisation would be.
+        """
+        basis = self.inverse_root()
+        images = dense_matrix(lambda v: apply(v @ basis), basis[0])
+        return cholesky(images @ basis.T, 0).inverse_root() @ basis
+
 
 @pytree
 class DenseSolver(LinearSolver):
@@ -45,10 +55,10 @@ class DenseSolver(LinearSolver):
             coupling = _gram_of_active_rows(system.A, system.weights.diagonal, system.zeros)
         else:
             coupling = system.A.gram_matrix(system.weights.diagonal, system.zeros)
-        return _cholesky(system.hessian.matrix() + coupling, jnp.ravel(system.ridge))
+        return cholesky(system.hessian.matrix() + coupling, jnp.ravel(system.ridge))
 
 
-def _cholesky(matrix: Array, ridge: Array) -> Cholesky:
+def cholesky(matrix: Array, ridge: Data) -> Cholesky:
     whole = plus_diagonal(matrix, ridge + ROUNDING * epsilon(matrix) * matrix)
     # LAPACK wants columns first, and the transpose of a symmetric matrix gives that for free.
     return Cholesky(jax.lax.linalg.cholesky(whole.T, symmetrize_input=False))
@@ -87,7 +97,7 @@ class Float32Inverse(Factor):
         rows = (roots[:, None] * system.A.matrix * scales).astype(np.float32)
         hessian = (scales[:, None] * system.hessian.matrix() * scales).astype(np.float32)
         ridge = (system.ridge * scales**2).astype(np.float32)
-        factor = _cholesky(hessian + jnp.tensordot(rows, rows, (0, 0)), ridge)
+        factor = cholesky(hessian + jnp.tensordot(rows, rows, (0, 0)), ridge)
         return cls(scales, factor.inverse_root())
 
     def solve(self, system: System, right: Array, scale: Data = 1.0, sigma: Data = 1.0) -> Array:

@@ -11,10 +11,11 @@ from tqdm import tqdm
 
 from ..base.arrays import is_traced, x64_is_on
 from ..base.pytrees import Tree
+from ..driver.diagnosis import warn_unless_solved
 from ..driver.methods import Method
 from ..driver.read import Request, default_tolerance, read_request
-from ..driver.solve import run, warn_unless_solved
-from ..driver.warm_start import uniform_start
+from ..driver.solve import run
+from ..driver.warm_start import blank_start
 from ..problem.model import Model
 from ..results.result import Result
 from .members import read_members
@@ -74,7 +75,7 @@ def solve_batch(
         result = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
         dtype = result.sigma.dtype
         warn_unless_solved(
-            result, np.asarray(default_tolerance(dtype) if tol is None else tol, dtype)
+            result, np.asarray(default_tolerance(dtype) if tol is None else tol, dtype), max_iter
         )
     return result if dtype == np.float64 and not x64 else jax.device_put(result, sharding)
 
@@ -91,7 +92,7 @@ def _sharding_of_members(data: Tree) -> NamedSharding | None:
 def _affordable_chunk(request: Callable[[Tree], Request], data: Tree) -> int:
     def footprint(member: Tree) -> Tree:
         inputs = request(member).inputs
-        return member, uniform_start(inputs.model, None, inputs.tol.dtype)
+        return member, blank_start(inputs.model, inputs.tol.dtype)
 
     shapes = jax.eval_shape(footprint, jax.tree.map(operator.itemgetter(0), data))
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))

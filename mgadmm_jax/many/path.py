@@ -10,10 +10,11 @@ import numpy as np
 from tqdm import tqdm
 
 from ..base.pytrees import Data, Tree
+from ..driver.diagnosis import warn_unless_solved
 from ..driver.methods import Method
 from ..driver.read import read_request
-from ..driver.solve import run, warn_unless_solved
-from ..driver.warm_start import uniform_start
+from ..driver.solve import run
+from ..driver.warm_start import blank_start
 from ..interpreter.break_even import series_of
 from ..interpreter.programs import in_numpys_reach
 from ..problem.model import Model
@@ -50,7 +51,7 @@ def solve_path(
             problem = build(jax.tree.map(lambda leaf, at=index: leaf[at], values))
             request = read_request(problem, method, tol, max_iter, init)
             if init is None and request.transformed:
-                blank = uniform_start(request.inputs.model, None, request.dtype)
+                blank = blank_start(request.inputs.model, request.dtype)
                 request = dataclasses.replace(request, warm=blank)
             init = run(request, None, False, compile)
             results.append(init)
@@ -58,5 +59,7 @@ def solve_path(
     result = jax.tree.map(lambda *fields: xp.stack(fields), *results)
     result = result if xp is jnp or request.returns_numpy else jax.device_put(result)
     if not request.transformed:
-        warn_unless_solved(result, request.inputs.tol)
+        warn_unless_solved(
+            result, request.inputs.tol, request.inputs.max_iter, request.inputs.model
+        )
     return result

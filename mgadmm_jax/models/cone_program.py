@@ -52,7 +52,9 @@ class ConeProgram(Model):
         y = state.y.blocks[0] if self.b.size else jnp.zeros_like(self.b)
         (x,), image, dual = state.x.blocks, state.x.image, -state.y.subgradient
         binding = self.b + jnp.where(dual == 0, 0, self.far)
-        quality = self.program.quality(x, dual, (image, y, -self.b), binding * dual)
+        quality = self.program.quality(
+            x, dual, (image, y, -self.b), binding * dual, of_form.rounding
+        )
         if self.cones is None:
             return quality
         error = cone_error(self.cones, self.program.A, x, y, binding, image + y - self.b)

@@ -30,6 +30,7 @@ from .unit_variances import (
 
 # A far larger mu than a variance would set every norm, so the second constraint is scaled to this.
 LARGEST_BOUND = 10.0
+BALANCED_FROM = 2.0
 
 
 @pytree
@@ -158,7 +159,9 @@ class _LatentDual(Model):
         if not self.scaled:
             return jnp.ones((2, *self.S.shape), self.S.dtype)
         variances = diagonal_of(self.S)
-        second = jnp.maximum(variances, self.mu / LARGEST_BOUND)
+        # Beside a far smaller mu, U is about mu and L the inverse variance. This makes them alike.
+        balanced = jnp.minimum(variances, BALANCED_FROM * jnp.sqrt(self.mu * variances))
+        second = jnp.maximum(balanced, self.mu / LARGEST_BOUND)
         return jnp.stack([unit_factor(sizes, True) for sizes in (variances, second)])
 
     def _parts(self, state: State) -> tuple[Array, Array]:

@@ -100,7 +100,8 @@ class _PrimalQP(Model):
         # A row with a multiplier must sit at that bound, which tests complementarity as well.
         inactive = jnp.where(at.dual < 0, self.box.lower, self.box.project(image))
         y = jnp.where(at.dual > 0, self.box.upper, inactive)
-        quality = self.program.quality(at.x, at.dual, (image, -y), at.dual * y)
+        rounding = None if self.solved_through_dual else of_form.rounding
+        quality = self.program.quality(at.x, at.dual, (image, -y), at.dual * y, rounding)
         if not self.program.rows:
             return quality
         A, bounds = self.program.A, jnp.where(y == image, 0, y)

@@ -7,7 +7,7 @@ import scipy.sparse
 from ..admm.residuals import relative_of
 from ..base.arrays import is_traced
 from ..base.device import Profile
-from ..base.pytrees import Array, Data, inner, pytree, static, total
+from ..base.pytrees import Array, Blocks, Data, epsilon, inner, pytree, ratio, static, total
 from ..base.reader import Reader
 from ..base.reductions import maxima, squares, sums
 from ..operators.factorability import ALWAYS_FACTORISED, affordable
@@ -17,7 +17,10 @@ from ..operators.semidefinite import read_semidefinite
 from ..operators.structured import Diagonal, NoRows, image_shape, read_operator
 from ..problem.form import Side, side
 from ..problem.model import Quality, relative_gap
+from ..prox.thresholds import shrink
 from ..smooth.quadratic import Quadratic
+
+MOST_ROUNDING = 3e-5
 
 
 @pytree
@@ -54,16 +57,29 @@ class QuadraticProgram:
     def objective(self, x: Array) -> Array:
         return inner(x, self.P.apply(x)) / 2 + inner(self.q, x)
 
-    def quality(self, x: Array, dual: Array, terms: tuple[Array, ...], support: Array) -> Quality:
+    def quality(
+        self,
+        x: Array,
+        dual: Array,
+        terms: tuple[Array, ...],
+        support: Array,
+        rounding: Blocks | None,
+    ) -> Quality:
         """`terms` add up to the constraints' violation, and `support` to the dual's linear cost."""
         Px, pull, violation = self.P.apply(x), self.A.adjoint(dual), total(terms)
         stationarity = Px + self.q + pull
-        bend, slope, support, *found = sums(
-            *(x * Px, x * self.q, support, x * stationarity, dual * violation),
-            *squares([stationarity, Px, self.q, pull, violation, *terms]),
+        noticed = shrink(stationarity, rounding[0]) if rounding else stationarity
+        bend, slope, terms_of_gap, support, *found = sums(
+            *(x * Px, x * self.q, abs(support), support, x * stationarity, dual * violation),
+            *squares([noticed, Px, self.q, pull, violation, *terms]),
         )
         errors, duals, primals = found[:2], found[2:6], found[6:]
         gap, cancelled = relative_gap(bend / 2 + slope, -bend / 2 - support, *errors)
+        # The terms may be far larger than their sum, and their rounding is no error.
+        lost = jnp.minimum(
+            ratio(epsilon(x) * terms_of_gap, 1 + abs(bend / 2 + slope)), MOST_ROUNDING
+        )
+        gap, cancelled = shrink(gap, lost), shrink(cancelled, lost)
         # With many rows, a small Euclidean norm can hide one that is far off.
         worst, size = maxima(abs(violation), abs(terms[0]))
         worst_row = worst / (1 + size)

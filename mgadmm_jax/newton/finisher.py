@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -31,6 +31,19 @@ class Setting:
     iterations_left: Array
     attempts: Array  # the earlier ones, of all finishers
     wanted: Data  # in a batch, whether this member takes part
+    testing: Data = None  # whether the attempt is the decrement test; None if it cannot be
+    collinear: Data = None  # whether a factor alone is likely to miss a direction
+
+
+class Descent(NamedTuple):
+    """What the decrement test needs to know of a step."""
+
+    objective: Array  # after it
+    gain: Array  # in that, about
+    distance: Array  # that u has moved, in the scaled problem
+    stiffness: Array  # its square in the diagonal of the Hessian
+    levels_off: Array  # whether the slope vanished far more slowly than a quadratic's
+    settled: Array  # whether the active set has stayed as it was
 
 
 @dataclasses.dataclass(frozen=True)
@@ -46,6 +59,7 @@ class Proposal:
     extent: tuple[Data, Data] = 0.0, 0.0  # of the scaled u and z, all of which a ray must rule out
     diverging: Data = False  # whether that is worth a pause and a test
     iterations: Data = 0  # the steps of (17) that it took
+    descent: Descent | None = None
 
 
 class Finisher(abc.ABC):

@@ -11,9 +11,9 @@ from ..base.device import Profile
 from ..base.pytrees import Array, epsilon, pytree, static
 from ..base.tangents import symmetric_jacobian
 from ..linsys.choice import solver_kind
-from ..linsys.dense import DenseSolver
+from ..linsys.dense import Cholesky, DenseSolver
 from ..linsys.grid import GridSolver
-from ..linsys.iterative import IterativeSolver
+from ..linsys.iterative import IterativeSolver, conjugate_gradients
 from ..linsys.sparse import SparseSolver
 from ..linsys.system import Factor, Hessian, LinearSolver, System
 from ..operators.matrices import Sparse
@@ -28,6 +28,8 @@ from ..smooth.parts import parts_of
 from .standard import Standard, Units
 
 MOST_CG_STEPS = 500
+SHARPENING_STEPS = 6
+SHARP_TOLERANCE = 1e-4
 USUAL_CG_STEPS = 100
 CG_STEPS_BESIDE_A_FACTOR = 30
 CG_STEPS_PER_ROUND_TRIP = 20
@@ -143,6 +145,11 @@ class NewtonSolver:
         return self.kind in ("dense", "sparse")
 
     @property
+    def can_confirm(self) -> bool:
+        """Whether the decrement test is affordable."""
+        return self.direct or (self.kind == "iterative" and not self.spectral)
+
+    @property
     def reliable(self) -> bool:
         """Whether a stalled attempt tends to recover: with factors, and without eigenvalues."""
         return self.direct and not self.spectral
@@ -168,6 +175,17 @@ class NewtonSolver:
         inner: dict[str, LinearSolver] = {"sparse": SparseSolver(), "grid": GridSolver()}
         solver = IterativeSolver(tolerance, MOST_CG_STEPS, steps, inner.get(self.kind))
         return solver.factorise(system)
+
+    def sharpened(self, system: System, factor: Factor, ridge: Array, right: Array) -> Array:
+        """The solution with just this ridge, and with curvature that the factor has rounded off."""
+        exact = dataclasses.replace(system, ridge=ridge)
+        if isinstance(factor, Cholesky):
+            root = factor.sharp_inverse_root(exact.apply)
+            return (root @ right) @ root
+        solver = IterativeSolver(SHARP_TOLERANCE, SHARPENING_STEPS)
+        return conjugate_gradients(
+            exact.apply, functools.partial(factor.solve, system), right, solver
+        )
 
     def constant_hessian(self, problem: Standard) -> Array | None:
         """As a dense matrix, if all steps can share that."""

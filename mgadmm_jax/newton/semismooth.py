@@ -14,16 +14,17 @@ a huge penalty. Where the terms are piecewise linear, that is a solve on the gue
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from ..base.batching import when
-from ..base.pytrees import Array, epsilon, packed, pytree, ratio, select, static
+from ..base.pytrees import Array, Data, epsilon, packed, pytree, ratio, select, static
 from ..base.reductions import maxima, squares, sums
-from .finisher import Finisher, Proposal, Setting, natural_penalties, wait_before
-from .line_search import line_search
+from .finisher import Descent, Finisher, Proposal, Setting, natural_penalties, wait_before
+from .line_search import LONGEST, line_search
 from .linear import HessianAt, NewtonSolver, with_image_curvature
 from .rescaling import Rescaling, curved_cones, rebalanced
 from .standard import Standard, Units
@@ -35,6 +36,8 @@ CG_TOLERANCE = 1e-2
 POLISHING_PENALTY = -0.45
 LARGEST_PENALTY = -0.65
 POLISHING_PROXIMAL = 0.6
+LEAST_PROXIMAL = 1.2
+TESTING_PROXIMAL = 1.5  # That of the decrement test only keeps rounding from looking like a gain.
 POLISHING_BELOW = 1e-2  # the error from which it is worth a try
 FIRST_PENALTY = 10.0
 # Beside a curved f it starts lower, since kinks that are stiffer than f block the steps.
@@ -150,6 +153,7 @@ class Semismooth(Finisher):
         # A chunk may cut a member's first attempt short. It gets another once (17) has solved it.
         again = self.batched and (setting.attempts == 1) & (setting.error < 10 * setting.tol)
         polishing = ((setting.attempts == 0) | again) & near & (may_polish and self.solver.direct)
+        polishing &= setting.testing is None or ~setting.testing
         share = jnp.maximum(BESIDE_CURVATURE * ratio_of_sizes / natural, LEAST_PENALTY)
         share = jnp.where(units.balance > 0, share, 1)
         first = share * FIRST_PENALTY * jnp.where(problem.h.pinned(), EQUALITY_BOOST, 1)
@@ -158,6 +162,10 @@ class Semismooth(Finisher):
         )
         proximal = natural * epsilon(u) ** POLISHING_PROXIMAL
         proximal += jnp.where(polishing, 0, FIRST_PROXIMAL * ratio_of_sizes)
+        if setting.testing is not None:
+            proximal = jnp.where(
+                setting.testing, natural * epsilon(u) ** TESTING_PROXIMAL, proximal
+            )
         zero = jnp.zeros_like(natural)
         numbers = _Numbers(
             zero + polishing, natural, proximal, zero, zero, zero, *[zero + jnp.inf] * 2
@@ -189,6 +197,9 @@ class Semismooth(Finisher):
         factor = self.solver.factorise(whole, CG_TOLERANCE, few_rows=True)
         # NaN spares the host a factorisation.
         direction = factor.solve(whole, jnp.where(setting.wanted, right, jnp.nan))
+        if setting.collinear is not None and self.solver.direct:
+            sharpened = functools.partial(self.solver.sharpened, whole, factor, ridge, right)
+            direction = when(setting.collinear & setting.wanted, sharpened, direction)
         change = K.apply(direction)
         v = image - problem.form.c + iterate.multiplier / penalty
 
@@ -219,7 +230,10 @@ class Semismooth(Finisher):
         y, z = select(polishing, pair, select(broken, (iterate.y, iterate.z), (y, z)))
 
         moved = dataclasses.replace(iterate, u=u, y=y, z=z)
-        following, outcome = _reviewed(setting, moved, _Step(length, slope, linear, broken))
+        (size,) = sums((squares(u, units.curvature), squares(v, penalty) * (z != 0)))
+        step = _Step(length, slope, linear, broken, epsilon(u) ** 2 * size)
+        following, outcome = _reviewed(setting, moved, step)
+        descent = None if setting.testing is None else _descent(setting, moved, step, direction)
         dz = z - iterate.multiplier
         if frame is not None:
             pair, dz = frame.rescaling.outside(*pair), frame.rescaling.forward.adjoint(dz)
@@ -241,6 +255,7 @@ class Semismooth(Finisher):
             drift=(u - iterate.centre, dz),
             extent=(jnp.sqrt(extent[0]), jnp.sqrt(extent[1])),
             diverging=outcome.diverging,
+            descent=descent,
         )
 
 
@@ -254,6 +269,7 @@ class _Step(NamedTuple):
     slope: Array  # at its start: the negative of the squared Newton decrement
     linear: Array  # the multiplier that the linear model has predicted
     broken: Array
+    rounding: Array  # what the last digits of u and v can add to the slope
 
 
 class _Outcome(NamedTuple):
@@ -263,6 +279,31 @@ class _Outcome(NamedTuple):
     strained: Array
 
 
+def _if_collinear(setting: Setting, then: float, otherwise: float) -> Data:
+    return otherwise if setting.collinear is None else jnp.where(setting.collinear, then, otherwise)
+
+
+def _descent(setting: Setting, at: _Iterate, step: _Step, direction: Array) -> Descent:
+    problem, units = setting.problem, setting.units
+    distance, stiffness, mismatch, move = sums(
+        squares(direction, units.columns),
+        squares(direction, units.curvature),
+        squares(at.z - step.linear, 1 / at.penalty),
+        squares(at.z - at.multiplier, 1 / at.penalty),
+    )
+    smooth = problem.form.x.smooth_value((at.u,), problem.K.apply(at.u))
+    return Descent(
+        objective=smooth + problem.h.cost(at.y, -problem.B * at.z),
+        gain=jnp.where(step.slope < 0, -step.slope * step.length / 2, 0),
+        distance=jnp.where(step.broken, 0, step.length * jnp.sqrt(distance)),
+        stiffness=step.length**2 * stiffness,
+        levels_off=(-step.slope > 100 * step.rounding)
+        & (step.length > 1)
+        & (step.length < LONGEST),
+        settled=mismatch <= epsilon(move) ** 0.5 * move + 1e4 * step.rounding,
+    )
+
+
 def _reviewed(setting: Setting, at: _Iterate, step: _Step) -> tuple[_Iterate, _Outcome]:
     """The next subproblem, if this one is solved well enough."""
     problem, units, numbers = setting.problem, setting.units, _Numbers(*at.numbers)
@@ -270,10 +311,11 @@ def _reviewed(setting: Setting, at: _Iterate, step: _Step) -> tuple[_Iterate, _O
     moved = at.z - at.multiplier
     violations = units.rows * (moved / at.penalty) ** 2
     violations = problem.h.supported_metric(violations, jnp.mean) if moved.size else violations
-    dual_move, primal_move, mismatch = sums(
+    dual_move, primal_move, mismatch, size = sums(
         squares(moved, 1 / at.penalty),
         squares(at.u - at.centre, numbers.proximal * units.columns),
         squares(at.z - step.linear, 1 / at.penalty),
+        (squares(at.u, numbers.natural * units.columns), squares(at.z, 1 / at.penalty)),
     )
     (violation,), move = maxima(violations), dual_move + primal_move
 
@@ -282,6 +324,8 @@ def _reviewed(setting: Setting, at: _Iterate, step: _Step) -> tuple[_Iterate, _O
     long, steps = step.length > LONG_STEP, numbers.steps + 1
     exact = problem.form.x.traits.quadratic & (step.length == 1) & (mismatch <= move / 100)
     at_rounding = (steps > 1) & (step.length == 0)
+    noise = _if_collinear(setting, precision**0.75, precision)
+    at_rounding |= (steps >= QUICK) & (-step.slope <= noise * size + step.rounding)
     solved = ((long & (-step.slope <= move / 4)) | exact | at_rounding) & ~step.broken
     creeping = ~solved & (numbers.long_steps + long >= CREEPING) & (not problem.h.polyhedral)
     renewed, solved = polishing | solved | creeping, solved & ~polishing
@@ -291,12 +335,13 @@ def _reviewed(setting: Setting, at: _Iterate, step: _Step) -> tuple[_Iterate, _O
     growth = jnp.maximum(common, slow * ROW_GROWTH * jnp.sqrt(ratio(violations, violation)))
     unit = numbers.natural * units.rows
     penalty = at.penalty * jnp.where(creeping & ~polishing, 0.1, growth)
-    penalty = jnp.clip(penalty, unit * LEAST_PENALTY, unit * precision**LARGEST_PENALTY)
+    largest = _if_collinear(setting, precision**-1.3, precision**LARGEST_PENALTY)
+    penalty = jnp.clip(penalty, unit * LEAST_PENALTY, unit * largest)
     held_back = solved & (primal_move > dual_move)
     proximal = numbers.proximal / jnp.where(held_back, ROW_GROWTH, common)
-    proximal = jnp.where(
-        step.broken, 100 * proximal, jnp.maximum(proximal, precision**1.2 * numbers.natural)
-    )
+    least = _if_collinear(setting, precision**TESTING_PROXIMAL, precision**LEAST_PROXIMAL)
+    least = jnp.minimum(least * numbers.natural, numbers.proximal)
+    proximal = jnp.where(step.broken, 100 * proximal, jnp.maximum(proximal, least))
 
     progressed = solved & (violation < numbers.least_violation / 4)
     following = numbers._replace(

@@ -24,6 +24,7 @@ from ..base.device import Profile
 from ..base.pytrees import Array, epsilon, full_precision, largest, pytree, select
 from ..base.reductions import squares, sums
 from ..base.tangents import nonzero_tangents, partial_jvp
+from ..operators.stacked import extracted
 from ..problem.form import Form
 from ..problem.model import Model
 from ..problem.state import State
@@ -106,7 +107,7 @@ def _root_jvp(primals: tuple, tangents: tuple) -> tuple[Pair, Pair]:
 
     # As one vector, since JAX cannot transpose a solve of which one part is known.
     def halves(flat: Array) -> Pair:
-        return flat[: len(point[0])], flat[len(point[0]) :]
+        return flat[: len(point[0])], extracted(flat, len(point[0]), point[1].shape)
 
     def solver(transposed: bool) -> Callable[[Any, Array], Array]:
         solve = chunked(functools.partial(_solve, transposed=transposed), about.profile)

@@ -21,6 +21,8 @@ def embedded(part: Array, start: int, size: int) -> Array:
 
 def extracted(x: Array, start: int, shape: Shape) -> Array:
     """The array of this shape that begins at `start` in a vector."""
+    if not math.prod(shape):  # At an empty slice of a concatenation, XLA's export goes wrong.
+        return jnp.zeros(shape, x.dtype)
     return x[start : start + math.prod(shape)].reshape(shape)
 
 

@@ -3,22 +3,40 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.flatten_util import ravel_pytree
 
-from ..base.pytrees import Array, Blocks, select
+from ..base.batching import when
+from ..base.pytrees import Array, Blocks, epsilon, ratio, select, total
 from ..base.reductions import squares, sums
 from ..operators.spectrum import probe
 from .form import Form, Side
 
 # The entries of the points that are tried in turn, times about 1. The last is the identity matrix.
 LEVELS = (0.0, 1.0, 1e-3, -1.0, 1e3, 0.0)
+LIFTS = 100
+MARGIN_DECAY = 0.8
+IDLE_WEIGHT = 0.01
+CG_STEPS = 30
 
 
 def inside(form: Form, side: Side, given: Blocks | None = None) -> Blocks:
-    """The given point, or the first simple one that will do, in the prox term's domain."""
-    zeros = form.zeros(side)
-    given = zeros if given is None else tuple(map(jnp.asarray, given))
-    if side.traits.trusted:
-        return given
+    """The given point, or else one that will do, in the prox term's domain."""
+    given = form.zeros(side) if given is None else tuple(map(jnp.asarray, given))
+    return given if side.traits.trusted else _searched(side, given)
+
+
+@jax.jit
+def _searched(side: Side, given: Blocks) -> Blocks:
+    """Simple points first. Then the arguments of logarithms are made positive."""
+
+    def admitted(blocks: Blocks) -> Blocks:
+        return side.prox.kernel(blocks[0], jnp.asarray(1e-6, given[0].dtype)), *blocks[1:]
+
+    def will_do(blocks: Blocks) -> Array:
+        value, slope = jax.value_and_grad(lambda x: side.smooth_value(x, sum(side.images(x))))(
+            blocks
+        )
+        return jnp.isfinite(value + sums(squares(slope))[0])
 
     def candidate(number: Array) -> Blocks:
         def entries(like: Array) -> Array:
@@ -29,16 +47,52 @@ def inside(form: Form, side: Side, given: Blocks | None = None) -> Blocks:
                 len(like), like.shape[1], dtype=like.dtype
             )
 
-        first, *others = select(number % len(LEVELS) == 0, given, tuple(map(entries, zeros)))
-        return side.prox.kernel(first, jnp.asarray(1e-6, form.c.dtype)), *others
+        return select(number % len(LEVELS) == 0, given, tuple(map(entries, given)))
+
+    bounded = bool(jax.eval_shape(_arguments, side, given))
 
     def attempt(carry: tuple[Blocks, Array, Array]) -> tuple[Blocks, Array, Array]:
-        blocks = candidate(carry[2])
-        value, slope = jax.value_and_grad(lambda x: side.smooth_value(x, sum(side.images(x))))(
-            blocks
-        )
-        return blocks, jnp.isfinite(value + sums(squares(slope))[0]), carry[2] + 1
+        blocks, _, number = carry
+        simple, later = candidate(number), number - len(LEVELS)
+        if bounded:
+            simple = when(
+                later > 0,
+                lambda: _lifted(side, blocks, MARGIN_DECAY ** (later - 1).astype(blocks[0].dtype)),
+                simple,
+            )
+        blocks = admitted(simple)
+        return blocks, will_do(blocks), number + 1
 
-    # If none will do, the count comes round to the first again.
-    first = zeros, jnp.asarray(False), jnp.zeros((), np.int32)
-    return jax.lax.while_loop(lambda c: ~c[1] & (c[2] <= len(LEVELS)), attempt, first)[0]
+    # If no simple point will do, the count comes round to the first again.
+    first, last = (
+        (given, jnp.asarray(False), jnp.zeros((), np.int32)),
+        len(LEVELS) + bounded * LIFTS,
+    )
+    return jax.lax.while_loop(lambda c: ~c[1] & (c[2] <= last), attempt, first)[0]
+
+
+def _arguments(side: Side, blocks: Blocks) -> list[Array]:
+    return side.smooth.positive_arguments(blocks) + side.of_image.positive_arguments(
+        total(side.images(blocks))
+    )
+
+
+def _lifted(side: Side, blocks: Blocks, margin: Array) -> Blocks:
+    """The least-squares step that lifts low arguments to the margin, and moves others little."""
+    flat, split = ravel_pytree(blocks)
+    values, forward = jax.linearize(lambda v: jnp.concatenate(_arguments(side, split(v))), flat)
+
+    def backward(rows: Array) -> Array:
+        return jax.linear_transpose(forward, flat)(rows)[0]
+
+    weights = jnp.where(values < margin, 1, IDLE_WEIGHT)
+    # The columns may be in any units.
+    norms = sum(backward(sample) ** 2 for sample in (probe(values), jnp.ones_like(values)))
+    step = jax.scipy.sparse.linalg.cg(
+        lambda v: backward(weights * forward(v)),
+        backward(jnp.maximum(margin - values, 0)),
+        M=lambda v: ratio(v, norms),
+        maxiter=CG_STEPS,
+        tol=epsilon(flat) ** 0.7,
+    )[0]
+    return split(flat + step)

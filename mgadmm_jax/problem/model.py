@@ -24,6 +24,7 @@ class Quality:
     unreported: Data = 0.0  # further conditions of the model
     # The largest violation of a row or a cone over its own size, which has a looser bound.
     own_scale: Data = 0.0
+    rounding: Blocks | None = None  # what does not count of the dual residual, by the blocks of x
 
 
 @pytree

@@ -28,8 +28,8 @@ def symmetric_part(matrix: Array) -> Array:
     return (matrix + matrix.mT) / 2
 
 
-@on_each
-def eigh(matrix: Array) -> tuple[Array, Array]:
+@in_turn_on_cpu
+def _eigh(matrix: Array) -> tuple[Array, Array]:
     """An eigendecomposition that answers non-finite input with NaN: LAPACK may hang on it."""
     finite = jnp.isfinite(matrix)
     # LAPACK wants columns first, and the transpose of a symmetric matrix gives that for free.
@@ -37,9 +37,13 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return jnp.where(finite.all(), values, jnp.nan), vectors
 
 
-# A derivative has several decompositions that do not depend on each other.
-_eigh_in_turn = jax.custom_jvp(in_turn_on_cpu(eigh))
-_eigh_in_turn.defjvp(functools.partial(jax.jvp, eigh))
+@jax.custom_jvp
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """That of a matrix, or of each in a stack."""
+    return on_each(_eigh)(matrix)
+
+
+eigh.defjvp(functools.partial(jax.jvp, on_each(_eigh.fun)))  # type: ignore[attr-defined]
 
 
 def recompose(values: Array, vectors: Array) -> Array:
@@ -71,7 +75,7 @@ def _daleckii_krein(
 ) -> tuple[Array, Array]:
     """JAX's own rule for eigenvectors divides by the gaps between eigenvalues."""
     matrix, parameter = primals
-    values, vectors = _eigh_in_turn(matrix)
+    values, vectors = eigh(matrix)
     mapped, drift = jax.jvp(lambda a: function(values, a), (parameter,), (tangents[1],))
     weights = divided_differences(function, values, parameter)
     # Fused into the products of a batch, these meet a fault in the GPU compiler of JAX 0.10.2.

@@ -20,10 +20,11 @@ FAR = 1e5
 
 @pytree
 class L1About(ProxTerm):
-    """sum_i weight_i |x_i - centre_i|."""
+    """sum_i weight_i |x_i - centre_i| + tilt_i (x_i - centre_i)."""
 
     weight: Data
     centre: Data
+    tilt: Data = None
     polyhedral = finite = True
 
     def checked(self, reader: Reader, name: str, shape: Shape) -> "L1About":
@@ -31,14 +32,16 @@ class L1About(ProxTerm):
         return L1About(weight, reader.array(f"{name}.centre", self.centre, shape))
 
     def value(self, x: Array) -> Array:
-        return jnp.sum(self.weight * abs(x - self.centre))
+        return self.recession(x - self.centre)[1]
 
     def kernel(self, v: Array, step: Array) -> Array:
+        v = v if self.tilt is None else v - step * self.tilt
         reach, offset = step * self.weight, v - self.centre
         return jnp.where(abs(offset) < reach, self.centre, v - jnp.sign(offset) * reach)
 
     def recession(self, direction: Array) -> tuple[Array, Data]:
-        return direction, jnp.sum(self.weight * abs(direction))
+        slopes = self.weight * abs(direction)
+        return direction, jnp.sum(slopes if self.tilt is None else slopes + self.tilt * direction)
 
 
 @pytree

@@ -8,7 +8,7 @@ import numpy as np
 from ..admm.residuals import ScaledResiduals
 from ..base.pytrees import Array, Data, epsilon, largest, ratio
 from ..problem.model import Quality
-from .status import ROUNDING_LEVEL, RUNNING, Status, is_below_rounding
+from .status import ROUNDING_LEVEL, RUNNING, UNCONFIRMED, Status, is_below_rounding
 
 # Where one of the primal and dual solutions is zero, this share of the other gives it a size.
 BORROWED_SIZE = 1e-3
@@ -18,6 +18,7 @@ MOST_TIGHTENING = 100
 OWN_SCALE_SLACK = 100
 LEAST_OWN_SCALE_BOUND = 1e-4
 PATIENCE = 300
+MOST_REFUTATIONS = 8
 ACCURATE = 1e-2  # of the tolerance
 PRECEDENCE = (
     Status.NON_FINITE,
@@ -58,6 +59,12 @@ def multiplier_drift(sizes: ScaledResiduals, unit: Array, sigma: Array, tol: Arr
     return ratio(sizes.primal, jnp.maximum(size, least * sizes.primal_size))
 
 
+def off_the_equations(primal: Array, spacing: Array, tol: Array) -> Array:
+    """The primal residual again, as the distance to where nearly parallel equations meet."""
+    tightening = jnp.maximum(spacing * OWN_SCALE_SLACK / 10, ratio(1e3 * epsilon(tol), tol))
+    return primal / tightening
+
+
 def own_scale_bound(tol: Data) -> Data:
     """How far one row or cone may be off, relative to its own size."""
     return jnp.maximum(OWN_SCALE_SLACK * tol, LEAST_OWN_SCALE_BOUND)
@@ -77,6 +84,16 @@ def decide(cases: Mapping[Status, Data], otherwise: Data = RUNNING) -> Array:
         if outcome in cases:
             status = jnp.where(cases[outcome], np.int32(outcome), status)
     return status
+
+
+def provisional(status: Array, doubt: Data, refutations: Array) -> Array:
+    """Where there is `doubt`, a point that passes must meet the decrement test too."""
+    if doubt is None:
+        return status
+    awaiting = jnp.where(
+        refutations < MOST_REFUTATIONS, UNCONFIRMED, np.int32(Status.MAX_ITERATIONS)
+    )
+    return jnp.where(doubt & (status == int(Status.SOLVED)), awaiting, status)
 
 
 def is_solved(error: Array, tol: Array) -> Array:

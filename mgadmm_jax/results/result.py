@@ -29,6 +29,8 @@ class Result:
         certificate: the proof of infeasibility or unboundedness. It is zero for other statuses, and
             None for a model that always has a solution.
         finishing_steps: Newton's and other steps of the second phase, beside `iterations`.
+        no_minimiser: whether the objective seems to keep falling as x grows, as it does for classes
+            that can be separated. The residuals pass, but the size of the solution is arbitrary.
     """
 
     solution: Any
@@ -42,10 +44,12 @@ class Result:
     history: History
     certificate: Certificate | None
     finishing_steps: Data = 0
+    no_minimiser: Data = False
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        # Version 0.1 did not count the finisher's steps.
-        vars(self).update({"finishing_steps": 0 * fields["iterations"]} | fields)
+        # Earlier releases stored neither.
+        none = 0 * fields["iterations"]
+        vars(self).update({"finishing_steps": none, "no_minimiser": none > 0} | fields)
 
     @property
     def converged(self) -> Array:
@@ -78,6 +82,7 @@ class Result:
         )
         return {
             "status": ", ".join(names),
+            **({"no minimiser": _span(flags, "")} if np.any(flags := self.no_minimiser) else {}),
             "objective": _span(self.objective, ".8g"),
             "iterations": _span(self.iterations, "d"),
             **(

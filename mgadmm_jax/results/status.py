@@ -10,6 +10,7 @@ import numpy as np
 from ..base.pytrees import Data, epsilon
 
 RUNNING = np.int32(-1)
+UNCONFIRMED = np.int32(-2)  # The residuals pass, and the decrement test is still to come.
 # Rounding alone leaves relative residuals of about this many times the machine precision.
 ROUNDING_LEVEL = 50
 
@@ -50,8 +51,8 @@ REMEDIES = {
         "No solution exists: the objective is unbounded along result.certificate.direction."
     ),
     Status.NON_FINITE: (
-        "NaN or inf arose, and the result is the last finite point. Check that f and g are "
-        "smooth wherever p and q are finite: x log x is not, and belongs in p as prox.Entropy(). "
+        "NaN or inf arose, and the result is the last finite point. The solution may lie on the "
+        "edge of the domain of f or g: such a term belongs in p, as prox.Entropy or prox.Poisson. "
         "check_problem(problem) tests your own terms."
     ),
     Status.INVALID_INPUT: "Solve this problem outside jit and vmap to see what is wrong.",

@@ -14,6 +14,7 @@ from ..base.tracing import Pending
 from ..operators.matrices import as_matrix
 from ..operators.operator import Operator
 from ..operators.semidefinite import read_semidefinite
+from .logarithms import positive_arguments
 from .sparse_argument import SparseArgument
 from .term import Layout, SmoothTerm, Traits, as_smooth_term, joined_shape, on_joined
 
@@ -35,6 +36,9 @@ class TracedFunction(SmoothTerm):
 
     def value(self, x: Tree) -> Array:
         return self.fn(x)
+
+    def positive_arguments(self, x: Tree) -> list[Array]:
+        return positive_arguments(self.fn, x)
 
     def majorize(self, direction: Tree) -> Tree:
         if self.majorizer is None:

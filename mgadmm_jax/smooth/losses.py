@@ -21,6 +21,7 @@ class Loss(SmoothTerm):
     F: Data
     target_name: ClassVar[str] = "b"
     bend: ClassVar[float] = 1.0
+    piecewise_quadratic: ClassVar[bool] = True  # and so never levels off without a minimum
 
     @abc.abstractmethod
     def loss(self, image: Array) -> Array:
@@ -97,6 +98,7 @@ class Logistic(Loss):
     labels: Data
     target_name = "labels"
     bend = 0.25
+    piecewise_quadratic = False
 
     def checked(self, reader: Reader, name: str, layout: Any) -> "Logistic":
         labels = as_array(f"{name}.labels", self.labels)

@@ -48,6 +48,9 @@ class PerBlock(Composite):
         parts = self._each("recession", direction)
         return sum(slope for slope, _ in parts), tuple(growth for _, growth in parts)
 
+    def positive_arguments(self, x: Blocks) -> list[Array]:
+        return [rows for own in self._each("positive_arguments", x) for rows in own]
+
     def _each(self, method: str, blocks: Blocks) -> tuple:
         return tuple(getattr(term, method)(x) for term, x in zip(self.terms, blocks, strict=True))
 
@@ -100,6 +103,9 @@ class OnWindow(SmoothTerm):
     def recession(self, direction: Array) -> tuple[Data, Array]:
         slope, growth = self.term.recession(self._seen(direction))
         return slope, embedded(growth, self.start, direction.size)
+
+    def positive_arguments(self, x: Array) -> list[Array]:
+        return self.term.positive_arguments(self._seen(x))
 
     def _seen(self, x: Array) -> Array:
         return extracted(x, self.start, self.shape)

@@ -99,6 +99,10 @@ class SmoothTerm(abc.ABC):
         """
         return jnp.inf, optax.tree.zeros_like(direction)
 
+    def positive_arguments(self, x: Tree) -> list[Array]:
+        """Affine functions of x that are positive within the term's domain."""
+        return []
+
     @property
     def stored(self) -> int:
         """How many numbers a product with the majorizer reads."""
@@ -159,6 +163,9 @@ class Sum(Composite):
     def recession(self, direction: Tree) -> tuple[Data, Tree]:
         zero = 0.0, optax.tree.zeros_like(direction)
         return self._combine(lambda term: term.recession(direction), zero)
+
+    def positive_arguments(self, x: Tree) -> list[Array]:
+        return [rows for term in self.terms for rows in term.positive_arguments(x)]
 
     def _combine(self, part: Callable[[SmoothTerm], Tree], zero: Tree) -> Tree:
         pairs = zip(self.terms, self.weights, strict=True)

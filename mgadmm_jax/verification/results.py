@@ -8,12 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..admm.curvature import guess_majorizer
-from ..admm.residuals import Forces, forces_at, gradient_rounding, relative, residuals
+from ..admm.first_sigma import dual_unit
+from ..admm.residuals import (
+    Forces,
+    dual_rounding,
+    forces_at,
+    relative,
+    residuals,
+    scaled_residuals,
+)
 from ..admm.scaling import equilibrate
 from ..base.pytrees import Array, Data, largest, norm, ratio
 from ..driver.read import default_tolerance
 from ..driver.warm_start import completed, solution_shapes
 from ..interpreter.programs import Runner
+from ..newton.flatness import looks_collinear
 from ..problem.form import Form, Side
 from ..problem.model import Certificate, Model
 from ..problem.state import State, Variable, state_at
@@ -109,7 +118,14 @@ def _errors(
     state = State(x, y, given.z)
     curved = dataclasses.replace(form.x, guess=guess_majorizer(form, form.x, x.blocks))
     curvature = tuple(block.curvature_diagonal() for block in form.blocks(curved))
-    of_form = residuals(form, state, forces_at(form, state), gradient_rounding(x.blocks, curvature))
+    whole, collinear = dataclasses.replace(form, x=curved), looks_collinear(form)
+    scaling, forces, allowed = equilibrate(whole), forces_at(form, state), 0
+    if collinear is not None:
+        unit = dual_unit(whole, scaling, model.cold_start(form)[:2])
+        size = jnp.maximum(unit, scaled_residuals(form, state, scaling, forces).dual_size)
+        allowed = collinear * ALLOWANCE * tol * size
+    rounding = dual_rounding(state, curvature, scaling, allowed)
+    of_form = residuals(form, state, forces, rounding)
     quality, recomputed = model.assess(form, state, of_form), model.objective(form, state)
     pairs = zip(state.variables, given.variables, strict=True)
     moves = [relative(a.blocks[0] - b.blocks[0], b.blocks[0]) for a, b in pairs if b.blocks]

@@ -1,5 +1,7 @@
 import _thread
 import concurrent.futures
+import dataclasses
+import re
 import signal
 import threading
 
@@ -9,7 +11,7 @@ import pytest
 
 import mgadmm_jax as mg
 from benchmarks import generators
-from mgadmm_jax.driver import newton_phase, plain
+from mgadmm_jax.driver import admm_phase, newton_phase, plain
 
 from ..support import MODELS, SMALL_QP, changed, close, compilations, solve_quietly, solved
 
@@ -45,7 +47,7 @@ def test_the_time_limit():
 @pytest.mark.parametrize("compile", [False, True])
 def test_ctrl_c_ends_an_endless_call(compile):
     solved(SMALL_QP, compile=compile)
-    # A background inputs starts with this signal ignored.
+    # A background job starts with this signal ignored.
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         threading.Timer(0.3, _thread.interrupt_main).start()
@@ -162,3 +164,27 @@ def test_the_time_limit_does_not_wait_for_set_up_or_a_finisher(module, slow, mon
     assert (result.iterations > 0) == (slow == "iterate")
     assert result.finishing_steps == 0
     assert np.isfinite(result.solution.x).all()
+
+
+def test_work_that_outlasts_the_time_limit_stops(monkeypatch):
+    original, loops = admm_phase.iterate, []
+
+    def endless(*arguments):
+        loops.append(threading.current_thread())
+        admm = original(*arguments)
+        count = jax.lax.while_loop(lambda k: k >= 0, lambda k: (k + 1) % 7, admm.count)
+        return dataclasses.replace(admm, count=count)
+
+    solved(SMALL_QP, compile=False)
+    monkeypatch.setattr(admm_phase, "iterate", endless)
+    assert solve_quietly(SMALL_QP, time_limit=1.0, compile=False).status == mg.Status.TIME_LIMIT
+    loops[0].join(60)
+    assert not loops[0].is_alive()
+
+
+def test_a_cpu_never_gets_a_batch_of_eigendecompositions():
+    """Two at once can deadlock jaxlib's threads."""
+    blocks = tuple(np.eye(order) for order in (3, 4, 3, 4))
+    model = mg.models.SDP(blocks, tuple(C[None] for C in blocks), np.ones(1))
+    text = jax.jit(mg.solve).trace(model).lower(lowering_platforms=("cpu",)).as_text()
+    assert set(re.findall(r'syevd_ffi\(.*num_batch_dims = "(\d)"', text)) == {"0"}

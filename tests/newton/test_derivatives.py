@@ -73,7 +73,8 @@ def test_a_vertex_with_more_active_rows_than_variables_in_both_modes():
 def test_a_piecewise_linear_problem_needs_no_krylov_basis():
     jaxpr = jax.make_jaxpr(jax.grad(lambda t: mg.solve(PROBLEMS["QP"](t)).objective))(0.5).jaxpr
     assert (
-        max(variable.aval.size for eqn in equations(jaxpr) for variable in eqn.outvars) <= 3 * 128
+        max(variable.aval.size for eqn in equations(jaxpr) for variable in eqn.outvars)
+        <= 20**2  # A A'
     )
 
 

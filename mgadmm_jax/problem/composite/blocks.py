@@ -17,6 +17,7 @@ from ...prox.closed_forms import closed_form, labelled, merged
 from ...prox.complex_terms import read_on_complex
 from ...prox.term import ProxTerm
 from ...prox.wrappers import Flattened, Scaled
+from ..far_constants import absorbed
 from .maps import read_constant, read_map
 from .slots import Slot, span, unpacked
 from .trees import branches, is_tree_of_terms
@@ -101,7 +102,8 @@ def composed_rows(reader: Reader, group: Group, size: int) -> list[Rows]:
         raise ValueError(f"{name}.K gives an empty array of shape {mapped.image.shape}")
     offset = read_constant(reader, f"{name}.offset", offset, mapped.image)
     terms = read_terms(reader, group, mapped.image)
-    return [Rows(name, term, mapped.operator, offset, mapped.image) for term in terms]
+    moved = (absorbed(term, offset, 1, offset.shape)[:2] for term in terms)
+    return [Rows(name, term, mapped.operator, near, mapped.image) for term, near in moved]
 
 
 def copy_rows(name: str, term: ProxTerm, slot: Slot, size: int) -> Rows:

@@ -4,8 +4,9 @@ import dataclasses
 from collections.abc import Iterator
 
 import jax.numpy as jnp
+import numpy as np
 
-from ...base.pytrees import Array, Data, Tree, largest, max_norm, pytree, static, total
+from ...base.pytrees import Array, Data, Tree, epsilon, largest, max_norm, pytree, static, total
 from ...base.reader import Reader
 from ...operators.entries import WithEntries
 from ...operators.operator import Operator
@@ -115,7 +116,10 @@ class CompositeProblem(Model):
             for rows in self.roles.rows
         )
         objective, excess = self._objective(form, state)
-        worth = largest(abs(excess), abs(jnp.sum(state.z * violation))) / (1 + abs(objective))
+        worth = largest(abs(excess), abs(jnp.sum(state.z * violation)))
+        if y.dtype == np.float32:
+            worth = jnp.maximum(worth - self._worth_of_rounding(form, state), 0)
+        worth /= 1 + abs(objective)
         return dataclasses.replace(
             of_form, own_scale=largest(*errors), unreported=worth / OBJECTIVE_SLACK
         )
@@ -143,6 +147,12 @@ class CompositeProblem(Model):
                 at_x = term.value(rows.entries(image - form.c))
                 values[-1], excess = at_x, excess + at_x - values[-1]
         return total(values), excess
+
+    def _worth_of_rounding(self, form: Form, state: State) -> Data:
+        """A heavy penalty on differences charges for the last digits of x."""
+        noise = epsilon(state.z) * jnp.sqrt(form.x.operators[0].row_squares(state.x.blocks[0] ** 2))
+        pairs = zip(self.terms, self.roles.rows, strict=True)
+        return sum(term.recession(rows.entries(noise))[1] for term, rows in pairs if term.finite)
 
     def _vector(self, point: Point) -> Array:
         x, y = self.views.view

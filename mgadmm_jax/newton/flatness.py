@@ -1,0 +1,150 @@
+"""Whether small residuals may be misleading, so that Newton's decrement must confirm a solution.
+
+Along a direction of little curvature a tiny gradient can be worth much of the objective. Such
+directions come from columns that are nearly parallel, and from losses that level off.
+"""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..admm.scaling import Scaling
+from ..base.batching import any_member, in_turn_on_cpu
+from ..base.device import may_be_sharded
+from ..base.pytrees import Array, Data, Tree, diagonal_of, epsilon, largest, plus_diagonal, ratio
+from ..base.reductions import maxima
+from ..base.tangents import symmetric_jacobian
+from ..base.tracing import Traced
+from ..linsys.dense import cholesky
+from ..operators.matrices import Dense, Matrix, Sparse
+from ..operators.spectrum import dense_matrix
+from ..problem.form import Form
+from ..smooth.function import TracedFunction
+from ..smooth.losses import Loss
+from .standard import Standard, Units
+
+# As powers of the machine precision: the relative spread below which a column counts as far from
+# zero, and the pivots of a scaled Hessian that are small but not zero.
+FAR_SPREAD = 0.18
+SMALL_PIVOTS = 0.75, 0.36
+DEPENDENT = 1.65  # The pivot below which a variable has no curvature of its own.
+LARGEST_FACTORISED = 250
+SAMPLED_ROWS = 64
+LEAST_ENTRIES = 4
+
+
+def may_level_off(form: Form) -> bool:
+    terms = nodes_of((form.x, form.y), TracedFunction | Loss)
+    return any(not getattr(term, "piecewise_quadratic", False) for term in terms)
+
+
+def looks_collinear(form: Form) -> Data:
+    """Whether a column is far from zero, or a small Hessian nearly singular. None without data."""
+    limit = epsilon(form.c) ** FAR_SPREAD
+    spreads = list(map(column_spreads, matrices_of((form.x, form.y))))
+    signs = [(spread > 0) & (spread < limit) for spread in spreads]
+    for block in form.blocks(form.x) + form.blocks(form.y):
+        small = block.zeros.size <= LARGEST_FACTORISED and not block.smooth.distributed
+        if small and block.smooth.traits.trusted and not block.smooth.traits.diagonal:
+            signs.append(_small_pivots(block.own_curvature_matrix()) < 1)
+    return largest(*maxima(*(sign.astype(form.c.dtype) for sign in signs))) > 0 if signs else None
+
+
+def matrices_of(tree: Tree) -> list[Matrix]:
+    """With the real arrays that callables have captured, of which a vector is one column."""
+    captured = [array for traced in nodes_of(tree, Traced) for array in traced.captured]
+    tables = [
+        a for a in captured if a.dtype.kind == "f" and a.ndim in (1, 2) and len(a) >= LEAST_ENTRIES
+    ]
+    return nodes_of(tree, Matrix) + [
+        Dense(a.reshape(len(a), -1), may_be_sharded(a)) for a in tables
+    ]
+
+
+def nodes_of(tree: Tree, kind: Any) -> list[Any]:
+    leaves = jax.tree.leaves(tree, lambda node: isinstance(node, kind))
+    return [leaf for leaf in leaves if isinstance(leaf, kind)]
+
+
+def column_spreads(matrix: Matrix) -> Array:
+    """How far each column's large entries differ, over their size. Zero if there are but few."""
+    if isinstance(matrix, Sparse):
+        sizes, columns, count = abs(matrix.values), matrix.columns, matrix.shape[1]
+        top = jnp.zeros(count, sizes.dtype).at[columns].max(sizes)
+        own = top[columns]
+        large = 2 * sizes > own
+        gaps = jnp.zeros_like(top).at[columns].max(large * (own - sizes))
+        counts = jnp.zeros_like(top).at[columns].add(large.astype(sizes.dtype))
+    else:
+        assert isinstance(matrix, Dense)
+        stride = 1 if matrix.distributed else max(matrix.shape[0] // SAMPLED_ROWS, 1)
+        sizes = abs(jax.lax.slice_in_dim(matrix.matrix, 0, None, stride))
+        top = jnp.max(sizes, axis=0, initial=0)
+        large = 2 * sizes > top
+        gaps = jnp.max(large * (top - sizes), axis=0, initial=0)
+        counts = jnp.sum(large, axis=0, dtype=sizes.dtype)
+    return (counts >= LEAST_ENTRIES) * ratio(gaps, top)
+
+
+def decorrelated(problem: Standard, units: Units, u: Array) -> Units:
+    """Units from the curvature that is left to a variable or a row once the others adjust.
+
+    Beside a free intercept, that of a column far from zero is the centred column's. With the raw
+    one, a kink in its coefficient would be too stiff to cross.
+    """
+    smooth = problem.form.blocks(problem.form.x)[0].smooth
+    product = (
+        smooth.majorize
+        if smooth.traits.trusted
+        else symmetric_jacobian(jax.grad(smooth.value), u)[1]
+    )
+    hessian = dense_matrix(product, u)
+    diagonal = diagonal_of(hessian)
+    diagonal = jnp.where(diagonal > 0, diagonal, 1)
+    ridge = epsilon(u) ** DEPENDENT * diagonal
+    root = cholesky(hessian, ridge).sharp_inverse_root(lambda v: product(v) + ridge * v)
+    # A variable that depends exactly on those before it is held fixed.
+    root *= (root**2 @ ridge < 0.1)[:, None]
+
+    def shares(plain: Array, adjusted: Array) -> Array:
+        share = ratio(plain, adjusted, 1)
+        return jnp.where(share < epsilon(u) ** SMALL_PIVOTS[1], share, 1)
+
+    columns = units.columns * shares(1 / diagonal, jnp.sum(root**2, axis=0))
+    if not units.rows.size:
+        return dataclasses.replace(units, columns=columns)
+    adjusted = jnp.sum(jax.vmap(problem.K.apply)(root) ** 2, axis=0)
+    logs = jnp.log(shares(problem.K.row_squares(1 / diagonal), adjusted))
+    rows = units.rows * jnp.exp(problem.h.supported_metric(logs, jnp.mean))
+    return dataclasses.replace(units, rows=rows, columns=columns)
+
+
+def equation_spacing(form: Form, scaling: Scaling) -> Array | None:
+    """The least angle between a few equations, if it is small but not zero, and otherwise 1.
+
+    A violation that is this much smaller than the tolerance can buy as much as any other.
+    """
+    A, rows = form.x.operators[0], form.c.size
+    pinned = form.y.prox.pinned() if form.y.is_slack else not form.y.shapes
+    few = 1 < rows <= LARGEST_FACTORISED and form.c.ndim == len(form.x.shapes) == 1
+    if pinned is False or not (few and isinstance(A, Dense)) or A.distributed:
+        return None
+    everywhere = ~any_member(~jnp.broadcast_to(pinned, rows))
+    equations = everywhere[:, None] * A.matrix * jax.lax.rsqrt(scaling.columns[0][0])
+    return jnp.sqrt(jnp.min(_small_pivots(jnp.tensordot(equations, equations, (1, 1)))))
+
+
+def _small_pivots(gram: Array) -> Array:
+    """Relative to the diagonal, with 1 in place of all others."""
+    least, most = (epsilon(gram) ** power for power in SMALL_PIVOTS)
+    diagonal = diagonal_of(gram)
+    diagonal = jnp.where(diagonal > 0, diagonal, 1)
+    pivots = _pivots(plus_diagonal(gram, least / 100 * diagonal)) / diagonal
+    return jnp.where((pivots > least) & (pivots < most), pivots, 1)
+
+
+@in_turn_on_cpu
+def _pivots(matrix: Array) -> Array:
+    return diagonal_of(jax.lax.linalg.cholesky(matrix, symmetrize_input=False)) ** 2
