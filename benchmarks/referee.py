@@ -23,6 +23,7 @@ FALSE = "false solution", "false certificate", "false flag", "missed flag"
 OUTCOMES = *RIGHT, "undecided", "undecided at a solution", "unrefereed", *FALSE
 SLOPES = "right slope", "NaN slope", "wrong slope"
 MODES = "plain", "jit", "vmap"
+# The second is asked if the first fails or disagrees with a solution.
 REFEREES: dict[str, dict] = {"CLARABEL": {}, "SCS": {"eps": 1e-8}}
 # By the size of a float: the errors allowed in an objective and in a slope.
 ACCURACY = {8: (1e-4, 1e-3), 4: (1e-2, 5e-2)}
@@ -92,13 +93,18 @@ def outcome_of(instance: Instance, result: mg.Result) -> str:
         if not instance.no_minimiser:
             return "false flag"
         return "flagged" if result.no_minimiser else "missed flag"
-    twin = instance.twin
+    outcome = "unrefereed"
     for solver, options in REFEREES.items():
-        with contextlib.suppress(Exception):
-            twin.solve(solver, **options)
+        with contextlib.suppress(cp.SolverError):  # A referee that fails has no opinion.
+            instance.twin.solve(solver, **options)
+            outcome = _beside_the_twin(instance, result)
+        if outcome not in ("unrefereed", "false solution"):
             break
-    else:  # A referee that fails has no opinion.
-        return "unrefereed"
+    return outcome
+
+
+def _beside_the_twin(instance: Instance, result: mg.Result) -> str:
+    twin = instance.twin
     if result.status in CERTIFIED:
         return "certified" if _is_rightly_certified(instance, result) else "false certificate"
     optimum = twin.value if twin.status.startswith("optimal") else np.nan

@@ -39,11 +39,16 @@ class Descent(NamedTuple):
     """What the decrement test needs to know of a step."""
 
     objective: Array  # after it
-    gain: Array  # in that, about
-    distance: Array  # that u has moved, in the scaled problem
-    stiffness: Array  # its square in the diagonal of the Hessian
+    decrement: Array  # squared
+    size: Array  # of the full step, in the scaled problem
+    length: Array  # the multiple of it that was taken
     levels_off: Array  # whether the slope vanished far more slowly than a quadratic's
     settled: Array  # whether the active set has stayed as it was
+
+    @property
+    def gain(self) -> Array:
+        """In the objective, about."""
+        return self.decrement * self.length / 2
 
 
 @dataclasses.dataclass(frozen=True)

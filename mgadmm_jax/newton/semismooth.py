@@ -285,18 +285,17 @@ def _if_collinear(setting: Setting, then: float, otherwise: float) -> Data:
 
 def _descent(setting: Setting, at: _Iterate, step: _Step, direction: Array) -> Descent:
     problem, units = setting.problem, setting.units
-    distance, stiffness, mismatch, move = sums(
+    size, mismatch, move = sums(
         squares(direction, units.columns),
-        squares(direction, units.curvature),
         squares(at.z - step.linear, 1 / at.penalty),
         squares(at.z - at.multiplier, 1 / at.penalty),
     )
     smooth = problem.form.x.smooth_value((at.u,), problem.K.apply(at.u))
     return Descent(
         objective=smooth + problem.h.cost(at.y, -problem.B * at.z),
-        gain=jnp.where(step.slope < 0, -step.slope * step.length / 2, 0),
-        distance=jnp.where(step.broken, 0, step.length * jnp.sqrt(distance)),
-        stiffness=step.length**2 * stiffness,
+        decrement=jnp.where(step.slope < 0, -step.slope, 0),
+        size=jnp.where(step.broken, 0, jnp.sqrt(size)),
+        length=jnp.where(step.broken, 0, step.length),
         levels_off=(-step.slope > 100 * step.rounding)
         & (step.length > 1)
         & (step.length < LONGEST),
