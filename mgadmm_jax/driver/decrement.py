@@ -52,11 +52,8 @@ class DecrementTest(Scalars):
         self, step: Descent, extent: Array, negligible: Array, passes: Array
     ) -> "DecrementTest":
         """`passes` says whether the residuals still do."""
-        gain, distance, (size, decrement) = (
-            self.gain + step.gain,
-            step.length * step.size,
-            self.suspect,
-        )
+        gain, distance = self.gain + step.gain, step.length * step.size
+        size, decrement = self.suspect
         long = self.active & step.levels_off & (distance > FAR * extent)
         stays = (size > 0) & (step.size >= STAYS_LONG * size)
         telling = step.decrement > NOISE * epsilon(gain) * abs(step.objective)

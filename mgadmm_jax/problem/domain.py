@@ -13,6 +13,7 @@ from .form import Form, Side
 
 # The entries of the points that are tried in turn, times about 1. The last is the identity matrix.
 LEVELS = (0.0, 1.0, 1e-3, -1.0, 1e3, 0.0)
+# Then come least-squares steps. Their margin shrinks, since the domain may be thin.
 LIFTS = 100
 MARGIN_DECAY = 0.8
 IDLE_WEIGHT = 0.01
@@ -55,19 +56,14 @@ def _searched(side: Side, given: Blocks) -> Blocks:
         blocks, _, number = carry
         simple, later = candidate(number), number - len(LEVELS)
         if bounded:
-            simple = when(
-                later > 0,
-                lambda: _lifted(side, blocks, MARGIN_DECAY ** (later - 1).astype(blocks[0].dtype)),
-                simple,
-            )
+            margin = MARGIN_DECAY ** (later - 1).astype(blocks[0].dtype)
+            simple = when(later > 0, lambda: _lifted(side, blocks, margin), simple)
         blocks = admitted(simple)
         return blocks, will_do(blocks), number + 1
 
     # If no simple point will do, the count comes round to the first again.
-    first, last = (
-        (given, jnp.asarray(False), jnp.zeros((), np.int32)),
-        len(LEVELS) + bounded * LIFTS,
-    )
+    first = given, jnp.asarray(False), jnp.zeros((), np.int32)
+    last = len(LEVELS) + bounded * LIFTS
     return jax.lax.while_loop(lambda c: ~c[1] & (c[2] <= last), attempt, first)[0]
 
 
