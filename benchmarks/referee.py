@@ -23,8 +23,12 @@ FALSE = "false solution", "false certificate", "false flag", "missed flag"
 OUTCOMES = *RIGHT, "undecided", "undecided at a solution", "unrefereed", *FALSE
 SLOPES = "right slope", "NaN slope", "wrong slope"
 MODES = "plain", "jit", "vmap"
-# The second is asked if the first fails or disagrees with a solution.
-REFEREES: dict[str, dict] = {"CLARABEL": {}, "SCS": {"eps": 1e-8}}
+# The next is asked if one fails, or disagrees with a solution.
+REFEREES: list[tuple[str, dict]] = [
+    ("CLARABEL", {}),
+    ("CLARABEL", {"max_step_fraction": 0.8}),
+    ("SCS", {"eps": 1e-8, "max_iters": 20_000}),
+]
 # By the size of a float: the errors allowed in an objective and in a slope.
 ACCURACY = {8: (1e-4, 1e-3), 4: (1e-2, 5e-2)}
 # The referee's differences are taken with this step. Where both sides agree, the slope exists.
@@ -94,7 +98,7 @@ def outcome_of(instance: Instance, result: mg.Result) -> str:
             return "false flag"
         return "flagged" if result.no_minimiser else "missed flag"
     outcome = "unrefereed"
-    for solver, options in REFEREES.items():
+    for solver, options in REFEREES:
         with contextlib.suppress(cp.SolverError):  # A referee that fails has no opinion.
             instance.twin.solve(solver, **options)
             outcome = _beside_the_twin(instance, result)
