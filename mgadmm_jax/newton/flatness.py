@@ -46,7 +46,8 @@ def looks_collinear(form: Form) -> Data:
     spreads = list(map(column_spreads, matrices_of((form.x, form.y))))
     signs = [(spread > 0) & (spread < limit) for spread in spreads]
     for block in form.blocks(form.x) + form.blocks(form.y):
-        small = block.zeros.size <= LARGEST_FACTORISED and not block.smooth.distributed
+        sharded = block.smooth.distributed or block.operator.distributed
+        small = block.zeros.size <= LARGEST_FACTORISED and not sharded
         if small and block.smooth.traits.trusted and not block.smooth.traits.diagonal:
             signs.append(_small_pivots(block.own_curvature_matrix()) < 1)
     return largest(*maxima(*(sign.astype(form.c.dtype) for sign in signs))) > 0 if signs else None

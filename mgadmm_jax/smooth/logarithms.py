@@ -28,7 +28,9 @@ _Known = tuple[Any, bool] | None
 
 
 def positive_arguments(function: Traced, x: Tree) -> list[Array]:
-    """Their values at x."""
+    """Their values at x. None are found in a program that was traced on a mesh."""
+    if any(not variable.aval.sharding.mesh.empty for variable in function.program.jaxpr.invars):  # type: ignore[attr-defined]
+        return []
     inputs: list[_Known] = [(value, False) for value in function.captured]
     found: list[Array] = []
     _walk(function.program.jaxpr, inputs + [(leaf, True) for leaf in jax.tree.leaves(x)], found)
