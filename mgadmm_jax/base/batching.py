@@ -4,6 +4,7 @@ Under `vmap`, a `cond` on a batched predicate runs both branches, and a `while_l
 over its whole carry at every trip. Reducing the predicate over the batch avoids both.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -70,12 +71,9 @@ def in_turn_on_cpu(function: Callable[[Array], T]) -> Callable[[Array], T]:
     @alone.def_vmap
     @full_precision
     def _(_size: int, _batched: Any, members: Array) -> tuple[T, Any]:
-        if tracing_for_numpy.value:
-            found = jax.vmap(function)(members)
-            return found, jax.tree.map(lambda _: True, found)
-        found = host_or_else(
-            lambda: jax.lax.map(alone, members), lambda: jax.vmap(function)(members)
-        )
+        together = functools.partial(jax.vmap(function), members)
+        in_turn = functools.partial(jax.lax.map, alone, members)
+        found = together() if tracing_for_numpy.value else host_or_else(in_turn, together)
         return found, jax.tree.map(lambda _: True, found)
 
     return alone

@@ -32,8 +32,8 @@ REAL_BY_DEFAULT = (
     "complex x, or a real x0 to say that this is meant."
 )
 STOPPED_EARLY = (
-    "It stopped before max_iter, since rounding allows no more progress. Centre and scale the "
-    "data, or raise tol."
+    "It stopped before max_iter, since more steps brought no progress. Rounding or nearly parallel "
+    "columns do that. Centre and scale the data, or raise tol."
 )
 
 

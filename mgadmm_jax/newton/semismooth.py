@@ -35,6 +35,7 @@ CG_TOLERANCE = 1e-2
 # polishing, the largest, and the proximal weight of polishing.
 POLISHING_PENALTY = -0.45
 LARGEST_PENALTY = -0.65
+LARGEST_IF_COLLINEAR = -1.3  # The natural penalty is then that of the least curvature.
 POLISHING_PROXIMAL = 0.6
 LEAST_PROXIMAL = 1.2
 TESTING_PROXIMAL = 1.5  # That of the decrement test only keeps rounding from looking like a gain.
@@ -334,7 +335,7 @@ def _reviewed(setting: Setting, at: _Iterate, step: _Step) -> tuple[_Iterate, _O
     growth = jnp.maximum(common, slow * ROW_GROWTH * jnp.sqrt(ratio(violations, violation)))
     unit = numbers.natural * units.rows
     penalty = at.penalty * jnp.where(creeping & ~polishing, 0.1, growth)
-    largest = _if_collinear(setting, precision**-1.3, precision**LARGEST_PENALTY)
+    largest = _if_collinear(setting, precision**LARGEST_IF_COLLINEAR, precision**LARGEST_PENALTY)
     penalty = jnp.clip(penalty, unit * LEAST_PENALTY, unit * largest)
     held_back = solved & (primal_move > dual_move)
     proximal = numbers.proximal / jnp.where(held_back, ROW_GROWTH, common)

@@ -34,9 +34,11 @@ from .standard import Standard, Units
 
 # The penalties that are tried in turn, as powers of the machine precision. A large one is needed
 # for rows that are nearly dependent, and a small one for a Hessian that is nearly singular.
-PENALTIES = {True: (-0.5, -0.75, -0.25), False: (-0.15, -0.3, -0.45)}
+# The first is capped by the curvature of f.
+PENALTIES = {True: (-0.5, -0.5, -0.75, -0.25), False: (-0.15, -0.15, -0.3, -0.45)}
 MOST_REFINEMENTS = {True: 15, False: 25}
 RIDGE = 0.9
+CURVATURE_KEPT = 64  # in machine precisions of the penalty
 ACCURACY = 0.38
 CG_TOLERANCE = 1e-3
 
@@ -150,8 +152,12 @@ def _solve(about: Linearisation, right: Pair, transposed: bool) -> Pair:
         return right[0] - hessian.apply(du) - K.adjoint(pull), right[1] - rows
 
     def with_penalty(number: Array, wanted: Array) -> tuple[Pair, Array]:
-        penalty = natural * precision ** jnp.asarray(PENALTIES[direct], u.dtype)[number]
-        ridge = precision**RIDGE * columns
+        wished = precision ** jnp.asarray(PENALTIES[direct], u.dtype)[number]
+        # Beside huge multipliers, such as a heavy slack's, the factor would round f's curvature
+        # off. Its corrections would then be so short that they looked like convergence.
+        bearable = jnp.maximum(units.balance / (CURVATURE_KEPT * precision * about.natural), 1)
+        boost = jnp.where((units.balance > 0) & (number == 0), jnp.minimum(wished, bearable), wished)
+        penalty, ridge = boost * natural, boost / wished * precision**RIDGE * columns
         system = about.solver.system(problem, hessian, z / penalty - problem.B * y, penalty, ridge)
         whole = with_image_curvature(problem, system, image)
         factor, gain = about.solver.factorise(whole, CG_TOLERANCE, True), 1 / natural - 1 / penalty

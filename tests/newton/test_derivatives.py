@@ -137,3 +137,21 @@ def test_a_likelihood_on_raw_columns_beside_a_ball():
     both = jax.jit(jax.value_and_grad(reading))
     (below, _), (_, slope), (above, _) = (both(0.01 + h) for h in (-1e-6, 0, 1e-6))
     close(slope, (above - below) / 2e-6, 1e-4)
+
+
+def test_a_heavy_linear_slack_does_not_drown_the_curvature_in_float32():
+    """The slack stays zero, so x is the projection of a goal on a'x <= h, and moves along a."""
+    rng = np.random.default_rng(0)
+    rows = rng.normal(size=(64, 2)).astype(np.float32)
+    prices = (10 ** rng.uniform(3, 4, 64)).astype(np.float32)
+
+    def control(h, a, price):
+        A = jnp.array([[a[0], a[1], -1], [0, 0, 1]], np.float32)
+        P, q = np.diag(np.float32([1, 1, 0])), jnp.r_[-a, price]
+        bounds = np.float32([-np.inf, 0]), jnp.stack([h, np.float32(np.inf)])
+        return mg.solve(mg.models.QP(P, q, A, *bounds)).solution.x[:2]
+
+    squares = np.sum(rows**2, axis=1)
+    slopes = jax.jit(jax.vmap(jax.jacfwd(control)))(squares / 2, rows, prices)
+    errors = np.max(abs(slopes * squares[:, None] - rows), axis=1) / np.sqrt(squares)
+    assert not np.any(errors > 0.05) and np.mean(errors <= 0.05) > 0.9
