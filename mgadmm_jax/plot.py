@@ -83,7 +83,8 @@ def path(values: Any, solutions: Any = None, criterion: Any = None, ax: Axes | N
     """Draw each coefficient against the penalty, with the criterion and its least on a second axis.
 
     Args:
-        values: the m penalties. Or a fitted `GraphicalLassoIC`, which brings the other two.
+        values: the m penalties. Or what brings the other two: a fitted `GraphicalLassoIC`,
+            `GLMRegressorCV` or `GLMClassifierCV`, or the outcome of an estimator's `path`.
         solutions: the `Result` of `solve_path`, coefficients (m, n), or precision matrices
             (m, p, p), whose entries above the diagonal are drawn. The 200 largest are shown.
         criterion: (m,), such as `models.extended_bic`. Less is better.
@@ -93,8 +94,12 @@ def path(values: Any, solutions: Any = None, criterion: Any = None, ax: Axes | N
     """
     if hasattr(values, "criterion_"):
         values, solutions, criterion = values.alphas_, values.precisions_, values.criterion_
+    elif hasattr(values, "path_"):
+        values, criterion = values.path_, values.mean_loss_
+    if hasattr(values, "coefs"):
+        values, solutions = values.alphas, values.coefs.reshape(len(values.alphas), -1)
     if solutions is None:
-        raise TypeError("path needs values and their solutions, or a fitted GraphicalLassoIC")
+        raise TypeError("path needs values and their solutions, or an estimator that has a path")
     values, coefficients = np.asarray(as_array("values", values), float), _coefficients(solutions)
     if values.shape != coefficients.shape[:1]:
         raise ValueError(f"values has shape {values.shape}, for {coefficients.shape[0]} solutions")

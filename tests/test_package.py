@@ -12,8 +12,8 @@ import mgadmm_jax as mg
 from mgadmm_jax.__main__ import main
 
 ROOT = Path(mg.__file__).parent
-LAYERS = """base interpreter operators prox smooth problem linsys admm results newton driver
-    many models extend verification estimators cvxpy_backend plot"""
+LAYERS = """base interpreter operators prox smooth problem linsys admm results newton
+    working_sets driver many models extend verification estimators cvxpy_backend plot"""
 
 
 def test_imports_point_up_the_layers():

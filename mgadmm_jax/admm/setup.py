@@ -38,6 +38,13 @@ class Options:
     detect: bool = static()
     impatient: bool = static(default=False)  # whether a run that has long stalled ends
 
+    @property
+    def is_default(self) -> bool:
+        """Whether the user has left the whole method to us."""
+        steps = all(isinstance(own, str) and own == "auto" for own in (self.x_step, self.y_step))
+        tuned = self.scale and self.adapt and self.polish and self.accelerator == "auto"
+        return steps and tuned and self.rho is None and self.sigma is None
+
 
 @pytree
 class Setup:

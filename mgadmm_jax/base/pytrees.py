@@ -104,7 +104,12 @@ def safe_sqrt(squares: Array) -> Array:
 
 def epsilon(like: Data) -> float:
     """The machine precision of an array's type."""
-    return float(jnp.finfo(like.dtype).eps)
+    return _precision_of(like.dtype)
+
+
+@functools.cache
+def _precision_of(dtype: Any) -> float:
+    return float(jnp.finfo(dtype).eps)
 
 
 def select(condition: Data, chosen: T, otherwise: T) -> T:

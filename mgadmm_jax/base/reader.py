@@ -1,5 +1,6 @@
 """The one place where users' data becomes checked arrays of one precision."""
 
+import functools
 from typing import Any, TypeVar
 
 import jax
@@ -14,12 +15,14 @@ from .device import Profile, profile_of
 from .meshes import NO_AXES, varied, varying_axes
 from .pytrees import Data, Shape, Tree, epsilon
 from .reductions import everywhere
+from .remembered import remembered
 from .tracing import Pending
 
 T = TypeVar("T")
 
 # Solvers commonly write 1e20 for an absent bound, and files hold values just below that.
 INFINITE_BOUND = 9e19
+LARGE = 10_000
 
 
 def _all_of(conditions: list[Data]) -> Data:
@@ -27,6 +30,14 @@ def _all_of(conditions: list[Data]) -> Data:
     if any(jax.typeof(holds).sharding.mesh.size > 1 for holds in conditions):
         return jnp.all(jnp.array([jnp.all(holds) for holds in conditions]))
     return everywhere(*conditions)
+
+
+def _is_large_and_finite(name: str, array: Data) -> bool:
+    """In one quick pass, and once for a whole path. Huge entries make it say no."""
+    if not (isinstance(array, np.ndarray) and array.size > LARGE and array.flags.forc):
+        return False
+    flat = array.ravel(order="K")
+    return remembered(name, array, lambda: bool(np.isfinite(np.vdot(flat, flat))))
 
 
 class Reader:
@@ -40,6 +51,7 @@ class Reader:
         """`transformed` is False for the staged reading of a plain call."""
         self.profile = profile or profile_of(())
         self.axes = NO_AXES  # of a `shard_map`, along which each device has a problem of its own
+        self.has_working_sets = False  # whether this call can solve a regression on them
         self._transformed = transformed
         self._widths: set[int] = set()
         self._conditions: list[Data] = []
@@ -54,10 +66,16 @@ class Reader:
 
     def scope(self, problem: Tree) -> Any:
         """Where to read: with x64 on, so that no check truncates, unless JAX is tracing."""
-        return jax.enable_x64(not self._is_transformed(problem) or x64_is_on())
+        return jax.enable_x64(not self.is_transformed(problem) or x64_is_on())
 
-    def _is_transformed(self, data: Tree) -> bool:
-        return (is_traced(data) or is_staged()) if self._transformed is None else self._transformed
+    def is_transformed(self, data: Tree) -> bool:
+        return (
+            (is_traced(data) or self._is_staged) if self._transformed is None else self._transformed
+        )
+
+    @functools.cached_property
+    def _is_staged(self) -> bool:
+        return is_staged()
 
     def require(self, holds: Data, message: str) -> None:
         """Demand a condition of every entry. `{index}` in the message names the first offender."""
@@ -90,7 +108,7 @@ class Reader:
             self._widths.add(array.dtype.itemsize)
         if array.dtype.itemsize not in (4, 8):
             array = array.astype(np.float32 if array.dtype.itemsize < 4 else np.float64)
-        if finite:
+        if finite and not _is_large_and_finite(name, array):
             where = " at index {index}" if array.ndim else ""
             self.require(namespace(array).isfinite(array), f"{name} holds NaN or inf{where}")
         return array if shape is None else fit(name, array, shape, broadcast)
@@ -183,7 +201,7 @@ class Reader:
                 ~namespace(array).isnan(array), "an array that a callable captures holds NaN"
             )
         self._widths.update(jnp.finfo(a.dtype).bits // 8 for a in captured if a.dtype.kind in "fc")
-        transformed = self._is_transformed((leaves, captured, self._conditions))
+        transformed = self.is_transformed((leaves, captured, self._conditions))
         dtype = np.dtype(np.float32) if transformed and not x64 else self._precision(np.float64)
 
         with jax.enable_x64(x64 or dtype == np.float64):

@@ -10,8 +10,9 @@ from ..base.device import on_host
 from ..base.fingerprint import equations
 from ..base.pytrees import Data, epsilon
 from ..base.tracing import Traced
-from ..newton.flatness import LEAST_ENTRIES, SAMPLED_ROWS, nodes_of
+from ..newton.flatness import nodes_of
 from ..operators.matrices import Matrix, Sparse
+from ..operators.spreads import LEAST_ENTRIES, sampled_rows
 from ..problem.checked import CheckedProblem
 from ..problem.composite.model import CompositeProblem
 from ..problem.general import Problem
@@ -130,8 +131,12 @@ def _spreads(array: Data) -> np.ndarray:
         if full.any():
             spreads[full] = _spreads(array.to_scipy()[:, full].toarray())
         return spreads
-    sample = np.asarray(array)[:: max(len(array) // SAMPLED_ROWS, 1)]
+    sample = sampled_rows(np.asarray(array))
     if len(sample) < LEAST_ENTRIES:
         return np.zeros(array.shape[1:] or 1, array.dtype)
+    table = sample.reshape(len(sample), -1)
+    spreads = np.zeros(table.shape[1], table.dtype)
     with np.errstate(all="ignore"):
-        return np.atleast_1d(np.ptp(sample, axis=0) / abs(sample).max(axis=0))
+        alike = abs(table[0] - table[-1]) < abs(table[0]) / 100  # That rules out most columns.
+        spreads[alike] = np.ptp(table[:, alike], axis=0) / abs(table[:, alike]).max(axis=0)
+    return spreads

@@ -86,6 +86,8 @@ def _read(
 ) -> Request:
     with reader.scope(problem):
         options = method.options(reader)
+        plain = not reader.is_transformed((problem, method, tol, max_iter, init))
+        reader.has_working_sets = plain and options.is_default and reader.profile.interprets
         model = problem.checked(reader)
         if tol is not None:
             tol = reader.setting("tol", tol)

@@ -19,6 +19,7 @@ from .methods import Method
 from .parts import solve_parts
 from .plain import solve_plainly
 from .read import Request, read_request
+from .regressions import for_the_general_method, regression_in, solve_regression
 from .traced import solve_traced
 
 
@@ -90,11 +91,13 @@ def run(
             return solve_traced(inputs, warm, bool(verbose))
         clock = Clock(None if time_limit is None else time_limit - spent, inputs)
         with on_automatic_axes((inputs, warm)) as (inputs, warm):
-            parts = inputs.model.independent_parts() if inputs.options.scale else None
-            if parts is None:
-                result = solve_plainly(inputs, warm, clock, verbose, compile)
-            else:
+            result, parts = None, None
+            if regression := regression_in(inputs):
+                result = solve_regression(inputs, regression, warm, clock, verbose, compile)
+                inputs = inputs if result else for_the_general_method(inputs)
+            elif inputs.options.scale and (parts := inputs.model.independent_parts()):
                 result = solve_parts(inputs, parts, warm, clock, verbose, compile)
+            result = result or solve_plainly(inputs, warm, clock, verbose, compile)
         if request.returns_numpy:
             # The matrices of joined parts are large, and nothing else holds them.
             return jax.tree.map(functools.partial(_to_numpy, own=parts is not None), result)

@@ -147,12 +147,7 @@ class Runner:
         `ahead` is the work that the caller expects of this function, over that done so far. It
         must end within `seconds`.
         """
-        groups = _flattened(arguments[:1]), _flattened(arguments[1:])
-        leaves, structures, types = zip(*groups, strict=True)
-        program = CACHE.program(function, (self._structure, *structures), (self._types, *types))
-        if program not in self._used:
-            self._used.add(program)
-            self._series.begin_problem(program.meter)
+        program, leaves = self._program(function, arguments)
         walker = self._walker(program, ahead, seconds)
         self.ran_compiled = walker is None
         stop_if_abandoned()
@@ -167,6 +162,27 @@ class Runner:
             stop_if_abandoned()
             found = compiled(self._on_device, *leaves)
         return jax.tree.unflatten(program.returns, found)
+
+    def bound(self, function: Callable[..., list[Data]], like: np.ndarray) -> Callable[..., list]:
+        """`function(*data, array)` for many calls on NumPy's arrays that are `like` this one."""
+        program = self._program(function, (like,))[0]
+
+        def call(array: np.ndarray) -> list[np.ndarray]:
+            if (walker := self._walker(program, 0.0, np.inf)) is not None:
+                return walker(*self._on_host, array)
+            program.is_compiled = True
+            return list(map(np.asarray, program.compiled[False](self._on_device, [array], [])))
+
+        return call
+
+    def _program(self, function: Callable[..., Any], arguments: tuple) -> tuple[_Program, tuple]:
+        groups = _flattened(arguments[:1]), _flattened(arguments[1:])
+        leaves, structures, types = zip(*groups, strict=True)
+        program = CACHE.program(function, (self._structure, *structures), (self._types, *types))
+        if program not in self._used:
+            self._used.add(program)
+            self._series.begin_problem(program.meter)
+        return program, leaves
 
     def _walker(self, program: _Program, ahead: float, seconds: float) -> Walker | None:
         if self._compile is not None:

@@ -10,6 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from ..base.pytrees import Data, Tree
+from ..base.remembered import remembering
 from ..driver.diagnosis import warn_unless_solved
 from ..driver.methods import Method
 from ..driver.read import read_request
@@ -46,7 +47,7 @@ def solve_path(
     """
     values, count = read_members("values", values)
     results = []
-    with series_of(count):
+    with series_of(count), remembering():
         for index in tqdm(range(count), desc="mgadmm", unit=" problems", disable=not verbose):
             problem = build(jax.tree.map(lambda leaf, at=index: leaf[at], values))
             request = read_request(problem, method, tol, max_iter, init)

@@ -18,21 +18,18 @@ from ..base.reductions import maxima
 from ..base.tangents import symmetric_jacobian
 from ..base.tracing import Traced
 from ..linsys.dense import cholesky
-from ..operators.matrices import Dense, Matrix, Sparse
+from ..operators.matrices import Dense, Matrix
 from ..operators.spectrum import dense_matrix
+from ..operators.spreads import FAR_SPREAD, LEAST_ENTRIES, column_spreads
 from ..problem.form import Form
 from ..smooth.function import TracedFunction
 from ..smooth.losses import Loss
 from .standard import Standard, Units
 
-# As powers of the machine precision: the relative spread below which a column counts as far from
-# zero, and the pivots of a scaled Hessian that are small but not zero.
-FAR_SPREAD = 0.18
+# The pivots of a scaled Hessian that are small but not zero, as powers of the machine precision.
 SMALL_PIVOTS = 0.75, 0.36
 DEPENDENT = 1.65  # The pivot below which a variable has no curvature of its own.
 LARGEST_FACTORISED = 250
-SAMPLED_ROWS = 64
-LEAST_ENTRIES = 4
 
 
 def may_level_off(form: Form) -> bool:
@@ -67,26 +64,6 @@ def matrices_of(tree: Tree) -> list[Matrix]:
 def nodes_of(tree: Tree, kind: Any) -> list[Any]:
     leaves = jax.tree.leaves(tree, lambda node: isinstance(node, kind))
     return [leaf for leaf in leaves if isinstance(leaf, kind)]
-
-
-def column_spreads(matrix: Matrix) -> Array:
-    """How far each column's large entries differ, over their size. Zero if there are but few."""
-    if isinstance(matrix, Sparse):
-        sizes, columns, count = abs(matrix.values), matrix.columns, matrix.shape[1]
-        top = jnp.zeros(count, sizes.dtype).at[columns].max(sizes)
-        own = top[columns]
-        large = 2 * sizes > own
-        gaps = jnp.zeros_like(top).at[columns].max(large * (own - sizes))
-        counts = jnp.zeros_like(top).at[columns].add(large.astype(sizes.dtype))
-    else:
-        assert isinstance(matrix, Dense)
-        stride = 1 if matrix.distributed else max(matrix.shape[0] // SAMPLED_ROWS, 1)
-        sizes = abs(jax.lax.slice_in_dim(matrix.matrix, 0, None, stride))
-        top = jnp.max(sizes, axis=0, initial=0)
-        large = 2 * sizes > top
-        gaps = jnp.max(large * (top - sizes), axis=0, initial=0)
-        counts = jnp.sum(large, axis=0, dtype=sizes.dtype)
-    return (counts >= LEAST_ENTRIES) * ratio(gaps, top)
 
 
 def decorrelated(problem: Standard, units: Units, u: Array) -> Units:

@@ -93,10 +93,10 @@ class HessianAt(Hessian):
             return factor
         for part in parts_of(self.block.smooth, self._x.shape):
             if isinstance(part.operator, Gram) and part.operator.F.diagonal is None:
-                image = part.operator.F.apply(extracted(self._x, part.start, part.shape))
-                share = jnp.ones_like(image)
-                if isinstance(part.term, Loss):
-                    share = part.term.second_derivative(image) / part.term.bend
+                x, term = extracted(self._x, part.start, part.shape), part.term
+                share = jnp.ones(part.operator.F.image(x.shape), x.dtype)
+                if isinstance(term, Loss):
+                    share = term.second_derivative(term.predictor(term.F.apply(x))) / term.bend
                 shares.append(share.ravel())
         roots = jnp.sqrt(jnp.concatenate(shares))
         return dataclasses.replace(factor, values=factor.values * roots[factor.rows])

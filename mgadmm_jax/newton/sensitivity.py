@@ -156,7 +156,9 @@ def _solve(about: Linearisation, right: Pair, transposed: bool) -> Pair:
         # Beside huge multipliers, such as a heavy slack's, the factor would round f's curvature
         # off. Its corrections would then be so short that they looked like convergence.
         bearable = jnp.maximum(units.balance / (CURVATURE_KEPT * precision * about.natural), 1)
-        boost = jnp.where((units.balance > 0) & (number == 0), jnp.minimum(wished, bearable), wished)
+        boost = jnp.where(
+            (units.balance > 0) & (number == 0), jnp.minimum(wished, bearable), wished
+        )
         penalty, ridge = boost * natural, boost / wished * precision**RIDGE * columns
         system = about.solver.system(problem, hessian, z / penalty - problem.B * y, penalty, ridge)
         whole = with_image_curvature(problem, system, image)

@@ -15,7 +15,7 @@ from .matrices import Dense, Sparse
 from .operator import Operator, Triplets
 from .probing import probed_matrix
 from .stacked import SideBySide, Stack, Window
-from .structured import NoRows
+from .structured import NoRows, RowsScaled
 
 MOST_ENTRIES = 5_000_000
 # A sparse factor bears this many dense rows or columns.
@@ -45,6 +45,10 @@ def sparse_form(operator: Operator, shape: Shape) -> Sparse | None:
         case Window() if (inner := sparse_form(operator.operator, operator.shape)) is not None:
             factor = 1 if operator.factor is None else operator.factor
             return joined([shifted(inner, 0, operator.start, factor)], (operator.rows, size))
+        case RowsScaled() if (inner := sparse_form(operator.operator, shape)) is not None:
+            xp, image = namespace(operator.factors), operator.image(shape)
+            factors = xp.broadcast_to(operator.factors, image).ravel()[inner.rows]
+            return joined([shifted(inner, 0, 0, factors)], inner.shape)
         case Stack() | SideBySide():
             parts, top = [], 0
             for part in operator.parts:

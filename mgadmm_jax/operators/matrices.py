@@ -125,7 +125,7 @@ class Sparse(Matrix):
             if index.shape != values.shape or (index.size and index.dtype.kind not in "iu"):
                 raise ValueError(f"{name} needs one integer row and column for each value")
             reader.require((index >= 0) & (index < size), f"{name} has an index out of range")
-            indices.append(index.astype(np.int32))
+            indices.append(index.astype(np.int32, copy=False))
         return Sparse(indices[0], indices[1], values, (int(self.shape[0]), int(self.shape[1])))
 
     def apply(self, x: Array) -> Array:
@@ -183,9 +183,10 @@ def as_matrix(value: Data) -> Dense | Sparse:
     if scipy.sparse.issparse(value):
         # Duplicates are summed in floating point, since small integers would overflow.
         kept = value.dtype if value.dtype.kind in "fc" else np.float64
-        listed = scipy.sparse.coo_array(value)
-        merged = scipy.sparse.csr_array((listed.data.astype(kept), listed.coords), value.shape)
-        listed = merged.tocoo()
+        if not (value.format == "csr" and value.dtype == kept and _is_canonical(value)):
+            listed = scipy.sparse.coo_array(value)
+            value = scipy.sparse.csr_array((listed.data.astype(kept), listed.coords), value.shape)
+        listed = value.tocoo(copy=False)
         return Sparse(listed.row, listed.col, listed.data, value.shape)
     listed = value.to_bcoo() if isinstance(value, jax_sparse.BCSR) else value
     if not isinstance(listed, jax_sparse.BCOO) or listed.n_batch or listed.n_dense:
@@ -194,6 +195,12 @@ def as_matrix(value: Data) -> Dense | Sparse:
     # BCOO pads with indices that are out of range.
     real = (indices[:, 0] < value.shape[0]) & (indices[:, 1] < value.shape[1])
     return Sparse(indices[:, 0] * real, indices[:, 1] * real, listed.data * real, value.shape)
+
+
+def _is_canonical(matrix: Data) -> bool:
+    """Asked of a twin, since SciPy stores the answer in the object, where it can go stale."""
+    parts = matrix.data, matrix.indices, matrix.indptr
+    return scipy.sparse.csr_array(parts, matrix.shape).has_canonical_format
 
 
 def forgive_rounding(A: Operator, bound: Data) -> Data:

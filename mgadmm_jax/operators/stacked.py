@@ -3,12 +3,14 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import namespace
 from ..base.pytrees import Array, Data, Shape, pytree, static, total
+from .matrices import Dense
 from .operator import Operator, Triplets
 from .structured import Diagonal
 
@@ -167,3 +169,16 @@ class SideBySide(_OfParts):
 
     def column_squares(self, weights: Array) -> Array:
         return total(part.column_squares(weights) for part in self.parts)
+
+
+@pytree
+class Predictor(SideBySide):
+    """(w, b) -> matrix w + b, on their entries laid end to end, without a copy of the matrix."""
+
+    @classmethod
+    def of(cls, matrix: Any, shape: Shape, intercept: bool) -> "Predictor":
+        """For a read matrix, and w of this shape. Without an intercept there is no b."""
+        count, outputs = math.prod(shape), shape[1:]
+        size = count + intercept * math.prod(outputs)
+        ones = Window(Dense(np.ones((matrix.shape[0], 1))), None, count, (1, *outputs), size)
+        return cls((Window(matrix, None, 0, shape, size), ones)[: 1 + intercept], ones.rows, size)

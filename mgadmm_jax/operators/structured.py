@@ -129,6 +129,32 @@ class Gram(Operator):
 
 
 @pytree
+class RowsScaled(Operator):
+    """x -> factors * (operator x), for read data."""
+
+    operator: Operator
+    factors: Data
+    stored = property(lambda self: self.operator.stored)
+
+    def apply(self, x: Array) -> Array:
+        return self.factors * self.operator.apply(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.operator.adjoint(self.factors * y)
+
+    def domain(self, image: Shape | None) -> Shape | None:
+        return self.operator.domain(image)
+
+    def image(self, domain: Shape) -> Shape | None:
+        return self.operator.image(domain)
+
+
+def rows_scaled(operator: Operator, factors: Data) -> Operator:
+    entries = operator.diagonal
+    return RowsScaled(operator, factors) if entries is None else Diagonal(factors * entries)
+
+
+@pytree
 class NoRows(Operator):
     """The constraint of a problem that has none."""
 

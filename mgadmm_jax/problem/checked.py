@@ -29,6 +29,11 @@ class CheckedProblem(Model):
     def checked(self, reader: Reader) -> "CheckedProblem":
         return self
 
+    @property
+    def is_one_real_vector(self) -> bool:
+        """Whether a solution's x holds just the entries of the form's."""
+        return not self.y.shapes
+
     def form(self) -> Form:
         return Form(self.x, self.y, jnp.broadcast_to(self.c, self.image))
 

@@ -21,7 +21,7 @@ from .composite.read import needs_composite, read_composite
 from .far_constants import without_far_constants
 from .form import Side
 from .model import Model
-from .structure import with_structure
+from .structure import read_structure
 
 
 @pytree
@@ -108,7 +108,7 @@ class Problem(Model):
         c = reader.array("c", c, sets_precision=False)
         even = not y.shapes or (y.is_slack and not np.ndim(y.operators[0].diagonal))
         if even and not tupled[0]:
-            x = with_structure(x, reader.profile)
+            x = read_structure(reader, x)
         return CheckedProblem(x, y, c, shift, x0, image, tupled, constrained)
 
     def _structure(self) -> tuple[bool, bool]:

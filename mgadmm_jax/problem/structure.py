@@ -11,6 +11,7 @@ import scipy.sparse
 from ..base.arrays import namespace
 from ..base.device import Profile
 from ..base.pytrees import Data
+from ..base.reader import Reader
 from ..operators.entries import WithEntries, joined, shifted, sparse_form
 from ..operators.factorability import affordable, dense_factor_pays
 from ..operators.grids import Filter, Gradient
@@ -20,12 +21,21 @@ from ..operators.probing import has_diagonal_hessian
 from ..operators.stacked import Stack, Window
 from ..operators.structured import Gram, NoRows
 from ..prox.term import Zero
+from ..smooth.function import TracedFunction
 from ..smooth.parts import Part, parts_of
 from .form import Grid, Side, SparseCurvature
+from .regression import Regression
 
 # From this order on, a dense factorisation costs more than the steps that it saves.
 BOUNDED_FROM = 600
 MOST_AXES = 3  # of XLA's FFT
+
+
+def read_structure(reader: Reader, side: Side) -> Side:
+    """Working sets need none, and the search could take longer than they do."""
+    if reader.has_working_sets and Regression.of(side):
+        return side
+    return with_structure(side, reader.profile)
 
 
 def with_structure(side: Side, profile: Profile) -> Side:
@@ -138,9 +148,9 @@ def _sparse_curvature(parts: list[Part], size: int) -> SparseCurvature | None:
 
 def _is_quadratic_or_separable(part: Part) -> bool:
     traits = part.term.traits
-    if traits.trusted or not traits.diagonal:
+    if not (isinstance(part.term, TracedFunction) and traits.diagonal):
         return traits.quadratic or traits.diagonal
-    return has_diagonal_hessian(part.term.fn.function, part.shape)  # type: ignore[attr-defined]
+    return has_diagonal_hessian(part.term.fn.function, part.shape)
 
 
 def _is_affordable(A: Sparse, curvature: SparseCurvature) -> bool:

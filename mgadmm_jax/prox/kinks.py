@@ -9,7 +9,7 @@ from ..base.reader import Reader
 from .term import Breakpoints, Norm, ProxTerm
 
 
-class _Kinked(Norm):
+class Kinked(Norm):
     polyhedral = conical = True
 
     @property
@@ -29,7 +29,7 @@ class _Kinked(Norm):
 
 
 @pytree
-class Hinge(_Kinked):
+class Hinge(Kinked):
     """sum_i weight_i max(x_i, 0). `weight` is a scalar or has the shape of x.
 
     >>> Hinge(2.0).prox([3.0, 1.0, -1.0]).tolist()
@@ -44,7 +44,7 @@ class Hinge(_Kinked):
 
 
 @pytree
-class Pinball(_Kinked):
+class Pinball(Kinked):
     """sum_i max(quantile x_i, (quantile - 1) x_i), the loss of quantile regression.
 
     `quantile` lies in [0, 1], and is a scalar or has the shape of x.

@@ -5,6 +5,7 @@ weight. Each library term knows its majorizer, the operator in the paper's (7).
 """
 
 from .function import Function
+from .likelihoods import Multinomial, Tweedie
 from .losses import Huber, LeastSquares, Logistic, SquaredHinge
 from .placement import OfConstraint, PerBlock
 from .quadratic import Linear, Quadratic
@@ -15,8 +16,10 @@ __all__ = [
     "LeastSquares",
     "Linear",
     "Logistic",
+    "Multinomial",
     "OfConstraint",
     "PerBlock",
     "Quadratic",
     "SquaredHinge",
+    "Tweedie",
 ]

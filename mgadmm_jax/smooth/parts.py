@@ -29,21 +29,31 @@ class Part:
         return isinstance(self.term, TracedFunction) and self.operator is None
 
 
-def parts_of(term: SmoothTerm, shape: Shape, weight: Data = 1.0, start: int = 0) -> Iterator[Part]:
-    """For a side of one block. Flat terms have no part."""
+def summands_of(
+    term: SmoothTerm, shape: Shape, weight: Data = 1.0, start: int = 0
+) -> Iterator[tuple[SmoothTerm, Shape, Data, int]]:
+    """For a side of one block: each term, with the shape, weight and start of its `Part`."""
     match term:
         case Sum():
             for part, factor in zip(term.terms, term.weights, strict=True):
-                yield from parts_of(part, shape, weight * factor, start)
+                yield from summands_of(part, shape, weight * factor, start)
         case PerBlock(terms=(only,)):
-            yield from parts_of(only, shape, weight, start)
+            yield from summands_of(only, shape, weight, start)
         case OnWindow():
-            yield from parts_of(term.term, term.shape, weight, start + term.start)
-        case Loss():
-            yield Part(term, Gram(term.F), weight * term.bend, shape, start)
-        case Quadratic():
-            yield Part(term, term.Q, weight, shape, start)
-        case TracedFunction():
-            yield Part(term, term.majorizer, weight, shape, start)
-        case _ if not term.traits.flat:
-            yield Part(term, None, weight, shape, start)
+            yield from summands_of(term.term, term.shape, weight, start + term.start)
+        case _:
+            yield term, shape, weight, start
+
+
+def parts_of(whole: SmoothTerm, whole_shape: Shape) -> Iterator[Part]:
+    """For a side of one block. Flat terms have no part."""
+    for term, shape, weight, start in summands_of(whole, whole_shape):
+        match term:
+            case Loss():
+                yield Part(term, Gram(term.weighted_rows), weight * term.bend, shape, start)
+            case Quadratic():
+                yield Part(term, term.Q, weight, shape, start)
+            case TracedFunction():
+                yield Part(term, term.majorizer, weight, shape, start)
+            case _ if not term.traits.flat:
+                yield Part(term, None, weight, shape, start)

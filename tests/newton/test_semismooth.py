@@ -121,6 +121,7 @@ def test_the_steps_stay_inside_the_domain():
     close(result.objective, optimum((cp.sum(rates) - COUNTS @ cp.log(rates)) / len(F)), 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")  # in scikit-learn 1.10
 def test_a_trend_in_a_unix_time():
     share = np.linspace(0, 1, 300)
     labels = np.sign(share - np.random.default_rng(0).random(300))

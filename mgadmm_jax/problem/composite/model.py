@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -57,6 +58,12 @@ class CompositeProblem(Model):
 
     def checked(self, reader: Reader) -> Model:
         return self
+
+    @property
+    def is_one_real_vector(self) -> bool:
+        """Whether a solution's x holds just the entries of the form's."""
+        x, y = self.views.view
+        return y is None and not any(slot.complex for slot in jax.tree.leaves(x))
 
     def form(self) -> Form:
         c = jnp.asarray(self.c)

@@ -16,7 +16,7 @@ from ...prox.term import ProxTerm, Zero
 from ...smooth.placement import PerBlock
 from ...smooth.term import Sum
 from ..form import Side
-from ..structure import has_exact_step, with_structure
+from ..structure import has_exact_step, read_structure
 from .blocks import Group, Rows, composed_rows, copy_rows, groups_of, is_one_term, read_terms
 from .constraint import constraint_rows, view_of_y
 from .model import CompositeProblem, Roles
@@ -67,7 +67,7 @@ def read_composite(reader: Reader, problem: Any) -> CompositeProblem:
         A = Stack(tuple(rows.operator for rows in blocks), heights, size)
         lone = blocks[0].operator if blocks else NoRows((size,))
         side = Side((A if len(blocks) > 1 else lone,), ((size,),), prox, PerBlock((smooth,)))
-        return with_structure(side, reader.profile)
+        return read_structure(reader, side)
 
     # Without a prox term the x-step can be exact, so each slot's own term moves to a copy. But a
     # function of the user's may be undefined outside that term's domain.

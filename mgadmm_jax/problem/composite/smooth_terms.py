@@ -11,7 +11,8 @@ from ...base.pytrees import Tree
 from ...base.reader import Reader
 from ...operators.functions import Function as LinearFunction
 from ...smooth.function import Function
-from ...smooth.losses import LeastSquares, Loss
+from ...smooth.likelihoods import Multinomial
+from ...smooth.losses import LeastSquares, Loss, read_weights
 from ...smooth.placement import OfConstraint, OnWindow, PerBlock
 from ...smooth.quadratic import Linear, Quadratic
 from ...smooth.term import SmoothTerm, Sum, as_smooth_term
@@ -54,12 +55,7 @@ def _needs_a_map(term: SmoothTerm) -> bool:
 def _on_vector(reader: Reader, name: str, term: Any, view: Tree) -> SmoothTerm:
     (size,) = span(view).shape
     if isinstance(term, Loss):
-        F = read_map(reader, f"{name}.F", term.F, view, size)
-        field, image = term.target_name, F.image
-        if image.complex and not isinstance(term, LeastSquares):
-            raise TypeError(f"{name}: {type(term).__name__} has no meaning for complex numbers")
-        target = read_constant(reader, f"{name}.{field}", getattr(term, field), image)
-        term = dataclasses.replace(term, F=F.operator, **{field: target})  # type: ignore[type-var]
+        term = _loss(reader, name, term, view)
     elif isinstance(term, Linear | Quadratic):
         term = _quadratic(reader, name, term, view)
     elif isinstance(term, Function):
@@ -74,6 +70,21 @@ def _on_vector(reader: Reader, name: str, term: Any, view: Tree) -> SmoothTerm:
     else:
         raise TypeError(f"{name}: {type(term).__name__} acts on one real array; use a function")
     return term.checked(reader, name, (size,))
+
+
+def _loss(reader: Reader, name: str, term: Loss, view: Tree) -> SmoothTerm:
+    """With F x as a real vector, and all that stands beside it laid out alike."""
+    F = read_map(reader, f"{name}.F", term.F, view, span(view).size)
+    image, fields = F.image, {"F": F.operator}
+    if image.complex and not isinstance(term, LeastSquares):
+        raise TypeError(f"{name}: {type(term).__name__} has no meaning for complex numbers")
+    constants = [term.target_name] * (not isinstance(term, Multinomial))
+    for field in constants + ["offset"] * (term.offset is not None):
+        fields[field] = read_constant(reader, f"{name}.{field}", getattr(term, field), image)
+    if term.weights is not None:
+        weights = read_weights(reader, f"{name}.weights", term.weights, image.shape)
+        fields["weights"] = image.spread(weights[..., None] if image.complex else weights)
+    return dataclasses.replace(term, **fields)  # type: ignore[type-var]
 
 
 def _quadratic(reader: Reader, name: str, term: Any, view: Tree) -> SmoothTerm:
