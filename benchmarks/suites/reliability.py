@@ -21,6 +21,7 @@ from ..memory import resident_megabytes
 from ..planted import Structure, planted_problem
 from ..processes import in_new_process
 from ..random_models import FAMILIES, Instance, unit
+from ..random_regressions import regression
 from ..raw_models import RAW_FAMILIES
 from ..referee import (
     CERTIFIED,
@@ -61,6 +62,10 @@ def of_model(family: str, seed: int, large: bool | None = None) -> Instance:
 
 def of_raw_data(family: str, dtype: type, seed: int) -> Instance:
     return RAW_FAMILIES[family](np.random.default_rng(seed), dtype)
+
+
+def of_regression(seed: int) -> Instance:
+    return regression(np.random.default_rng(seed), seed % 2 == 1)
 
 
 def refereed(family: str, large: bool, seed: int) -> tuple[str, mg.Result]:
@@ -125,6 +130,8 @@ def random_problems(quick: bool) -> Rows:
 def raw_problems(quick: bool) -> Rows:
     """Fits on raw columns and ill-conditioned QPs: both precisions, `jit`, `vmap` and slopes."""
     ways = list(enumerate(itertools.product((np.float64, np.float32), MODES)))
+    fits = judged(of_regression, range(1 if quick else PER_FAMILY))
+    yield _row("regressions on working sets", fits)
     for family in ["logistic"] if quick else RAW_FAMILIES:
         for number, (dtype, mode) in ways[:1] if quick else ways:
             first, draw = number * PER_WAY, functools.partial(of_raw_data, family, dtype)

@@ -15,6 +15,7 @@ import numpy as np
 from ..base.pytrees import Data, Tree
 from ..interpreter.programs import Runner
 from ..results.result import Result
+from ..results.status import Status
 from .admm_phase import AdmmState
 from .clock import Clock, OutOfTimeError, Slicer
 from .conclude import in_users_terms, result_of
@@ -26,7 +27,7 @@ from .progress import Progress, share_ahead
 from .read import Inputs
 from .run import Run, first_run
 from .schedule import solve_run
-from .warm_start import WarmStart
+from .warm_start import FIRST_USELESS, WarmStart
 
 T = TypeVar("T")
 
@@ -54,9 +55,23 @@ def solve_plainly(
             return solve_run(control, run, is_warm=warm is not None)
         return run
 
-    run = float32_first(solve, inputs, warm)
+    run = float32_first(solve, inputs, _improved(inputs, warm, clock))
     found = runner(inputs)(in_users_terms, run.state, run.ray)
     return result_of(run.replace(log=jax.tree.map(np.asarray, run.log)), *found)
+
+
+def _improved(inputs: Inputs, warm: WarmStart | None, clock: Clock) -> WarmStart | None:
+    """A better start, if the model can find one on working sets."""
+    if not inputs.allow_working_sets:
+        return warm
+    given = warm.solution if warm is not None and warm.status < int(FIRST_USELESS) else None
+    with np.errstate(all="ignore"):
+        found = inputs.model.start_on_working_sets(
+            jax.device_get(given), float(inputs.tol), lambda: clock.left() > 0
+        )
+    if found is None:
+        return warm
+    return WarmStart(found, np.full_like(inputs.tol, np.nan), np.asarray(Status.SOLVED, np.int32))
 
 
 class PythonControl(Control):

@@ -19,6 +19,8 @@ from .warm_start import WarmStart, read_warm_start
 
 DEFAULT_MAX_ITER = 100_000
 LARGEST_MAX_ITER = 2**30
+# Whoever allows fewer iterations than this is counting those of (17).
+LEAST_FOR_WORKING_SETS = 100
 
 
 def default_tolerance(dtype: Any) -> float:
@@ -35,6 +37,14 @@ class Inputs:
     max_iter: Data
     valid: Data  # False if traced data is at fault
     profile: Profile
+
+    @property
+    def allow_working_sets(self) -> bool:
+        """In a plain call."""
+        arrays = (isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self.model))
+        if not (self.options.is_default and self.profile.interprets) or any(arrays):
+            return False
+        return bool(self.tol > 0 and self.max_iter >= LEAST_FOR_WORKING_SETS)
 
 
 @pytree

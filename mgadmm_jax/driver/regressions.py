@@ -24,8 +24,6 @@ from .display import Display
 from .read import Inputs
 from .warm_start import FIRST_USELESS, WarmStart, completed
 
-# Whoever allows fewer iterations than this is counting those of (17).
-LEAST_LIMIT = 100
 MOST_STEPS = 1000
 
 
@@ -54,7 +52,7 @@ def solve_regression(
 ) -> Result | None:
     """None if the general method must take over."""
     model: Any = inputs.model
-    if not (inputs.tol > 0 and inputs.max_iter >= LEAST_LIMIT and model.is_one_real_vector):
+    if not (inputs.allow_working_sets and model.is_one_real_vector):
         return None
     records, status = [], Status.SOLVED
     with np.errstate(all="ignore"), contextlib.closing(Display()) as display:
@@ -109,6 +107,6 @@ def _result(model: Any, rounds: Rounds, status: Status, records: list, dtype: np
         sigma=number(1),
         history=log.history(count, (number(0), dual, number(1))),
         certificate=model.certificate(None, ((0 * x,), (), np.zeros(0, dtype))),
-        finishing_steps=np.int32(0),
+        finishing_steps=np.int32(rounds.tests),
         no_minimiser=np.False_,
     )

@@ -1,7 +1,10 @@
 """Sparse inverse covariance estimation, the paper's problem (92), as users state it."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from ..base.arrays import as_array, namespace
 from ..base.pytrees import Data, pytree, static
@@ -11,8 +14,9 @@ from ..problem.model import Model
 from ..prox.groups import IndexedGroupNorm, freeze_groups, read_groups, read_order
 from ..prox.norms import L1
 from ..prox.term import ProxTerm
+from ..working_sets.precision import sparse_precision
 from .components import Components
-from .log_det import LogDetDual, diagonal_weights, weights_of
+from .log_det import InverseCovarianceSolution, LogDetDual, diagonal_weights, weights_of
 from .unit_variances import is_definite
 
 Z_STEPS = ("exact", "majorized")
@@ -97,6 +101,17 @@ class _Splitting(LogDetDual):
 
     def independent_parts(self) -> Components | None:
         return Components.of(self)
+
+    def start_on_working_sets(self, given: Any, tol: float, in_time: Callable[[], bool]) -> Any:
+        if self.H is not None or self.majorized or not isinstance(self.penalty, L1):
+            return None
+        weights, start = self.penalty.weight, None
+        if isinstance(given, InverseCovarianceSolution):
+            start = given.precision, given.covariance
+            start = start if all(np.shape(part) == self.S.shape for part in start) else None
+        weights = weights if self.zeros is None else np.where(self.zeros, np.inf, weights)
+        found = sparse_precision(self.S, weights, start, tol, in_time)
+        return found and InverseCovarianceSolution(*(part.astype(self.S.dtype) for part in found))
 
 
 def _require_solution(reader: Reader, S: Data, penalty: Any, zeros: Data) -> None:

@@ -1,7 +1,7 @@
 """What a model must provide: a map onto (1), and a map of the answer back."""
 
 import abc
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -107,6 +107,10 @@ class Model(abc.ABC):
     def advice(self) -> str:
         """A likely cause for a run that has met its limit, from concrete data."""
         return ""
+
+    def start_on_working_sets(self, given: Any, tol: float, in_time: Callable[[], bool]) -> Any:
+        """A near solution, or None. Asked in plain calls on NumPy's data, with any warm start."""
+        return None
 
     def independent_parts(self) -> "Parts | None":
         """Smaller problems that make up this one. Asked in plain calls only, on concrete data."""

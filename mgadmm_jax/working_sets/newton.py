@@ -58,13 +58,15 @@ class Descent:
     hessian: Factorised | ByProducts | None = None
     sharp: bool = False  # whether the Hessian is factorised in float64, wherever that is affordable
     damping: float = AMID_CHANGES
+    exact: bool = False  # whether that may fall to the level of rounding
     best_error: float = np.inf
     idle_steps: int = 0
 
     def __post_init__(self) -> None:
         # Beside a column far from zero, the intercept's residual hides that column's.
         self._tightening = min(self.design.least_spread / epsilon(self.design) ** FAR_SPREAD, 1)
-        self.sharp |= self._tightening < 1
+        self.exact = self._tightening < 1
+        self.sharp = self.exact or self.design.samples * len(self.design.sizes) ** 2 < CHEAP_MATRIX
 
     def begin_round(self) -> None:
         self.best_error, self.idle_steps = np.inf, 0
@@ -128,9 +130,9 @@ class Descent:
                 raise StalledError
             return True
         stiff = (hessian.gram.bends > 2 * at.bends + 2 * LEAST_BEND * self.expand.usual).any()
-        singular = self._is_singular
+        singular = self.is_singular
         if stiff or (singular and (self.damping or not self.sharp)):
-            self.sharp, self.damping = self.sharp or singular, 0.0
+            self.sharp, self.exact, self.damping = self.sharp or singular, True, 0.0
             self.update_hessian(on, at, afresh=True)
             return False
         if singular and self._tightening < 1:
@@ -164,8 +166,8 @@ class Descent:
         elif length == 1:
             settled = np.array_equal(penalty.pieces_of(x), penalty.pieces_of(trial))
             self.damping = self.damping / 10 * (self.damping > 10 * AMID_CHANGES)
-            self.sharp |= settled and self._is_singular
-            self.damping = self.damping or AMID_CHANGES * (not settled)
+            self.sharp |= settled and self.is_singular
+            self.damping = self.damping or AMID_CHANGES * (not (settled and self.exact))
         return trial, ahead
 
     def note(self, error: float) -> None:
@@ -173,12 +175,13 @@ class Descent:
         self.idle_steps += 1
         if error < self.best_error / 2:
             self.best_error, self.idle_steps = error, 0
-        self.sharp |= self.idle_steps >= ROUGH_PATIENCE
+        if self.idle_steps >= ROUGH_PATIENCE:
+            self.sharp = self.exact = True
         if self.idle_steps >= PATIENCE or not np.isfinite(error):
             raise StalledError
 
     @property
-    def _is_singular(self) -> bool:
+    def is_singular(self) -> bool:
         """Whether the last factor may have missed a direction."""
         hessian = self.hessian
         return (

@@ -54,7 +54,7 @@ class Rounds:
                 0 * self._sizes + 1
             )
             self._sizes = np.where(self._penalty.weights > 0, even, self._sizes)  # type: ignore[operator]
-        self.errors = Errors(np.inf, np.inf)
+        self.errors, self.tests = Errors(np.inf, np.inf), 0  # of the decrement
 
     @property
     def objective(self) -> float:
@@ -112,11 +112,15 @@ class Rounds:
             point, decrement = descent.aim(on, penalty, x, self.at, residual)
             image, confirmed = on.apply(point), False
             if passes:
+                self.tests += 1
                 negligible = negligible_decrement(self.at, penalty.value(x), self._tol)
                 confirmed = descent.confirms(on, self.at, image, decrement <= negligible)
                 if (refusals := refusals + (not confirmed)) > MOST_REFUSALS:
                     raise StalledError
-            # The step that confirms a point is taken too, since it gains many digits.
+            # The step that confirms a point is taken too, since it gains many digits. But along a
+            # direction that f ignores, it would be made of rounding.
+            if confirmed and descent.is_singular:
+                return True
             x, self.at = descent.advanced(penalty, x, self.at, point, image, residual @ (point - x))
             self.x[on.entries] = x
             if confirmed:
