@@ -41,6 +41,18 @@ def compiled_on_request(request, monkeypatch):
         monkeypatch.setattr("mgadmm_jax.interpreter.programs.LARGEST_INTERPRETED", -1)
 
 
+@pytest.fixture
+def general_method(monkeypatch):
+    """For tests of (17) and of Newton's method on fits that working sets would otherwise take."""
+    monkeypatch.setattr("mgadmm_jax.driver.solve.solve_regression", lambda *_: None)
+
+
+@pytest.fixture(params=["general method", "working sets"])
+def both_routes(request):
+    if request.param == "general method":
+        request.getfixturevalue("general_method")
+
+
 def pytest_report_header():
     return f"JAX {jax.__version__} on {jax.devices()[0]} ({jax.devices()[0].device_kind})"
 

@@ -49,6 +49,7 @@ SUITES = {
     "glm_tall": Suite(glm.tall, against_peers),
     "glm_sparse": Suite(glm.sparse, against_peers),
     "glm_path": Suite(glm.paths, against_peers),
+    "glm_constrained": Suite(regression.constrained, against_peers),
     "gpu_route": Suite(public_programs.without_host_factor, public_programs.over_cpu_route),
     "convex_fit": Suite(quadratic.convex_fit, against_peers),
     "mpc": Suite(quadratic.control),

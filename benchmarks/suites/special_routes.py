@@ -11,7 +11,7 @@ import numpy as np
 
 import mgadmm_jax as mg
 
-from .. import datasets, generators
+from .. import datasets, generators, glm_cases
 from ..harness import OURS, Row, Rows, by_case, start_backend
 from ..processes import in_new_process, keep_freed_memory, repeated
 
@@ -33,24 +33,44 @@ def _graphical_lasso() -> Callable[[], Any]:
     return _plain(mg.models.InverseCovariance(datasets.covariance("stocks"), 0.02))
 
 
-# The function of driver/plan.py that chooses each route, and a problem of the route's family.
+def _wide_lasso(budget: bool = False) -> Callable[[], Any]:
+    case = next(glm_cases.wide(False))[1]
+    fit = mg.smooth.LeastSquares(case.X, case.y)
+    penalty = mg.prox.L1Ball(20.0) if budget else mg.prox.L1(len(case.y) * case.alphas[0])
+    return _plain(mg.Problem(f=fit, p=penalty))
+
+
+# The function that chooses each route, and a problem of the route's family.
 CASES: dict[str, tuple[str, Callable[[], Callable[[], Any]]]] = {
     "interior point, on scagr25": (
-        "Interior.applies",
+        "driver.plan.Interior.applies",
         lambda: _plain(datasets.quadratic_program("netlib", "scagr25")[0]),
     ),
     "reweighting, on (91) at 2000 x 1000": (
-        "Reweighting.of",
+        "driver.plan.Reweighting.of",
         lambda: _plain(generators.penalized_qp(2000, 1000, False), tol=1e-5),
     ),
-    "the warm-up for -log det, on the stocks": ("LogDetWarmUp.of", _graphical_lasso),
-    "the warm-up for batches, on 2,000 control QPs": ("can_warm_up_batch", _control_batch),
+    "the warm-up for -log det, on the stocks": ("driver.plan.LogDetWarmUp.of", _graphical_lasso),
+    "the warm-up for batches, on 2,000 control QPs": (
+        "driver.plan.can_warm_up_batch",
+        _control_batch,
+    ),
+    "working sets, on a lasso of 200 x 5000": ("driver.solve.solve_regression", _wide_lasso),
+    "the same in an l1 ball": ("driver.plain.start_within_budget", lambda: _wide_lasso(True)),
+    "sweeps, on the genes' graphical lasso": (
+        "models.inverse_covariance.sparse_precision",
+        lambda: _plain(mg.models.InverseCovariance(datasets.covariance("er692"), 0.1)),
+    ),
+    "fewer rows and columns, on (91) at 2000 x 2000": (
+        "driver.plain.worth_restricting",
+        lambda: _plain(generators.penalized_qp(2000, 2000, False), tol=1e-5),
+    ),
 }
 
 
 def _seconds(case: str, without: bool) -> tuple[bool, float]:
     chooser, prepare = CASES[case]
-    declining = mock.patch(f"mgadmm_jax.driver.plan.{chooser}", lambda *_: None)
+    declining = mock.patch(f"mgadmm_jax.{chooser}", lambda *_: None)
     start_backend()
     keep_freed_memory()
     with jax.enable_x64(True), declining if without else contextlib.nullcontext():

@@ -5,6 +5,7 @@ interpreted or compiled, as `interpreter/programs.py` decides.
 """
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -25,6 +26,8 @@ from .plan import Plan, make_plan
 from .precision import float32_first
 from .progress import Progress, share_ahead
 from .read import Inputs
+from .regressions import start_within_budget
+from .restriction import FIRST_ITERATIONS, excesses, on_working_sets, worth_restricting
 from .run import Run, first_run
 from .schedule import solve_run
 from .warm_start import FIRST_USELESS, WarmStart
@@ -52,8 +55,35 @@ def solve_plainly(
             control = PythonControl(
                 inputs, plan, runner(inputs), clock, display if verbose else None
             )
-            return solve_run(control, run, is_warm=warm is not None)
+            if not worth_restricting(inputs):
+                return solve_run(control, run, is_warm=warm is not None)
+            run = solve_run(control, run, np.int32(FIRST_ITERATIONS), warm is not None)
+            if run.progress.running and share_ahead(inputs, run.progress) > 1:
+                run = restricted(inputs, run)
+            return solve_run(control, run) if run.progress.running else run
         return run
+
+    def restricted(inputs: Inputs, run: Run) -> Run:
+        """One iteration is left for the whole problem's check."""
+        before, call = run.progress, runner(inputs)
+        solution = jax.device_get(call(in_users_terms, run.state, run.ray)[0])
+        warm, results = on_working_sets(
+            dataclasses.replace(inputs, max_iter=inputs.max_iter - before.iterations - 1),
+            WarmStart(solution, before.sigma, np.int32(Status.SOLVED)),
+            functools.partial(call, excesses),
+            lambda part, start: solve_plainly(part, start, clock, verbose, compile),
+        )
+        if not results:
+            return run
+        fresh = _fetched(call(first_run, warm))
+        iterations = before.iterations + sum(result.iterations for result in results)
+        progress = fresh.progress.replace(
+            iterations=iterations,
+            halved_at=iterations,
+            checks=before.checks,
+            finishing_steps=before.finishing_steps + sum(own.finishing_steps for own in results),
+        )
+        return fresh.replace(progress=progress, log=run.log)
 
     run = float32_first(solve, inputs, _improved(inputs, warm, clock))
     found = runner(inputs)(in_users_terms, run.state, run.ray)
@@ -61,14 +91,19 @@ def solve_plainly(
 
 
 def _improved(inputs: Inputs, warm: WarmStart | None, clock: Clock) -> WarmStart | None:
-    """A better start, if the model can find one on working sets."""
+    """A better start, if working sets can find one."""
     if not inputs.allow_working_sets:
         return warm
     given = warm.solution if warm is not None and warm.status < int(FIRST_USELESS) else None
+
+    def in_time() -> bool:
+        return clock.left() > 0
+
     with np.errstate(all="ignore"):
         found = inputs.model.start_on_working_sets(
-            jax.device_get(given), float(inputs.tol), lambda: clock.left() > 0
+            jax.device_get(given), float(inputs.tol), in_time
         )
+        found = found or start_within_budget(inputs, in_time)
     if found is None:
         return warm
     return WarmStart(found, np.full_like(inputs.tol, np.nan), np.asarray(Status.SOLVED, np.int32))

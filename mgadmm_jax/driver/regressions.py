@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from ..problem.structure import with_structure
 from ..results.history import SLOTS, Log
 from ..results.result import Result
 from ..results.status import Status
+from ..working_sets.budget import Budget
 from ..working_sets.newton import StalledError
 from ..working_sets.rounds import Rounds
 from .clock import Clock
@@ -71,6 +73,23 @@ def solve_regression(
         except StalledError:
             return None
     return _result(model, rounds, status, records, inputs.tol.dtype)
+
+
+def start_within_budget(inputs: Inputs, in_time: Callable[[], bool]) -> Any:
+    """A near solution of a regression with one constraint, or None."""
+    model, dtype = inputs.model, inputs.tol.dtype
+    if not (isinstance(model, CheckedProblem | CompositeProblem) and model.is_one_real_vector):
+        return None
+    budget = Budget.of(model.x, model.c)
+    found = budget and budget.solution(_starts(model, None, dtype)[0], float(inputs.tol), in_time)
+    if not (budget and found):
+        return None
+    solution = _solution(model, found[0].astype(dtype).reshape(model.x.shapes[0]))
+    return (
+        dataclasses.replace(solution, z=np.full(1, found[1], dtype))
+        if budget.is_equation
+        else solution
+    )
 
 
 def _starts(model: Any, warm: WarmStart | None, dtype: np.dtype) -> list[np.ndarray]:

@@ -26,8 +26,9 @@ from .finisher import Finisher, Proposal, Setting
 from .linear import NewtonSolver
 from .standard import Standard
 
-# Below this order, Newton's method in full precision is as cheap.
-SMALLEST_ORDER = 256
+# Below this order, or this many multiplications in a factor, Newton's own steps are as cheap.
+SMALLEST_ORDER = 128
+LEAST_WORK = 256**3
 RHO = 1.7
 # An exact x-step wants a larger sigma than a linearised one.
 FIRST_ROW_GAIN = 12.0
@@ -68,7 +69,8 @@ class Reweighting(Finisher):
         if not (simple and isinstance(A, Dense) and problem.h.polyhedral):
             return None
         (rows, order), quadratic = A.shape, problem.form.x.smooth.traits.quadratic
-        if not (quadratic and order >= SMALLEST_ORDER and rows and original.c.dtype == np.float64):
+        large = order >= SMALLEST_ORDER and max(rows, order) * order**2 >= LEAST_WORK
+        if not (quadratic and large and rows and original.c.dtype == np.float64):
             return None
         return cls(math.ceil(0.1 * order * (1 + 2 * order / (3 * rows))))
 

@@ -17,6 +17,8 @@ from .newton import Descent, Errors, StalledError, negligible_decrement
 # A set holds the entries that are not zero, and this share of them more, or this number.
 GROWTH = 0.5
 LEAST_GROWTH = 50
+# Sparse columns are cheap beside a pass over the samples, so at least this share of them joins.
+SPARSE_GROWTH = 0.03
 # While violations are left outside, a round ends once its own is this share of theirs.
 INEXACT = 0.4
 MOST_ROUNDS = 100
@@ -60,6 +62,10 @@ class Rounds:
     def objective(self) -> float:
         return self.at.value + self._penalty.value(self.x)
 
+    def gradient(self) -> np.ndarray:
+        """That of the loss, on every column."""
+        return self._design.adjoint(self.at.slopes)
+
     def begin(self, *starts: np.ndarray) -> None:
         """At the best of these."""
         found = []
@@ -73,7 +79,7 @@ class Rounds:
         """Yields the dual residual at each step. At its end, `errors` holds those of a solution."""
         kept, gradient, settled = self._kept, self._kept.gradient, False
         if gradient is None or not np.array_equal(kept.x, self.x):  # type: ignore[arg-type]
-            gradient = self._design.adjoint(self.at.slopes)
+            gradient = self.gradient()
         for _ in range(MOST_ROUNDS):
             excess = self._penalty.excess(self.x, gradient) / self._sizes
             if np.isnan(excess).any():
@@ -86,10 +92,10 @@ class Rounds:
                 if is_solved(self.errors.worst, self._tol):  # type: ignore[arg-type]
                     kept.hessian, kept.x, kept.gradient = self._descent.hessian, self.x, gradient
                     return
-            entries, left_out = _chosen(excess, len(solved))
+            entries, left_out = _chosen(excess, len(solved), self._design.is_sparse)
             kept.on = WorkingSet.of(self._design, entries, self._outputs, kept.on)
             settled = yield from self._round(kept.on, INEXACT * left_out)
-            gradient = self._design.adjoint(self.at.slopes)
+            gradient = self.gradient()
         raise StalledError
 
     def _round(self, on: WorkingSet, enough: float) -> Generator[float, None, bool]:
@@ -142,10 +148,11 @@ class Rounds:
         return last.apply(self.x[last.entries])
 
 
-def _chosen(excess: np.ndarray, solved: int) -> tuple[np.ndarray, float]:
+def _chosen(excess: np.ndarray, solved: int, is_sparse: bool) -> tuple[np.ndarray, float]:
     """The next set, and the largest violation that is left out. Ties, and so groups, stay whole."""
     needed = np.count_nonzero(excess == np.inf)
-    left = len(excess) - needed - max(int(GROWTH * needed) * (not solved), LEAST_GROWTH)
+    least = max(LEAST_GROWTH, SPARSE_GROWTH * len(excess) * is_sparse)
+    left = len(excess) - needed - int(max(GROWTH * needed * (not solved), least))
     left *= left > 2 * LEAST_GROWTH  # A few more entries cost less than a further round.
     bar = np.partition(excess, left - 1)[left - 1] if left > 0 else -np.inf
     inside = excess >= bar if bar > 0 else excess > bar

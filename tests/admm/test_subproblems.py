@@ -5,6 +5,8 @@ import mgadmm_jax as mg
 
 from ..support import close, solved
 
+pytestmark = pytest.mark.usefixtures("general_method")
+
 RNG = np.random.default_rng(0)
 F, A, b, c = (RNG.normal(size=shape) for shape in [(9, 6), (3, 6), 9, 3])
 PROBLEM = mg.Problem(f=mg.smooth.LeastSquares(F, b), A=A, c=c)

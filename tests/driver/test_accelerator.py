@@ -20,6 +20,8 @@ from mgadmm_jax.prox.thresholds import level_by_sorting
 
 from ..support import MODELS, changed, close, solved
 
+pytestmark = pytest.mark.usefixtures("general_method")
+
 RNG = np.random.default_rng(0)
 
 

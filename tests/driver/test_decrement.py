@@ -59,6 +59,7 @@ STATEMENTS = {
 
 @pytest.mark.parametrize("clock", CLOCKS)
 @pytest.mark.parametrize("name", STATEMENTS)
+@pytest.mark.usefixtures("both_routes")
 def test_a_trend_in_a_clock_is_found(name, clock):
     stated, twin = STATEMENTS[name]
     close(
@@ -68,6 +69,7 @@ def test_a_trend_in_a_clock_is_found(name, clock):
 
 
 @pytest.mark.parametrize("weight", [1.0, 100.0])
+@pytest.mark.usefixtures("both_routes")
 def test_a_clock_with_a_penalty_is_kept_or_exactly_zero(weight):
     (start, span), w = CLOCKS[1], cp.Variable(2)
     problem = mg.Problem(
@@ -81,6 +83,7 @@ def test_a_clock_with_a_penalty_is_kept_or_exactly_zero(weight):
     assert mg.verify(problem, result)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_clock_through_cvxpy_and_beside_sparse_levels():
     x = cp.Variable(2)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(with_clock(*CLOCKS[0]) @ x - LEVELS)))
@@ -93,6 +96,7 @@ def test_a_clock_through_cvxpy_and_beside_sparse_levels():
     close(solved(mg.Problem(f=smooth.LeastSquares(F, y))).objective, best)
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_powers_of_the_year():
     years = 1990 + 32 * HOURS
     best = np.linalg.lstsq(np.vander(HOURS, 4), np.sin(years / 5))[1][0] / 2
@@ -149,6 +153,7 @@ def test_a_minimiser_that_is_far_or_not_unique_is_not_reported(problem):
     assert not solved(problem).no_minimiser
 
 
+@pytest.mark.usefixtures("both_routes")
 def test_a_repeated_column_keeps_its_even_share():
     x = solved(mg.Problem(f=smooth.Logistic(np.c_[CENTRED, HOURS], LABELS))).solution.x
     close(x[1], x[2])

@@ -15,6 +15,8 @@ from mgadmm_jax.__main__ import claim_counts
 
 from ..support import close, optimum, solved
 
+pytestmark = pytest.mark.usefixtures("general_method")
+
 X, COUNTS = load_diabetes(return_X_y=True, scaled=False)
 F, COUNTS = np.column_stack([np.ones(120), X[:120]]), COUNTS[:120]
 GROUPS = np.arange(10) // 2

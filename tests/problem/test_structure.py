@@ -15,7 +15,7 @@ from mgadmm_jax.operators.probing import probed_matrix
 
 from ..support import close, solved
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "general_method")
 RNG = np.random.default_rng(0)
 N, SHAPE = 306, (17, 18)
 SIGNAL, IMAGE, KERNEL = RNG.normal(size=N), RNG.normal(size=SHAPE), RNG.random((3, 2))

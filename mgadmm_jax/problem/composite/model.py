@@ -63,7 +63,7 @@ class CompositeProblem(Model):
     def is_one_real_vector(self) -> bool:
         """Whether a solution's x holds just the entries of the form's."""
         x, y = self.views.view
-        return y is None and not any(slot.complex for slot in jax.tree.leaves(x))
+        return y is None and not self.terms and not any(slot.complex for slot in jax.tree.leaves(x))
 
     def form(self) -> Form:
         c = jnp.asarray(self.c)
