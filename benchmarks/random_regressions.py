@@ -23,7 +23,7 @@ def _loss(name: str, rng: Generator, signal: np.ndarray, eta: Any) -> tuple[Any,
     if name == "squares":
         return smooth.LeastSquares, (noisy,), cp.square(eta - noisy) / 2
     if name == "huber":
-        return smooth.Huber, (noisy, 0.3), cp.huber(eta - noisy, 0.3) / 2
+        return smooth.Huber, (noisy, 0.3), cp.huber(eta - noisy, 0.3) / 2  # type: ignore[arg-type]
     if name == "hinge":
         return smooth.SquaredHinge, (noisy,), cp.square(cp.pos(noisy - eta)) / 2
     if name == "logistic":

@@ -8,7 +8,7 @@ import nbclient
 import nbformat
 import pytest
 
-from mgadmm_jax.driver import plain
+from mgadmm_jax.driver import solve
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -16,18 +16,21 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 # Records the iterations and finishing steps of each plain call.
 RECORDER = """
-import mgadmm_jax.driver.plain as _plain
+import mgadmm_jax.driver.solve as _solve
 
-_counts, _result_of = [], _plain.result_of
-
-
-def _recorded(*arguments):
-    result = _result_of(*arguments)
-    _counts.append(int(result.iterations + result.finishing_steps))
-    return result
+_counts, _originals = [], (_solve.solve_plainly, _solve.solve_regression)
 
 
-_plain.result_of = _recorded
+def _recording(solver):
+    def recorded(*arguments):
+        if result := solver(*arguments):
+            _counts.append(int(result.iterations + result.finishing_steps))
+        return result
+
+    return recorded
+
+
+_solve.solve_plainly, _solve.solve_regression = map(_recording, _originals)
 """
 # For each solve in turn, about twice what it takes. The last bound holds for all later ones.
 BUDGETS = {
@@ -37,6 +40,7 @@ BUDGETS = {
     "3_graphical_lasso": [100],
     "4_robust_pca": [80],
     "5_batches_and_learning": [],  # whose solves are all under jit
+    "6_insurance_claims": [200],
 }
 
 
@@ -53,7 +57,8 @@ def examples(page):
 def test_the_examples_run(page, monkeypatch):
     """Their own assertions check the answers. They may change settings, as users do."""
     names = {"__name__": "__main__"}
-    monkeypatch.setattr(plain, "result_of", plain.result_of)  # so that it is restored
+    for name in ("solve_plainly", "solve_regression"):
+        monkeypatch.setattr(solve, name, getattr(solve, name))  # so that it is restored
     try:
         for code in [RECORDER, *examples(page)]:
             exec(compile(code, str(page), "exec"), names)

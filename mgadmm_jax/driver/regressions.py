@@ -111,13 +111,14 @@ def _solution(model: Any, x: np.ndarray) -> Any:
 def _result(model: Any, rounds: Rounds, status: Status, records: list, dtype: np.dtype) -> Result:
     x, number = (rounds.x + 0).astype(dtype).reshape(model.x.shapes[0]), dtype.type
     dual = number(rounds.errors.dual if status == Status.SOLVED else np.inf)
-    count, log = np.int32(max(len(records), 1)), Log.empty(dtype)
+    integer: Any = np.int32
+    count, log = integer(max(len(records), 1)), Log.empty(dtype)
     shown = np.unique(np.linspace(0, len(records) - 1, min(len(records), SLOTS)).astype(int))
     log.iterations[: len(shown)] = shown + 1
     log.values[: len(shown), 1], log.values[:, 2] = np.take(records, shown), 1
     return Result(
         solution=_solution(model, x),
-        status=np.int32(status),
+        status=integer(status),
         objective=number(rounds.objective),
         iterations=count,
         primal_residual=number(0),
@@ -126,6 +127,6 @@ def _result(model: Any, rounds: Rounds, status: Status, records: list, dtype: np
         sigma=number(1),
         history=log.history(count, (number(0), dual, number(1))),
         certificate=model.certificate(None, ((0 * x,), (), np.zeros(0, dtype))),
-        finishing_steps=np.int32(rounds.tests),
+        finishing_steps=integer(rounds.tests),
         no_minimiser=np.False_,
     )

@@ -55,12 +55,12 @@ def on_working_sets(
         left = inputs.max_iter - sum(result.iterations for result in results)
         if len(sets[0]) * len(sets[1]) > LARGEST_SHARE * len(found[0]) * len(found[1]) or left < 1:
             break
-        part, start = model.restricted(*sets, warm.solution)
+        part, start = model.restricted(sets[0], sets[1], warm.solution)
         smaller = dataclasses.replace(inputs, model=part, tol=factor * inputs.tol, max_iter=left)
         results.append(jax.device_get(solve(smaller, dataclasses.replace(warm, solution=start))))
         if not results[-1].converged:  # Without its other rows, it may be unbounded.
             break
-        solution = model.extended(*sets, results[-1].solution)
+        solution = model.extended(sets[0], sets[1], results[-1].solution)
         warm = WarmStart(solution, results[-1].sigma, results[-1].status)
     return warm, results
 

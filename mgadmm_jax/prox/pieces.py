@@ -58,8 +58,10 @@ class Pieces:
                 if term.order == 1:
                     return _spread(shape, -weights, weights)
                 return _spread(shape, weights=weights, groups=term.labels + 1)
-        found = term.breakpoints(np.zeros(shape)) if term.conical or term.is_box else None
-        return found and _spread(shape, *(found.kink or (0, 0, 0))[1:], *found.bounds or ())
+        like: Data = np.zeros(shape)
+        if not (term.conical or term.is_box) or (found := term.breakpoints(like)) is None:
+            return None
+        return _spread(shape, *(found.kink or (0, 0, 0))[1:], *found.bounds or ())
 
     def at(self, entries: np.ndarray) -> "Pieces":
         """For whole groups."""

@@ -21,7 +21,7 @@ class Result:
         solution: a `Point`, or the model's own solution.
         status: an integer that compares with `Status`.
         objective: the user's objective at the solution. Indicators count as zero.
-        iterations: the evaluations of (17), rejected ones too.
+        iterations: the evaluations of (17), rejected ones too, or the steps on working sets.
         primal_residual, dual_residual: the relative KKT residuals on the user's own data.
         gap: the relative duality gap, or zero if the model has no dual objective.
         sigma: the last penalty, which carries over into a warm start.

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.pytrees import Array
+from ..base.pytrees import Array, Data
 from ..interpreter.programs import Runner
 from ..problem.regression import Regression
 from ..smooth.losses import Loss
@@ -29,7 +29,7 @@ class Expander:
         loss, self._shape = dataclasses.replace(regression.loss, F=None), regression.image  # type: ignore[type-var]
         factor = np.asarray(regression.factor, dtype)
         # The majorizer's bends, which stand in where the loss has none.
-        usual = np.full(self._shape, factor * loss.bend, dtype)
+        usual: Data = np.full(self._shape, factor * loss.bend, dtype)
         self._program = Runner(loss, factor, compile=compile).bound(_expansion, usual)
         self.usual = loss.weighted(usual).reshape(regression.matrix.shape[0], -1)
 
