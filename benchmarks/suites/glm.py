@@ -1,8 +1,10 @@
 """The estimators of generalised linear models, against glmnet, skglm, glum and scikit-learn."""
 
+import contextlib
 import functools
 import tracemalloc
-from collections.abc import Callable, Iterable, Iterator
+import warnings
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -11,15 +13,18 @@ from mgadmm_jax.estimators import GLMClassifier, GLMRegressor
 
 from .. import glm_cases
 from ..glm_cases import Case
-from ..harness import OURS, Row, Rows, limit_after, loosest_that_passes, start_backend, time_peer
+from ..harness import OURS, Row, Rows, limit_after, start_backend, time_peer
 from ..peers import Timed
 from ..peers import glm as peers
+from ..processes import timed
 
 ACCURACY = 1e-6
 TOLERANCES = np.logspace(1, -7, 17)
 # These two tolerances are not relative to alpha, so the loosest ones are not worth a try.
 GLMNET_TOLERANCES = OUR_TOLERANCES = TOLERANCES[4:]
 DEFAULT_TOLERANCE = 1e-6
+
+Judge = Callable[[Any, Row], Row]
 
 
 def ours(family: str, X: Any, y: Any, l1_ratio: float, alphas: Any, tol: float) -> Timed:
@@ -37,32 +42,40 @@ def ours(family: str, X: Any, y: Any, l1_ratio: float, alphas: Any, tol: float) 
     return solve
 
 
-def _glmnet(name: str, case: Case, tol: float, limit: float) -> tuple[Any, Row]:
-    answer, status, first, seconds = peers.glmnet(*case, tol, limit)
-    row = {"case": name, "solver": "glmnet", "status": status}
-    return answer, row | {"first call": first, "seconds": seconds}
-
-
 def _judged(case: Case, optima: np.ndarray, answer: Any, row: Row) -> Row:
     """A peer that did better than our optimum would show as an error too."""
     error = np.inf if answer is None else float(abs(case.objectives(*answer) / optima - 1).max())
     return row | {"error": error, "verified": error <= ACCURACY}
 
 
-def _loosest(run: Callable, judge: Callable, best: float, tolerances: np.ndarray) -> Row:
-    """An error falls as the tolerance's square. Those that its cube would rule out are skipped."""
-    rows: list[Row] = []
+def _race_glmnet(name: str, case: Case, judge: Judge) -> Row:
+    """Each try starts R, so the search leaps by what the error suggests, and then steps back."""
 
-    def worthwhile() -> Iterator[float]:
+    @functools.cache
+    def row_at(index: int) -> Row:
+        tol = float(GLMNET_TOLERANCES[index])
+        answer, status, first, seconds = peers.glmnet(*case, tol, limit=60)
+        row = {"case": name, "solver": "glmnet", "status": status, "tol": tol}
+        return judge(answer, row | {"first call": first, "seconds": seconds})
+
+    index, last = 0, len(GLMNET_TOLERANCES) - 1
+    while not (row := row_at(index))["verified"]:
+        if row["status"] != "SOLVED" or index == last:
+            return row
+        index = min(index + max(int(np.log10(min(row["error"], 1) / ACCURACY)), 1), last)
+    while index and row_at(index - 1)["verified"]:
+        index -= 1
+    return row_at(index)
+
+
+def _loosest(solver: Callable, case: Case, judge: Judge, tolerances: Any, best: float) -> float:
+    """Sought in this process, since a new one would compile again. It stops once far behind."""
+    with warnings.catch_warnings(action="ignore"), contextlib.suppress(ImportError):
         for tol in tolerances.tolist():
-            if not rows or rows[-1]["error"] * (tol / rows[-1]["tol"]) ** 3 <= 30 * ACCURACY:
-                yield tol
-
-    def recorded(tol: float) -> tuple[None, Row]:
-        rows.append(judge(*run(tol)) | {"tol": tol})
-        return None, rows[-1]
-
-    return loosest_that_passes(recorded, lambda _, row: row, best, worthwhile())
+            (answer, _), seconds = timed(solver(*case, tol))
+            if judge(answer, {})["verified"] or seconds > 2 * best:
+                break
+    return tol
 
 
 def _race(cases: Iterable[tuple[str, Case]], others: dict[str, Callable], quick: bool) -> Rows:
@@ -70,29 +83,26 @@ def _race(cases: Iterable[tuple[str, Case]], others: dict[str, Callable], quick:
     for name, case in cases:
         best_fit = ours(*case, 1e-9)()[0]
         judge = functools.partial(_judged, case, case.objectives(*best_fit))
-        run = functools.partial(time_peer, name, OURS, ours, *case, limit=300)
-        default = judge(*run(DEFAULT_TOLERANCE))
-        row = default if quick else _loosest(run, judge, np.inf, OUR_TOLERANCES)
-        yield (
-            row
-            | _memory(case)
-            | {
-                "at the default": default["seconds"],
-                "verified": row["verified"] and default["verified"],
-                "coefficients": np.count_nonzero(best_fit[0][-1]),
-            }
-        )
+        default = judge(*time_peer(name, OURS, ours, *case, DEFAULT_TOLERANCE, limit=300))
         if quick:
+            yield default | _memory(case)
             continue
-        run = functools.partial(_glmnet, name, case, limit=60)
-        yield (row := _loosest(run, judge, np.inf, GLMNET_TOLERANCES))
+        tol = _loosest(ours, case, judge, OUR_TOLERANCES, np.inf)
+        row = judge(*time_peer(name, OURS, ours, *case, tol, limit=300)) | _memory(case)
+        yield row | {
+            "tol": tol,
+            "at the default": default["seconds"],
+            "verified": row["verified"] and default["verified"],
+            "coefficients": np.count_nonzero(best_fit[0][-1]),
+        }
+        yield (row := _race_glmnet(name, case, judge))
         best = row["seconds"] if row["verified"] else np.inf
         for solver, peer in others.items():
-            if peer is peers.scikit_learn and case.family != "binomial":
-                continue
-            run = functools.partial(time_peer, name, solver, peer, *case, limit=limit_after(best))
-            yield (row := _loosest(run, judge, best, TOLERANCES))
-            best = min(best, row["seconds"]) if row["verified"] else best
+            if peer is not peers.scikit_learn or case.family == "binomial":
+                tol = _loosest(peer, case, judge, TOLERANCES, best)
+                row = judge(*time_peer(name, solver, peer, *case, tol, limit=limit_after(best)))
+                yield row | {"tol": tol}
+                best = min(best, row["seconds"]) if row["verified"] else best
 
 
 def _memory(case: Case) -> Row:

@@ -2,8 +2,11 @@
 
 import contextlib
 import contextvars
-from collections.abc import Callable, Hashable, Iterator
+import zlib
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any, TypeVar
+
+import numpy as np
 
 T = TypeVar("T")
 
@@ -11,19 +14,25 @@ _kept: contextvars.ContextVar[dict | None] = contextvars.ContextVar("kept", defa
 
 
 @contextlib.contextmanager
-def remembering() -> Iterator[None]:
-    token = _kept.set({})
+def remembering(wanted: bool = True) -> Iterator[None]:
+    token = _kept.set({} if wanted else None)
     try:
         yield
     finally:
         _kept.reset(token)
 
 
-def remembered(role: Hashable, source: Any, make: Callable[[], T]) -> T:
-    """`make()`, or its last result if that was for this role and this very object."""
+def remembered(
+    role: Hashable, source: Any, make: Callable[[], T], copied: Sequence[np.ndarray] = ()
+) -> T:
+    """`make()`, or its last result if that was for this role and this very object.
+
+    Arrays that it has `copied` must also be as they were, since a caller may change them in place.
+    """
     kept = _kept.get()
     if kept is None:
         return make()
-    if role not in kept or kept[role][0] is not source:
-        kept[role] = source, make()
-    return kept[role][1]
+    checksums = [zlib.crc32(np.ascontiguousarray(array).data) for array in copied]
+    if role not in kept or kept[role][0] is not source or kept[role][1] != checksums:
+        kept[role] = source, checksums, make()
+    return kept[role][2]

@@ -128,5 +128,5 @@ def _result(model: Any, rounds: Rounds, status: Status, records: list, dtype: np
         history=log.history(count, (number(0), dual, number(1))),
         certificate=model.certificate(None, ((0 * x,), (), np.zeros(0, dtype))),
         finishing_steps=integer(rounds.tests),
-        no_minimiser=np.False_,
+        no_minimiser=np.bool_(rounds.no_minimiser and status == Status.SOLVED),
     )

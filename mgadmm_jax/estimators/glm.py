@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import sklearn.exceptions
+from scipy.special import log_softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
 from sklearn.utils.multiclass import check_classification_targets
@@ -258,6 +259,11 @@ class GLMClassifier(ClassifierMixin, GLM):
         """The probability (m, K) of each class."""
         predictor = self._predictor(X, offset)
         return self._family.mean(predictor)
+
+    def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
+        """Its logarithm (m, K), which stays finite where it underflows."""
+        scores = self._predictor(X, offset)
+        return log_softmax(scores if scores.ndim > 1 else np.c_[0 * scores, scores], axis=1)
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
         """The likeliest class of each row of X (m, n)."""

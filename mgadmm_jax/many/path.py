@@ -47,7 +47,7 @@ def solve_path(
     """
     values, count = read_members("values", values)
     results = []
-    with series_of(count), remembering():
+    with series_of(count), remembering(count > 1):
         for index in tqdm(range(count), desc="mgadmm", unit=" problems", disable=not verbose):
             problem = build(jax.tree.map(lambda leaf, at=index: leaf[at], values))
             request = read_request(problem, method, tol, max_iter, init)

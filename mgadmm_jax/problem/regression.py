@@ -52,7 +52,7 @@ class Regression:
         matrix, intercept = loss.F, False
         if isinstance(matrix, Predictor):
             matrix, intercept = matrix.parts[0].operator, len(matrix.parts) > 1  # type: ignore[attr-defined]
-        if not (isinstance(matrix, Matrix) and matrix.stored and factor > 0):
+        if not (isinstance(matrix, Matrix) and min(matrix.shape) and factor > 0):
             return None
         outputs = math.prod(shape) // (matrix.shape[1] + intercept)
         penalty = dataclasses.replace(penalty, ridge=penalty.ridge + ridge)

@@ -87,6 +87,13 @@ class Pieces:
         """A label for each entry, which changes when it meets or leaves zero or a bound."""
         return (x == 0) + 2 * ((x == self.lower) | (x == self.upper))
 
+    def costless(self, direction: np.ndarray) -> np.ndarray:
+        """Its entries that can go on for ever at no cost."""
+        up = direction > 0
+        slopes, ends = np.where(up, self.right, self.left), np.where(up, self.upper, self.lower)
+        free = (slopes == 0) & np.isinf(ends) & (self.ridge == 0)
+        return direction * (free if self.weights is None else free & (self.weights == 0))
+
     def forces(self, x: np.ndarray, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The ends of each entry's interval of subgradients, with the gradient of f added.
 

@@ -30,6 +30,9 @@ SUFFICIENT_DECREASE = 1e-4
 SHORTEST_STEP = 1e-12
 # A loss that levels off has a minimum here only if the last step moves F x by less than this.
 NEAR = 1e-2
+# It has none if a step that moves F x by this much can be taken so many times without a rise.
+LONG = 0.5
+FAR = 1e4
 # The steps without a halving of the error after which rough Hessians, and then all, are given up.
 ROUGH_PATIENCE = 8
 PATIENCE = 60
@@ -120,10 +123,8 @@ class Descent:
 
     def confirms(self, on: WorkingSet, at: Expansion, image: np.ndarray, negligible: bool) -> bool:
         """The decrement test, for a step to this F x. A Hessian too rough to tell is replaced."""
-        hessian, change = self.hessian, image - at.image
-        if at.coupling is not None:  # Such a loss ignores what a sample's outputs have in common.
-            change -= change.mean(axis=1, keepdims=True)
-        if not negligible or (self.levels_off and abs(change).max() > NEAR):
+        hessian = self.hessian
+        if not negligible or (self.levels_off and _reach(at, image - at.image) > NEAR):
             return False
         if not isinstance(hessian, Factorised):
             if self._tightening < 1:
@@ -138,6 +139,16 @@ class Descent:
         if singular and self._tightening < 1:
             raise StalledError
         return True
+
+    def has_levelled_off(self, at: Expansion, decrement: float, tol: float) -> bool:
+        """The loss itself may tend to zero, so the majorizer gives its usual size."""
+        return self.levels_off and decrement <= tol * max(at.size, self.expand.usual.sum())
+
+    def recedes(self, on: WorkingSet, at: Expansion, ray: np.ndarray, tol: float) -> bool:
+        """Whether this step is long, and the loss never rises along it."""
+        if not ray.any() or _reach(at, change := on.apply(ray)) < LONG:
+            return False
+        return bool(self.expand(at.image + FAR * change).value <= at.value + tol * at.size)
 
     def advanced(
         self,
@@ -203,6 +214,11 @@ def negligible_decrement(at: Expansion, cost: float, tol: float) -> float:
     """Against the misfit and the penalty, since the loss's value may hold any constant."""
     size = min(_noise(at), at.size) + abs(cost)
     return tol * size + (ROUNDING * epsilon(at.image)) ** 2 * np.vdot(at.bends, at.image**2)
+
+
+def _reach(at: Expansion, change: np.ndarray) -> float:
+    """The largest change in F x. A loss of whole rows ignores what their outputs have in common."""
+    return abs(change if at.coupling is None else change - change.mean(1, keepdims=True)).max()
 
 
 def _noise(at: Expansion) -> float:

@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Generator, Iterator
 
+import jax
 import numpy as np
 
 from ..base.remembered import remembered
@@ -22,7 +23,7 @@ SPARSE_GROWTH = 0.03
 # While violations are left outside, a round ends once its own is this share of theirs.
 INEXACT = 0.4
 MOST_ROUNDS = 100
-# Without a minimiser, steps go on for ever from points whose residuals pass.
+# Of points whose residuals pass, by the decrement test.
 MOST_REFUSALS = 8
 
 
@@ -42,9 +43,10 @@ class Rounds:
 
     def __init__(self, regression: Regression, tol: float, compile: bool | None) -> None:
         matrix, intercept = regression.matrix, regression.intercept
-        source = matrix.values if isinstance(matrix, Sparse) else matrix.matrix  # type: ignore[attr-defined]
+        *_, source = arrays = jax.tree.leaves(matrix)
+        copied = arrays * (isinstance(matrix, Sparse) or not source.flags.forc)
         role = "design", intercept, regression.outputs, matrix.shape
-        self._kept = remembered(role, source, lambda: _Kept(Design(matrix, intercept)))
+        self._kept = remembered(role, source, lambda: _Kept(Design(matrix, intercept)), copied)
         self._penalty, self._outputs, self._tol = regression.penalty, regression.outputs, tol
         design = self._design = self._kept.design
         expand = Expander(regression, design.dtype, compile)
@@ -52,11 +54,10 @@ class Rounds:
         self._descent = Descent(design, expand, levels_off, self._kept.hessian)
         self._sizes = np.repeat(design.sizes, self._outputs)
         if self._penalty.groups is not None:
-            even = self._penalty.group_sums(self._sizes) / self._penalty.group_sums(
-                0 * self._sizes + 1
-            )
-            self._sizes = np.where(self._penalty.weights > 0, even, self._sizes)  # type: ignore[operator]
+            sums, counts = map(self._penalty.group_sums, (self._sizes, np.ones_like(self._sizes)))
+            self._sizes = np.where(self._penalty.weights, sums / counts, self._sizes)  # type: ignore[arg-type]
         self.errors, self.tests = Errors(np.inf, np.inf), 0  # of the decrement
+        self.no_minimiser = False
 
     @property
     def objective(self) -> float:
@@ -89,9 +90,13 @@ class Rounds:
             excess[solved] = np.inf
             if settled and np.count_nonzero(excess > 0) == len(solved):
                 self.errors = self._errors_of(solved, gradient)
-                if is_solved(self.errors.worst, self._tol):  # type: ignore[arg-type]
+                # Without a minimiser, all forces may fade together.
+                error = self.errors.dual if self.no_minimiser else self.errors.worst
+                if is_solved(error, self._tol):  # type: ignore[arg-type]
                     kept.hessian, kept.x, kept.gradient = self._descent.hessian, self.x, gradient
                     return
+                kept.on = self._descent.hessian = None  # F may have been changed since their copy.
+                self.begin(self.x)
             entries, left_out = _chosen(excess, len(solved), self._design.is_sparse)
             kept.on = WorkingSet.of(self._design, entries, self._outputs, kept.on)
             settled = yield from self._round(kept.on, INEXACT * left_out)
@@ -114,10 +119,15 @@ class Rounds:
             yield np.sqrt(residual @ residual) / (1 + np.sqrt(gradient @ gradient))
             descent.note(violation)
             descent.update_hessian(on, self.at)
-            passes = descent.errors(penalty, x, self.at, gradient, residual).worst <= self._tol
+            errors = descent.errors(penalty, x, self.at, gradient, residual)
             point, decrement = descent.aim(on, penalty, x, self.at, residual)
+            if errors.dual <= self._tol and descent.has_levelled_off(self.at, decrement, self._tol):
+                ray = penalty.costless(point - x)
+                self.no_minimiser |= descent.recedes(on, self.at, ray, self._tol)
+                if self.no_minimiser:
+                    return True
             image, confirmed = on.apply(point), False
-            if passes:
+            if errors.worst <= self._tol:
                 self.tests += 1
                 negligible = negligible_decrement(self.at, penalty.value(x), self._tol)
                 confirmed = descent.confirms(on, self.at, image, decrement <= negligible)

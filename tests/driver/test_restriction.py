@@ -8,7 +8,6 @@ import pytest
 import mgadmm_jax as mg
 from benchmarks import checker, generators
 from mgadmm_jax.driver import plain, restriction
-from mgadmm_jax.operators import Dense
 
 from ..support import close, solve_quietly, solved
 
@@ -35,7 +34,7 @@ def parts(monkeypatch):
 @pytest.mark.parametrize("margin", [0.3, -0.1], ids=["with room", "too small"])
 def test_the_answer_is_that_of_the_whole_problem(margin, parts, monkeypatch):
     monkeypatch.setattr(restriction, "MARGIN", margin)
-    F = Dense(MODEL.Q.F.toarray() if hasattr(MODEL.Q.F, "toarray") else MODEL.Q.F).matrix
+    F = MODEL.Q.F
     model = MODEL if margin > 0 else dataclasses.replace(MODEL, Q=F.T @ F)
     result = solved(model)
     assert parts and len(parts[0].solution.x) < 300

@@ -95,6 +95,7 @@ def test_the_classifier_matches_scikit_learn(y, alpha):
     theirs = linear_model.LogisticRegression(C=1 / max(alpha * WEIGHTS.sum(), 1e-9), **TIGHT)
     assert_same_fit(ours, theirs.fit(X, y, WEIGHTS))
     close(ours.predict_proba(X), theirs.predict_proba(X))
+    close(ours.predict_log_proba(X), theirs.predict_log_proba(X))
     close(ours.decision_function(X), theirs.decision_function(X))
     np.testing.assert_array_equal(ours.predict(X), theirs.predict(X))
 

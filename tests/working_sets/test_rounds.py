@@ -6,6 +6,7 @@ import tracemalloc
 import jax
 import numpy as np
 import pytest
+import scipy.optimize
 import scipy.sparse
 from scipy.special import expit
 
@@ -98,15 +99,18 @@ def test_a_path_reads_the_design_about_once_for_each_penalty(monkeypatch, alone)
         assert_optimal(x, (F @ x - b) @ F, shares[index] * LARGEST)
 
 
-def test_a_path_whose_design_is_changed_in_place():
-    design = F.copy()
+@pytest.mark.parametrize("layout", ["dense", "strided", "sparse"])
+def test_a_path_whose_design_is_changed_in_place(layout, alone):
+    sparse = scipy.sparse.csr_array(F * (abs(F) > 2.1))
+    design = {"dense": F.copy(), "strided": F.repeat(2, axis=1)[:, ::2], "sparse": sparse}[layout]
 
     def build(factor):
-        design[...] = factor * F
-        return lasso(0.3, design)
+        entries = design.data if layout == "sparse" else design
+        entries *= factor
+        return lasso(0.1, design)
 
     x = mg.solve_path(build, [1.0, 1.1]).solution.x[1]
-    assert_optimal(x, (design @ x - b) @ design, 0.3 * LARGEST, 1e-4)
+    assert_optimal(x, (design @ x - b) @ design, 0.1 * LARGEST)
 
 
 def test_warm_starts_good_and_bad(alone):
@@ -164,8 +168,26 @@ def test_a_penalised_column_far_from_zero_is_not_overlooked(distance):
     close(far.objective, near.objective)
 
 
-def test_separable_classes_go_to_the_general_method():
-    problem = mg.Problem(f=smooth.Logistic(F[:, :2], np.sign(F[:, 0])))
+@pytest.mark.parametrize(
+    "loss",
+    [
+        smooth.Logistic(F[:, :2], np.sign(F[:, 0])),
+        smooth.Logistic(F, np.sign(b)),
+        smooth.Tweedie(np.c_[np.ones(60), b < 0, F[:, 0]], np.ceil(b.clip(0))),
+        smooth.Multinomial(np.c_[np.ones(60), F[:, 0]], (F[:, 0] > 0) * (1 + (b > 0))),
+    ],
+    ids=["separable", "wide", "an empty level", "one class apart"],
+)
+def test_a_missing_minimiser_is_flagged_unless_a_penalty_holds_x(loss, alone):
     with pytest.warns(mg.ConvergenceWarning, match="no minimiser"):
-        assert mg.solve(problem).no_minimiser
-    assert not solved(dataclasses.replace(problem, p=prox.L1(1e-3))).no_minimiser
+        result = mg.solve(problem := mg.Problem(f=loss))
+    assert result.converged and result.no_minimiser
+    for penalty in (prox.L1(1e-7), prox.LInfBall(0.1)):
+        held = solved(dataclasses.replace(problem, p=penalty))
+        assert not held.no_minimiser and held.objective >= result.objective - 1e-4
+
+
+def test_a_stall_goes_to_the_general_method(monkeypatch):
+    expected = solved(lasso(0.3, F[:, :30])).objective
+    monkeypatch.setattr("mgadmm_jax.working_sets.newton.PATIENCE", 0)
+    close(solved(lasso(0.3, F[:, :30])).objective, expected)
