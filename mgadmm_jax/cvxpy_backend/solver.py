@@ -1,4 +1,4 @@
-"""A CVXPY solver on the model `Conic`. Needs the `cvxpy` extra."""
+"""A CVXPY solver on the model `Conic`."""
 
 import time
 from typing import Any
@@ -6,21 +6,16 @@ from typing import Any
 import jax
 import numpy as np
 import scipy.sparse
+from cvxpy import settings
+from cvxpy.constraints import SOC, ExpCone, PowCone3D, SvecPSD
+from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers import utilities
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.utilities.psd_utils import TriangleKind
 
-from .base.extras import needs_extra
-from .driver.solve import solve
-from .models import Conic
-from .results.status import Status, quietly
-
-with needs_extra("cvxpy", __name__):
-    from cvxpy import settings
-    from cvxpy.constraints import SOC, ExpCone, PowCone3D, SvecPSD
-    from cvxpy.reductions.solution import Solution, failure_solution
-    from cvxpy.reductions.solvers import utilities
-    from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
-    from cvxpy.utilities.psd_utils import TriangleKind
-
-__all__ = ["MGADMMSolver"]
+from ..driver.solve import solve
+from ..models import Conic
+from ..results.status import Status, quietly
 
 # CVXPY keeps "method" for itself. The other names are those of SCS and OSQP.
 _OPTIONS = {
@@ -97,15 +92,7 @@ class MGADMMSolver(ConicSolver):
         solver_cache: dict[str, Any] | None = None,
     ) -> Any:
         options, sizes = _read_options(solver_opts), data[self.DIMS]
-        cones = {
-            "z": sizes.zero,
-            "l": sizes.nonneg,
-            "q": sizes.soc,
-            "s": sizes.psd,
-            "ep": sizes.exp,
-            "p": sizes.p3d,
-        }
-        model = Conic(data.get(settings.P), data["c"], data["A"], data["b"], cones)
+        model = Conic(data.get(settings.P), data["c"], data["A"], data["b"], cones_of(sizes))
         cache = {} if solver_cache is None else solver_cache
         began = time.perf_counter()
         with quietly():  # CVXPY reports the status in its own way.
@@ -135,6 +122,12 @@ class MGADMMSolver(ConicSolver):
         value = float(result.objective) + inverse_data[settings.OFFSET]
         primal = {inverse_data[self.VAR_ID]: x}
         return Solution(status, value, primal, duals, statistics)
+
+
+def cones_of(sizes: Any) -> dict[str, Any]:
+    """CVXPY's dimensions, as `Conic` takes them."""
+    linear = {"z": sizes.zero, "l": sizes.nonneg}
+    return linear | {"q": sizes.soc, "s": sizes.psd, "ep": sizes.exp, "p": sizes.p3d}
 
 
 def _read_options(given: dict[str, Any]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from cvxpy.tests import solver_test_helpers as helpers
 import mgadmm_jax as mg
 from mgadmm_jax.cvxpy_backend import MGADMMSolver
 
-from .support import close
+from ..support import close
 
 GROUPS = "LPs", "QPs", "SOCPs", "SDPs", "ECPs", "PCPs", "MixedCPs", "InfeasibleProblems"
 # We take no integer variables or native bounds. lp_7 is written for SDPA alone.

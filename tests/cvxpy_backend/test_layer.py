@@ -1,0 +1,194 @@
+"""CVXPY's problems as layers, against Clarabel and its differences."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import mgadmm_jax as mg
+from mgadmm_jax.cvxpy_backend import CvxpyLayer
+
+from ..support import close, compilations
+
+RNG = np.random.default_rng(0)
+TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10)
+
+
+def matrices():
+    X, A, B = cp.Variable((2, 3), nonneg=True), cp.Parameter((4, 2)), cp.Parameter((4, 3))
+    weight = cp.Parameter(nonneg=True)
+    cost = cp.sum_squares(A @ X - B) + weight * cp.sum(X) + 3 * weight
+    values = RNG.normal(size=(4, 2)), RNG.normal(size=(4, 3)), 0.3
+    return cp.Minimize(cost), [X[0] == X[1] + 0.1, X <= 0.3], [A, B, weight], values
+
+
+def quadratic():
+    x, P, q = cp.Variable(3, bounds=[-1, 2]), cp.Parameter((3, 3), PSD=True), cp.Parameter(3)
+    root = RNG.normal(size=(4, 3))
+    return cp.Minimize(cp.quad_form(x, P) + q @ x), [], [P, q], (root.T @ root, [-9.0, 1, 2])
+
+
+def portfolio():
+    w, returns, risk = cp.Variable(4), cp.Parameter(4), cp.Parameter((2, 4))
+    limits = [cp.sum(w) == 1, cp.SOC(cp.Constant(0.3), risk @ w)]
+    values = RNG.random(4), RNG.normal(size=(2, 4))
+    return cp.Maximize(returns @ w + cp.sum(cp.entr(w))), limits, [returns, risk], values
+
+
+def semidefinite():
+    X, Y = cp.Variable((3, 3), PSD=True), cp.Variable((3, 3), symmetric=True)
+    C, noise = cp.Parameter((3, 3), symmetric=True), RNG.normal(size=(3, 3))
+    cost = cp.sum_squares(X - C) + cp.sum_squares(Y + C)
+    return cp.Minimize(cost), [cp.trace(X) == 1, Y >> 0], [C], (noise + noise.T,)
+
+
+def patterns():
+    pattern = ([0, 2, 1], [1, 0, 1])
+    S, D = cp.Variable((3, 2), sparsity=pattern), cp.Variable((3, 3), diag=True)
+    M, E = cp.Parameter((3, 2), sparsity=pattern), cp.Parameter((3, 3), diag=True)
+    cost = cp.sum_squares(S - M) + cp.sum_squares(D - E) + cp.sum(S)
+    return (
+        cp.Minimize(cost),
+        [],
+        [M, E],
+        (np.array([[0.0, 1], [0, 2], [3, 0]]), np.diag([1.0, 2, 3])),
+    )
+
+
+def powers():
+    x, budget = cp.Variable(3), cp.Parameter(2)
+    limits = [cp.PowCone3D(x[0], x[1], x[2], 0.3), x[:2] <= budget, cp.ExpCone(x[2], 1, 9 * x[0])]
+    return cp.Maximize(x[2]), limits, [budget], ([1.0, 2.0],)
+
+
+def geometric():
+    x, y = cp.Variable(2, pos=True), cp.Variable(pos=True)
+    a, power = cp.Parameter(2, pos=True), cp.Parameter()
+    limits = [cp.sum(cp.multiply(a, x)) + y <= 3, x[0] >= y**power]
+    return cp.Maximize(x[0] * x[1] * y), limits, [a, power], ([2.0, 0.5], 0.1)
+
+
+def by_clarabel(problem, parameters, values, gp=False):
+    for parameter, value in zip(parameters, values, strict=True):
+        if parameter.sparse_idx is None:
+            parameter.value = np.asarray(value)
+        else:
+            entries = value[parameter.sparse_idx], parameter.sparse_idx
+            parameter.value_sparse = scipy.sparse.coo_array(entries, parameter.shape)
+    problem.solve("CLARABEL", gp=gp, **TIGHT)
+
+
+def dense(value):
+    return value.toarray() if scipy.sparse.issparse(value) else value
+
+
+@pytest.mark.filterwarnings("ignore:.*(sparse CVXPY|inaccurate)")
+@pytest.mark.parametrize(
+    "make", [matrices, quadratic, portfolio, semidefinite, patterns, powers, geometric]
+)
+def test_variables_duals_and_the_objective_match_clarabel(make):
+    objective, constraints, parameters, values = make()
+    problem, gp = cp.Problem(objective, constraints), make is geometric
+    wanted = problem.variables() + [dual for own in constraints for dual in own.dual_variables]
+    found, result = CvxpyLayer(problem, parameters, wanted, gp, tol=1e-9).solve(*values)
+    assert all(leaf.value is None for leaf in (*wanted, *parameters) if leaf.sparse_idx is None)
+    by_clarabel(problem, parameters, values, gp)
+    close(result.objective, problem.value)
+    for ours, theirs in zip(found, wanted, strict=True):
+        assert np.shape(ours) == np.shape(dense(theirs.value))
+        np.testing.assert_allclose(ours, dense(theirs.value), atol=1e-3)
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.filterwarnings("ignore:.*inaccurate")
+@pytest.mark.parametrize(("make", "mode"), [(quadratic, jax.jacfwd), (geometric, jax.grad)])
+def test_derivatives_match_clarabels_differences(make, mode):
+    objective, constraints, parameters, values = make()
+    problem, gp = cp.Problem(objective, constraints), make is geometric
+    x, values = problem.variables()[0], [np.asarray(value) for value in values]
+    layer, weights = CvxpyLayer(problem, parameters, [x], gp), RNG.normal(size=x.shape)
+    slopes = mode(lambda own: weights @ layer(*own)[0])(values)
+    moves, ends = [np.abs(value) / 10 + 0.1 for value in values], []
+    for step in (-1e-2, 1e-2):
+        by_clarabel(
+            problem, parameters, [v + step * m for v, m in zip(values, moves, strict=True)], gp
+        )
+        ends.append(weights @ x.value)
+    close(sum(map(np.vdot, slopes, moves)), (ends[1] - ends[0]) / 2e-2, 2e-3)
+    close(slopes[0], slopes[0].T, 1e-12)
+
+
+def interval_layer(**options):
+    """x is the goal times the gain, clipped to [low, 1]."""
+    x, goal, gain, low = cp.Variable(2), cp.Parameter(2), cp.Parameter(2), cp.Parameter(name="low")
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - goal - gain)), [x >= low, x <= 1])
+    return CvxpyLayer(problem, [goal, gain, low], [x], **options)
+
+
+def test_an_infeasible_member_harms_no_other_in_float32():
+    layer, goals = interval_layer(), np.float32([[0.5, 3], [0.2, 0.1], [-4, 0.3]])
+
+    def loss(goals, shared):
+        (x,), result = layer.solve(goals, shared, np.float32([0, 2, -1]))
+        return jnp.sum(x**2), (x, result.status)
+
+    slopes, (x, status) = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(goals, np.zeros(2, "f4"))
+    assert status.tolist() == [0, mg.Status.PRIMAL_INFEASIBLE, 0] and x.dtype == np.float32
+    assert np.isnan(x[1]).all()
+    close(x[::2], [[0.5, 1], [-1, 0.3]], 1e-3)
+    close(slopes[0], [[1, 0], [0, 0], [0, 0.6]], 1e-3)
+    close(slopes[1], [1, 0.6], 1e-3)
+
+
+def test_data_that_no_batched_value_touches_stays_shared():
+    objective, constraints, parameters, values = portfolio()
+    program = CvxpyLayer(cp.Problem(objective, constraints), parameters, [])._program
+
+    def data(returns, risk):
+        model = program([returns, risk], np.dtype("f4"))[0]
+        return model.q, model.A.values, model.b
+
+    arrays = [jnp.asarray(value, "f4") for value in values]
+    jax.vmap(data, (0, None), (0, None, None))(jnp.stack([arrays[0]] * 2), arrays[1])
+    with pytest.raises(ValueError, match="out_axes"):
+        jax.vmap(data, (None, 0), (0, None, None))(arrays[0], jnp.stack([arrays[1]] * 2))
+
+
+def test_a_plain_call_compiles_nothing_and_can_start_warm():
+    objective, constraints, parameters, values = matrices()
+    layer = CvxpyLayer(
+        problem := cp.Problem(objective, constraints), parameters, problem.variables()
+    )
+    with compilations() as seen:
+        (X,), cold = layer.solve(*values)
+    assert X.dtype == np.float64 and X.min() >= 0 and not seen
+    for options in ({"init": cold}, {"warm_start": True}):
+        assert layer.solve(*values, **options)[1].iterations < cold.iterations
+
+
+def test_the_arguments_of_cvxpylayers_and_a_plain_batch():
+    layer = interval_layer(solver="DIFFCP", solver_args={"eps": 1e-14, "acceleration_lookback": 0})
+    with pytest.warns(mg.ConvergenceWarning, match="1 of 2 problems are unsolved"):
+        (x,) = layer([0.5, 3], np.zeros(2), [0.0, 2.0], solver_args={"solve_method": "ECOS"})
+    close(x[0], [0.5, 1], 1e-8)
+
+
+def test_bad_input_is_named():
+    x, a, b = cp.Variable(2), cp.Parameter(2, name="a"), cp.Parameter(name="b", nonneg=True)
+    problem = cp.Problem(cp.Minimize(b * cp.norm1(x) + a @ x))
+    layer = CvxpyLayer(problem, [a, b], [x])
+    cases = {
+        "not DPP": lambda: CvxpyLayer(cp.Problem(cp.Minimize(b * (a @ x))), [a, b], [x]),
+        "parameter b once": lambda: CvxpyLayer(problem, [a], [x]),
+        "not one of the problem's": lambda: CvxpyLayer(problem, [a, b], [cp.Variable()]),
+        r"2 parameters \(a, b\), but got 1": lambda: layer(np.ones(2)),
+        r"a has shape \(3,\)": lambda: layer(np.ones(3), 1.0),
+        "batch sizes differ": lambda: layer(np.ones((3, 2)), np.ones(4)),
+        "b breaks the parameter's attribute nonneg": lambda: layer(np.ones(2), -1.0),
+        "a holds NaN": lambda: layer([np.nan, 0], 1.0),
+    }
+    for message, call in cases.items():
+        with pytest.raises(ValueError, match=message):
+            call()
