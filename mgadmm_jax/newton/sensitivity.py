@@ -135,9 +135,10 @@ def _solve(about: Linearisation, right: Pair, transposed: bool) -> Pair:
     (y, z), hessian, image = about.split(problem, v), HessianAt(problem, units, u), K.apply(u)
     exact = about.solver.system(problem, hessian, v, natural, columns)
     bend = with_image_curvature(problem, exact, image).weights.diagonal - exact.weights.diagonal
-    # Forces are measured by the constraint alone, so that a stiff variable cannot hide one.
-    coupling = K.column_squares(natural)
+    # Forces are measured by the active rows alone, so that no stiff variable or idle row hides one.
+    coupling = K.column_squares(exact.weights.diagonal if problem.h.polyhedral else natural)
     forces = 1 / jnp.where(coupling > 0, coupling, columns)
+    stiffest = jnp.max(units.curvature * forces)  # over the natural penalty
 
     def residual_of(answer: Pair) -> Pair:
         du, second = answer
@@ -155,11 +156,11 @@ def _solve(about: Linearisation, right: Pair, transposed: bool) -> Pair:
         wished = precision ** jnp.asarray(PENALTIES[direct], u.dtype)[number]
         # Beside huge multipliers, such as a heavy slack's, the factor would round f's curvature
         # off. Its corrections would then be so short that they looked like convergence.
-        bearable = jnp.maximum(units.balance / (CURVATURE_KEPT * precision * about.natural), 1)
-        boost = jnp.where(
-            (units.balance > 0) & (number == 0), jnp.minimum(wished, bearable), wished
-        )
+        bearable = jnp.maximum(stiffest / (CURVATURE_KEPT * precision), 1)
+        boost = jnp.where((stiffest > 0) & (number == 0), jnp.minimum(wished, bearable), wished)
         penalty, ridge = boost * natural, boost / wished * precision**RIDGE * columns
+        # Under a penalty below that curvature, the multipliers' corrections are short instead.
+        pace = boost / (boost + stiffest)
         system = about.solver.system(problem, hessian, z / penalty - problem.B * y, penalty, ridge)
         whole = with_image_curvature(problem, system, image)
         factor, gain = about.solver.factorise(whole, CG_TOLERANCE, True), 1 / natural - 1 / penalty
@@ -192,7 +193,7 @@ def _solve(about: Linearisation, right: Pair, transposed: bool) -> Pair:
             )
             allowed = precision ** (2 * ACCURACY) * largest(extent, *given)
             settled = (largest(moved, left) <= allowed) & (
-                pushed <= allowed + (1e3 * precision) ** 2 * noise
+                pushed <= allowed * pace**2 + (1e3 * precision) ** 2 * noise
             )
             answer = select(going, optax.tree.add(answer, step), answer)
             return (
