@@ -96,5 +96,5 @@ class ParametricProgram:
             vector = selection(values[number].ravel())
             vectors.append(namespace(vector).log(vector) if is_logarithm else vector)
         P = self._P(vectors, dtype) if self._P and len(self._P.rows) else None
-        q, A, b, offset = (own(vectors, dtype) for own in (self._q, self._A, self._b, self._offset))
-        return Conic(P, q, A, b, self._cones), offset[0]
+        q, b, offset = (own(vectors, dtype) for own in (self._q, self._b, self._offset))
+        return Conic(P, q, self._A(vectors, dtype), b, self._cones), offset[0]

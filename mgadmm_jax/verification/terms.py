@@ -10,11 +10,13 @@ from jax.flatten_util import ravel_pytree
 
 from ..base.pytrees import Array, Data, Shape, inner
 from ..interpreter.programs import Runner
+from ..newton.flatness import nodes_of
 from ..operators.dual import OwnMetric
 from ..operators.operator import Operator
 from ..problem.composite.model import CompositeProblem
 from ..problem.form import Side, slack
 from ..problem.model import Model
+from ..smooth.likelihoods import Tweedie
 from .verdict import Verdict, read_in_float64
 
 SCALES = (0.01, 0.3, 1.0, 10.0)
@@ -140,11 +142,13 @@ def _smooth(side: Side, rng: np.random.Generator) -> Findings:
     expand = functools.partial(Runner(side), _expand)
     prox = functools.partial(Runner(side), _prox_step)
     finite = False
+    # Tweedie's loss has no bound, and leaves the size of its majorizer to backtracking.
+    bounded = side.traits.complete and not nodes_of(side, Tweedie)
     for scale in np.repeat(SCALES, POINTS_PER_SCALE):
         first, *rest = (scale * rng.normal(size=shape) for shape in side.shapes)
         first = np.asarray(prox(first, np.float64(1e-3), first)[0])  # f may need p's domain.
         x = np.concatenate([block.ravel() for block in (first, *rest)])
-        for finding in _along_extreme_steps(expand, x, scale / 10, side.traits.complete, rng):
+        for finding in _along_extreme_steps(expand, x, scale / 10, bounded, rng):
             finite = True
             yield finding
     yield "finiteness", not finite

@@ -142,7 +142,7 @@ class Descent:
 
     def has_levelled_off(self, at: Expansion, decrement: float, tol: float) -> bool:
         """The loss itself may tend to zero, so the majorizer gives its usual size."""
-        return self.levels_off and decrement <= tol * max(at.size, self.expand.usual.sum())
+        return self.levels_off and decrement <= tol * max(at.size, float(self.expand.usual.sum()))
 
     def recedes(self, on: WorkingSet, at: Expansion, ray: np.ndarray, tol: float) -> bool:
         """Whether this step is long, and the loss never rises along it."""

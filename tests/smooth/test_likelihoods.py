@@ -54,7 +54,7 @@ def test_weights_repeat_rows_and_an_offset_is_a_fixed_column(name):
     problem = mg.Problem(f=term, p=prox.L1(2.0))
     general = solved(problem, method=GENERAL)
     close(general.solution.x, solved(problem).solution.x, 1e-4)
-    assert mg.verify(problem, general).ok
+    assert mg.verify(problem, general).ok and mg.check_problem(problem).ok
 
 
 @pytest.mark.parametrize("name", ["Tweedie", "Multinomial"])
