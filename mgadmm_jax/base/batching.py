@@ -12,11 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import custom_vmap
+from jax.extend.core import get_opaque_trace_state
 
 from .device import host_or_else, tracing_for_numpy
-from .pytrees import Array, full_precision, select
+from .pytrees import Array, Tree, full_precision, select
 
 T = TypeVar("T")
+
+_last_answer: tuple[Any, bool] = None, False
 
 
 @custom_vmap
@@ -79,6 +82,30 @@ def in_turn_on_cpu(function: Callable[[Array], T]) -> Callable[[Array], T]:
     return alone
 
 
+def on_one_axis(function: Callable[..., Array]) -> Callable[..., Array]:
+    """An elementwise function, which takes all axes of nested `vmap`s as one.
+
+    A CPU vectorises the last axis alone, and that is short if it counts the cones of one problem.
+    """
+    alone = custom_vmap(function)
+
+    @alone.def_vmap
+    def _(size: int, batched: Any, *arguments: Tree) -> tuple[Array, bool]:
+        whole = jax.tree.map(
+            lambda a, own: a if own else jnp.broadcast_to(a, (size, *a.shape)),
+            arguments,
+            tuple(batched),
+        )
+        return alone(*jax.tree.map(jnp.ravel, whole)).reshape(jax.tree.leaves(whole)[0].shape), True
+
+    return alone
+
+
 def is_staged() -> bool:
     """Whether an enclosing `jit` or loop is recording, even if all our data is concrete."""
-    return isinstance(jax.device_put(np.False_), jax.core.Tracer)
+    global _last_answer
+    state, (known, staged) = get_opaque_trace_state(), _last_answer
+    if known is None or state != known:  # Finding out takes longer than a small solve.
+        staged = isinstance(jax.device_put(np.False_), jax.core.Tracer)
+        _last_answer = state, staged
+    return staged

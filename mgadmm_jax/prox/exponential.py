@@ -4,9 +4,11 @@ Outside the easy cases, v = a (u, 1, e^u) + b (1, 1 - u, -e^-u) with a, b > 0: a
 plus the orthogonal ray of its polar. That leaves one increasing equation in u.
 """
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ..base.pytrees import Array, Shape, inner, pytree, ratio
+from ..base.pytrees import Array, Data, Shape, inner, pytree, ratio, total
 from ..base.reader import Reader
 from .curvature import Curvature, curvature_in_three_dimensions
 from .roots import increasing_root
@@ -14,6 +16,7 @@ from .term import Cone
 
 # Beyond this |u| the ray no longer changes in floating point, and u^2 still fits in float32.
 LARGEST_ROOT = 1e16
+_AXES = np.eye(3, dtype=bool)
 
 
 @pytree
@@ -30,33 +33,74 @@ class ExponentialCone(Cone):
         return self
 
     def project(self, v: Array) -> Array:
-        r, s, t = v
-        inside = (s > 0) & (t > 0) & (r <= s * jnp.log(ratio(t, s, 1)))
-        polar = (r > 0) & (t < 0) & (s - r <= r * jnp.log(ratio(-t, r, 1)))
-        flat = (r <= 0) & (s <= 0)
-        # The easy cases search on a harmless point, which keeps their derivatives finite.
-        curved = _onto_surface(jnp.where(inside | polar | flat, 1, v))
-        face = jnp.stack([r, jnp.zeros_like(s), jnp.maximum(t, 0)])
-        return jnp.where(inside, v, jnp.where(polar, 0, jnp.where(flat, face, curved)))
+        return _projected(v)
 
     def curvature(self, v: Array, step: Array) -> Curvature:
         return curvature_in_three_dimensions(self.project, v, step)
 
 
+class _Projection:
+    def __init__(self, v: Array) -> None:
+        self._v, (r, s, t) = v, v
+        logarithm = jnp.log(ratio(abs(t), jnp.where(t > 0, s, r), 1))
+        self._inside = (s > 0) & (t > 0) & (r <= s * logarithm)
+        self._polar = (r > 0) & (t < 0) & (s - r <= r * logarithm)
+        self._flat = (r <= 0) & (s <= 0)
+        # The easy cases search on a harmless point, which keeps their derivatives finite.
+        self._easy = self._inside | self._polar | self._flat
+        self._hard = r, s, t = tuple(jnp.where(self._easy, 1, v))
+        ends = jnp.where(r > 0, 1 - s / r, -jnp.inf), jnp.where(s > 0, r / s, jnp.inf)
+        self._u = u = increasing_root(
+            _mismatch, self._hard, *(jnp.clip(end, -LARGEST_ROOT, LARGEST_ROOT) for end in ends)
+        )
+        damping = jnp.exp(jnp.where(u > 0, -u, u))
+        self._down, self._up = jnp.where(u > 0, damping, 1), jnp.where(u > 0, 1, damping)
+        self._ray = u * self._down, self._down, self._up
+        self._length = jnp.maximum(inner(self._hard, self._ray), 0) / inner(self._ray, self._ray)
+
+    def _by_case(self, inside: Data, flat: Array, curved: Array) -> Array:
+        outside = jnp.where(self._polar, 0, jnp.where(self._flat, flat, curved))
+        return jnp.where(self._inside, inside, outside)
+
+    def point(self) -> Array:
+        kept = jnp.where(_AXES[0] | (_AXES[2] & (self._v[2] > 0)), self._v, 0)
+        return self._by_case(self._v, kept, _vector(self._ray) * self._length)
+
+    def jacobian(self) -> Array:
+        """It keeps the ray, removes the normal, and keeps a share of the direction across both."""
+        u, down, up, length = self._u, self._down, self._up, self._length
+        normal, (r, _, t) = (up, (1 - u) * up, -down), self._hard
+        kept = length * (down**3 + up**2 * down * (1 + (1 - u) ** 2))
+        removed = (r - length * self._ray[0]) * up**2 + up * down * (1 + u**2) * (length * up - t)
+        share = ratio(kept, kept + jnp.maximum(removed, 0))
+        along, off = inner(self._ray, self._ray), inner(normal, normal)
+        ray, outward = _vector(self._ray), _vector(normal)
+        curved = share * off * along * _AXES + (1 - share) * off * ray * ray[:, None]
+        curved -= share * along * outward * outward[:, None]
+        face = _AXES & (_AXES[0] | (_AXES[2] & (self._v[2] > 0)))
+        # The division comes last, or XLA would repeat all this in each product with the result.
+        return self._by_case(_AXES, face, curved) / jnp.where(self._easy, 1, along * off)
+
+
+def _vector(entries: tuple[Array, ...]) -> Array:
+    """XLA does not vectorise a concatenation."""
+    return jnp.where(_AXES[0], entries[0], jnp.where(_AXES[1], entries[1], entries[2]))
+
+
+@jax.custom_jvp
+def _projected(v: Array) -> Array:
+    return _Projection(v).point()
+
+
+@_projected.defjvp
+def _projected_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    jacobian = (projection := _Projection(*primals)).jacobian()
+    return projection.point(), total(jacobian[k] * tangents[0][k] for k in range(3))
+
+
 def _mismatch(u: Array, v: tuple[Array, ...]) -> Array:
     """The third entry of the two rays' sum less t, times a factor that prevents overflow."""
     r, s, t = v
-    a, b = ((u - 1) * r + s) / (u * (u - 1) + 1), (r - u * s) / (u * (u - 1) + 1)
-    damping = jnp.exp(-abs(u))
-    return jnp.where(u > 0, a - b * damping**2, a * damping**2 - b) - t * damping
-
-
-def _onto_surface(v: Array) -> Array:
-    r, s, t = v
-    ends = jnp.where(r > 0, 1 - s / r, -jnp.inf), jnp.where(s > 0, r / s, jnp.inf)
-    u = increasing_root(
-        _mismatch, (r, s, t), *(jnp.clip(e, -LARGEST_ROOT, LARGEST_ROOT) for e in ends)
-    )
-    damping = jnp.exp(-jnp.maximum(u, 0))
-    ray = u * damping, damping, jnp.exp(jnp.minimum(u, 0))
-    return jnp.stack(ray) * (jnp.maximum(inner((r, s, t), ray), 0) / inner(ray, ray))
+    a, b, damping = (u - 1) * r + s, r - u * s, jnp.exp(-abs(u))
+    rays = jnp.where(u > 0, a - b * damping**2, a * damping**2 - b)
+    return rays / (u * (u - 1) + 1) - t * damping

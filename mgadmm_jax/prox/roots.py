@@ -5,12 +5,14 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from ..base.batching import on_one_axis
 from ..base.device import host_or_else
 from ..base.pytrees import Array, Data, Tree, epsilon, inner, ratio, safe_sqrt
 
 BISECTIONS = 14
-NEWTON_STEPS = 5
+NEWTON_STEPS = {4: 3, 8: 5}  # by the size of a float
 
 
 def positive_root(middle: Array, product: Data) -> Array:
@@ -25,27 +27,39 @@ def increasing_root(
 ) -> Array:
     """The u in [low, high] at which `mismatch(u, data)` is zero, with derivatives in `data`.
 
-    Bisection in asinh(u) finds the magnitude, and Newton's method the digits.
+    Bisection in log(1 + |u|) finds the magnitude, and Newton's method the digits. Each step of
+    either gives one array, so that it is one kernel.
     """
+    return on_one_axis(functools.partial(_root, mismatch))(data, low, high)
 
-    def bisect(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        above = mismatch(jnp.sinh(middle), data) > 0
-        return jnp.where(above, bracket[0], middle), jnp.where(above, middle, bracket[1])
+
+def _root(mismatch: Callable[[Array, Tree], Array], data: Tree, low: Array, high: Array) -> Array:
+    first, last = (jnp.sign(end) * jnp.log1p(abs(end)) for end in (low, high))
+
+    def stretched(w: Array) -> Array:
+        return jnp.sign(w) * (jnp.exp(abs(w)) - 1)
+
+    def bisect(middle: Array, share: Data) -> tuple[Array, None]:
+        step = share * (last - first)
+        return middle + jnp.where(mismatch(stretched(middle), data) > 0, -step, step), None
 
     def slope_at(u: Array) -> tuple[Array, Array]:
         return jax.jvp(lambda u: mismatch(u, data), (u,), (jnp.ones_like(u),))
 
     def search(unroll: bool) -> Array:
-        ends = jnp.arcsinh(low), jnp.arcsinh(high)
-        left, right = map(jnp.sinh, jax.lax.fori_loop(0, BISECTIONS, bisect, ends, unroll=unroll))
-        margin = (right - left) / 2 + 100 * epsilon(left) * (abs(left) + abs(right))
-        least, most = jnp.maximum(left - margin, low), jnp.minimum(right + margin, high)
+        shares = (0.5 ** np.arange(2, BISECTIONS + 2)).astype(first.dtype)
+        middle = jax.lax.scan(bisect, (first + last) / 2, shares, unroll=unroll)[0]
+        start = stretched(middle)
+        rounding = 4 * epsilon(start) * (25 + abs(middle))
+        margin = (1 + abs(start)) * (2 * shares[-1] * (last - first) + rounding)
+        least, most = jnp.maximum(start - margin, low), jnp.minimum(start + margin, high)
 
         def improve(_: int, u: Array) -> Array:
             return jnp.clip(u - ratio(*slope_at(u)), least, most)
 
-        return jax.lax.fori_loop(0, NEWTON_STEPS, improve, (left + right) / 2, unroll=unroll)
+        return jax.lax.fori_loop(
+            0, NEWTON_STEPS[start.dtype.itemsize], improve, start, unroll=unroll
+        )
 
     # Unrolled, a GPU fuses the steps. A CPU would only take longer to compile them.
     return host_or_else(lambda: search(False), lambda: search(True))
