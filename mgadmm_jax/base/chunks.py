@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_batching import custom_vmap
 
 from .device import Profile, chunk_size
@@ -60,14 +61,15 @@ class Members:
 def update_in_chunks(wanted: Array, size: int, update: Callable[[Array, T], T], whole: T) -> T:
     """Replace the wanted members of `whole` by `update(indices, whole)`, `size` at a time."""
     count = len(wanted)
-    order = jnp.nonzero(wanted, size=-(-count // size) * size, fill_value=count)[0]
+    numbers = jnp.where(wanted, jnp.arange(count, dtype=np.int32), count)
+    order = jnp.sort(jnp.pad(numbers, (0, -count % size), constant_values=count))
 
     def one_chunk(number: Array, whole: T) -> T:
         indices = jax.lax.dynamic_slice_in_dim(order, number * size, size)
         chunk = update(indices, whole)
         return jax.tree.map(lambda a, part: a.at[indices].set(part, mode="drop"), whole, chunk)
 
-    return jax.lax.fori_loop(0, -(-jnp.sum(wanted) // size), one_chunk, whole)
+    return jax.lax.fori_loop(0, jnp.sum(order[::size] < count), one_chunk, whole)
 
 
 def chunked(function: Callable[..., T], profile: Profile) -> Callable[..., T]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .device import tracing_for_numpy
-from .pytrees import Data, Tree, pytree, static
+from .pytrees import Data, Tree, in_one_vector, pytree, static
 
 T = TypeVar("T")
 
@@ -41,7 +41,7 @@ def pack(tree: Tree) -> Tree:
         integers = [leaf.astype(np.int32) for leaf in leaves if leaf.dtype.kind != "f"]
         floats = [leaf for leaf in leaves if leaf.dtype.kind == "f"]
         kinds = "".join(leaf.dtype.kind for leaf in leaves)
-        return _Packed(jnp.stack(integers), jnp.stack(floats), structure, kinds)
+        return _Packed(in_one_vector(integers), in_one_vector(floats), structure, kinds)
 
     if tracing_for_numpy.value:
         return tree

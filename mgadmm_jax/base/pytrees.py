@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -143,9 +143,22 @@ def diagonal_of(matrix: Data) -> Data:
     return jax.lax.slice_in_dim(flat, 0, flat.shape[-1], stride, axis=-1)
 
 
+def in_one_vector(scalars: Sequence[Data]) -> Array:
+    """`jnp.stack`, which under `vmap`, or from nine scalars on, is a kernel for each of them."""
+    places, vector = np.arange(len(scalars)), jnp.broadcast_to(scalars[0], len(scalars))
+    for place, scalar in enumerate(scalars[1:], 1):
+        vector = jnp.where(places == place, scalar, vector)
+    return vector
+
+
 def packed(*scalars: Data) -> Array:
     """One stored vector. What leads to it is then one kernel, and not one for each use of each."""
     return jax.lax.optimization_barrier(jnp.stack(scalars))
+
+
+def stored_by_rows(array: Array) -> Array:
+    """For a product. XLA would fold a transpose into that, which makes a batch of them slower."""
+    return jax.lax.optimization_barrier(array.ravel()).reshape(array.shape)
 
 
 def rough_log2(count: Array, bits: int) -> Array:

@@ -20,6 +20,8 @@ from .plan import Plan
 from .progress import Progress
 from .read import Inputs
 
+AFTER_A_WARM_UP = 1e-2  # the error that is assumed
+
 
 @pytree
 class Fixed:
@@ -78,7 +80,10 @@ def begin(
         units = when(plan.collinear & wanted, lambda: decorrelated(problem, units, u), units)
     fixed = Fixed(units, solver.constant_hessian(problem), progress.attempts, testing)
     iterate = finisher.start(_setting(inputs, plan, state, progress, fixed, problem))
-    attempt = Attempt.begin(progress.errors.worst, wanted, testing)
+    error = progress.errors.worst
+    if plan.batch_warm_up:  # Its point is unchecked, but far better than a step that goes astray.
+        error = jnp.where(error < np.inf, error, AFTER_A_WARM_UP)
+    attempt = Attempt.begin(error, wanted, testing)
     drift = jax.tree.map(jnp.zeros_like, form.ray_like(state.coordinates)) if plan.detect else None
     progress = progress.replace(attempts=progress.attempts + wanted)
     return NewtonState(state, progress, attempt, drift, iterate), fixed

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 
 from ..admm.storage import restored, stored
-from ..admm.warm_up.batch import WARM_UP_STEPS, warm_up_batch
+from ..admm.warm_up.batch import MOST_STEPS, warm_up_batch
 from ..admm.warm_up.log_det import MOST_ROUNDS, Arguments
 from ..base.batching import any_member
 from ..base.pytrees import Array, Data, pytree, select
 from ..base.reductions import sums
 from .admm_phase import AdmmState, plain_step
 from .plan import Plan
-from .progress import Progress, is_active
+from .progress import SHORTEST_REVIEW_INTERVAL, Progress, is_active
 from .read import Inputs
 from .run import Run
 
@@ -65,19 +65,19 @@ def batch_is_cold(inputs: Inputs, admm: AdmmState) -> Array:
     """A warm start is already as good as the warm-up's result."""
     progress = admm.progress
     cold = is_active(inputs, progress) & (admm.count == 0) & jnp.isnan(progress.sigma)
-    return ~any_member(progress.running & ~(cold & (inputs.max_iter > 2 * WARM_UP_STEPS)))
+    return ~any_member(progress.running & ~(cold & (inputs.max_iter > MOST_STEPS)))
 
 
 def for_a_batch(inputs: Inputs, plan: Plan, admm: AdmmState) -> AdmmState:
     form, progress = plan.setup.form(inputs.model), admm.progress
     step = plan.stages.wrap(plain_step(plan, form, admm.count), admm.memory)
-    state, sigma = warm_up_batch(step, restored(form, admm.state), inputs.options.adapt)
+    state, sigma, steps = warm_up_batch(step, restored(form, admm.state), inputs.options.adapt)
     finite = jnp.isfinite(sums(jax.tree.map(lambda a: 0 * a, state.coordinates))[0])
-    taken, count = progress.running & finite, admm.count + WARM_UP_STEPS
-    done, sigma = jnp.where(progress.running, count, 0), jnp.where(taken, sigma, step.sigma)
+    taken, done = progress.running & finite, jnp.where(progress.running, steps, 0)
+    sigma = jnp.where(taken, sigma, step.sigma)
     return dataclasses.replace(
         admm,
         state=select(taken, stored(form, state), admm.state),
         progress=progress.replace(iterations=done, halved_at=done, sigma=sigma),
-        count=count,
+        count=jnp.maximum(steps, SHORTEST_REVIEW_INTERVAL),  # so that a review is due at once
     )

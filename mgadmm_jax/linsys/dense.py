@@ -1,11 +1,22 @@
 """Dense factorisations."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from ..base.batching import any_member
-from ..base.pytrees import Array, Data, epsilon, max_norm, plus_diagonal, pytree, ratio, static
+from ..base.pytrees import (
+    Array,
+    Data,
+    epsilon,
+    max_norm,
+    plus_diagonal,
+    pytree,
+    ratio,
+    static,
+)
 from ..operators.matrices import Dense
 from ..operators.operator import Operator
 from ..operators.spectrum import LinearMap, dense_matrix
@@ -15,6 +26,10 @@ from .system import Factor, LinearSolver, System, ridge_share
 SPARE_ROWS = 3
 # The share of its diagonal that is added to a matrix, in machine precisions, to outweigh rounding.
 ROUNDING = 16
+# OpenBLAS wakes its threads for a larger right-hand side, which takes ten times as long as the
+# solve. So a small inverse that a loop makes again and again is found in groups of columns.
+LARGEST_SERIAL = 1000
+MOST_GROUPS = 6
 
 
 @pytree
@@ -26,10 +41,17 @@ class Cholesky(Factor):
     def solve(self, system: System, right: Array, scale: Data = 1.0, sigma: Data = 1.0) -> Array:
         return jax.scipy.linalg.cho_solve((self.lower, True), right.ravel()).reshape(right.shape)
 
-    def inverse_root(self) -> Array:
+    def inverse_root(self, in_groups: bool = False) -> Array:
         """R with R'R as the inverse. Two products with it are faster than two triangular solves."""
-        identity = jnp.eye(len(self.lower), dtype=self.lower.dtype)
-        return jax.lax.linalg.triangular_solve(self.lower, identity, left_side=True, lower=True)
+        order, dtype = len(self.lower), self.lower.dtype
+        solve = functools.partial(jax.lax.linalg.triangular_solve, left_side=True, lower=True)
+        groups = -(-(order**2) // LARGEST_SERIAL)
+        if not (in_groups and 1 < groups <= MOST_GROUPS):
+            return solve(self.lower, jnp.eye(order, dtype=dtype))
+        rows = np.eye(order + -order % groups, order, dtype=dtype).reshape(groups, -1, order)
+        return (
+            jax.lax.map(lambda own: solve(self.lower, own.T).T, rows).reshape(-1, order)[:order].T
+        )
 
     def sharp_inverse_root(self, apply: LinearMap) -> Array:
         """The same for the matrix with this product, which the factor only approximates.
@@ -50,7 +72,8 @@ class DenseSolver(LinearSolver):
 
     def factorise(self, system: System) -> Cholesky:
         if system.product is not None:
-            coupling = dense_matrix(system.coupling, system.zeros)
+            known = system.gram()
+            coupling = dense_matrix(system.coupling, system.zeros) if known is None else known
         elif self.few_rows:
             coupling = _gram_of_active_rows(system.A, system.weights.diagonal, system.zeros)
         else:
@@ -122,7 +145,7 @@ class Pencil(Factor):
     @classmethod
     def of_one_sum(cls, factor: Cholesky) -> "Pencil":
         one = jnp.ones((), factor.lower.dtype)
-        return cls(factor.inverse_root().T, one, 0 * one, any_sigma=False)
+        return cls(factor.inverse_root(in_groups=True).T, one, 0 * one, any_sigma=False)
 
     @classmethod
     def of(cls, system: System, balance: Array, diagonal: Array) -> "Pencil":

@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 
 import jax.numpy as jnp
 
@@ -91,6 +92,7 @@ class System:
     weights: Curvature  # the entries of W
     ridge: Data
     product: LinearMap | None = None  # with W, unless that is diagonal
+    gram: Callable[[], Array | None] = lambda: None  # A'WA, if there is a quick way to it
 
     @classmethod
     def with_diagonal(cls, hessian: Hessian, weights: Data, ridge: Data = 0.0) -> "System":

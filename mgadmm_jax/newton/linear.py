@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from ..admm.cost import product_cost
 from ..base.device import Profile
-from ..base.pytrees import Array, epsilon, pytree, static
+from ..base.pytrees import Array, epsilon, pytree, static, stored_by_rows
 from ..base.tangents import symmetric_jacobian
 from ..linsys.choice import solver_kind
 from ..linsys.dense import Cholesky, DenseSolver
@@ -117,6 +117,15 @@ def multiplier_jacobian(
     return weights, symmetric_jacobian(lambda v: problem.split(v, penalty)[1], v)[1]
 
 
+def _gram_through_cones(problem: Standard, v: Array, penalty: Array) -> Array | None:
+    """K'WK, where K is dense and h is a product of cones."""
+    rows = problem.K.as_array()
+    normal = None if rows is None else problem.h.normal_parts(-v / problem.B, rows)
+    if rows is None or normal is None:
+        return None
+    return stored_by_rows(rows.T * penalty) @ stored_by_rows(normal)
+
+
 def with_image_curvature(problem: Standard, system: System, image: Array) -> System:
     """With the Hessian of what f has of K u, which is diagonal."""
     term = problem.form.x.of_image
@@ -159,7 +168,8 @@ class NewtonSolver:
     ) -> System:
         """That of the augmented Lagrangian with this penalty, where the prox has the argument v."""
         weights, product = multiplier_jacobian(problem, v, penalty, self.kind != "dense")
-        system = System(hessian, problem.K, weights, ridge, product)
+        gram = functools.partial(_gram_through_cones, problem, v, penalty)
+        system = System(hessian, problem.K, weights, ridge, product, gram)
         if self.kind == "dense":
             return system
         least = LEAST_RIDGE * epsilon(ridge) * (system.coupling_diagonal() + hessian.diagonal())

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -113,6 +114,10 @@ class _Mapped(Operator):
 
     def image(self, domain: Shape) -> Shape | None:
         return self.operator.image(domain)
+
+    def as_array(self) -> Array | None:
+        matrix = self.operator.as_array()
+        return None if matrix is None else jax.vmap(self.rows.apply, 1, 1)(matrix)
 
     def triplets(self) -> Triplets:
         (rows, columns, values), pairs = self.operator.triplets(), self.rows

@@ -10,7 +10,7 @@ from jax.experimental import sparse as jax_sparse
 
 from ..base.arrays import is_sparse, is_traced, namespace
 from ..base.device import host_or_else, may_be_sharded
-from ..base.pytrees import Array, Data, Shape, diagonal_of, epsilon, pytree, static
+from ..base.pytrees import Array, Data, Shape, diagonal_of, epsilon, pytree, static, stored_by_rows
 from ..base.reader import Reader
 from .operator import Operator, Triplets
 from .sparse_product import sparse_product
@@ -94,11 +94,16 @@ class Dense(Matrix):
     def gram_matrix(self, weights: Array, like: Array) -> Array:
         if like.ndim > 1:
             return super().gram_matrix(weights, like)
+        if self.matrix.size <= SQUARED_UP_TO:
+            return stored_by_rows(self.matrix.T * weights) @ self.matrix
         # Under `vmap`, XLA fails to compile the first form for a GPU.
         return host_or_else(
             lambda: jnp.tensordot(self.matrix * jnp.reshape(weights, (-1, 1)), self.matrix, (0, 0)),
             lambda: (self.matrix.T * weights) @ self.matrix,
         )
+
+    def as_array(self) -> Array:
+        return self.matrix
 
 
 @pytree

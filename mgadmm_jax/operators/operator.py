@@ -61,6 +61,10 @@ class Operator(abc.ABC):
         """Whether the entries may be spread over several devices."""
         return False
 
+    def as_array(self) -> Array | None:
+        """The matrix, if it is stored densely."""
+        return None
+
     def triplets(self) -> Triplets:
         """Rows, columns and values of the matrix, for a sparse factorisation."""
         raise TypeError(f"a {type(self).__name__} operator has no sparse form")

@@ -1,5 +1,6 @@
 """Reading the matrix of a convex quadratic: symmetry, OSQP's triangle, and convexity."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -7,7 +8,7 @@ import scipy.sparse
 
 from ..base.arrays import is_traced, namespace
 from ..base.meshes import retyped, varying_axes, with_automatic_axes
-from ..base.pytrees import Data, Shape, inner, norm
+from ..base.pytrees import Data, Shape, norm
 from ..base.reader import Reader, asymmetry_allowed
 from ..interpreter.programs import interpretable
 from .factorability import affordable, is_positive_definite
@@ -114,7 +115,8 @@ def has_cholesky(matrix: Data, shift: Data) -> Data:
     shifted = matrix + shift * xp.eye(len(matrix), dtype=matrix.dtype)
     if xp is np:
         return np.bool_(scipy.linalg.lapack.dpotrf(shifted.T, overwrite_a=True)[1] == 0)
-    return jnp.isfinite(inner(jnp.linalg.cholesky(shifted), 1.0))
+    # A factor that fails is NaN throughout.
+    return jnp.isfinite(jnp.sum(jax.lax.linalg.cholesky(shifted.mT, symmetrize_input=False)[-1]))
 
 
 def _largest_eigenvalue(matrix: Data) -> Data:

@@ -12,12 +12,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.pytrees import Array, Data, Shape, inner, pytree, ratio, safe_sqrt, static
+from ..base.pytrees import Array, Data, Shape, inner, pytree, ratio, safe_sqrt, static, total
 from ..base.reader import Reader
 from ..operators.stacked import extracted
 from .curvature import Curvature, cone_curvature, curvature_in_three_dimensions
 from .spectral import PSDCone
 from .term import Cone, Reduction
+
+LONGEST_FORMED = 6  # The Jacobian of a longer cone is only multiplied with.
 
 
 @pytree
@@ -34,9 +36,11 @@ class SecondOrderCone(Cone):
         return self
 
     def project(self, v: Array) -> Array:
-        t, length = v[0], safe_sqrt(inner(v[1:], v[1:]))
+        first = np.arange(len(v)) == 0  # XLA does not vectorise a concatenation.
+        t, u = v[0], jnp.where(first, 0, v)
+        length = safe_sqrt(jnp.dot(u, u, precision="highest"))
         height = (t + length) / 2
-        edge = jnp.concatenate([height[None], v[1:] * ratio(height, length)])
+        edge = jnp.where(first, height, v * ratio(height, length))
         return jnp.where(length <= t, v, jnp.where(length <= -t, 0, edge))
 
     def curvature(self, v: Array, step: Array) -> Curvature:
@@ -116,6 +120,13 @@ class ProductCone(Cone):
         parts = self._batches(own, v, jnp.broadcast_to(step, v.shape))
         return jax.tree.map(self._in_place, Curvature.joined([part.unbatched() for part in parts]))
 
+    def normal_parts(self, v: Array, rows: Array) -> Array:
+        pairs = zip(self.cones, self.pieces(), strict=True)
+        parts = (
+            jax.vmap(_normal_parts)(cone, own(v), jax.vmap(own, 1, -1)(rows)) for cone, own in pairs
+        )
+        return self._in_place(jnp.concatenate([part.reshape(-1, rows.shape[1]) for part in parts]))
+
     @jax.jit  # so that its many uses share one trace
     def project(self, v: Array) -> Array:
         return self.each(lambda cone, piece: cone.project(piece), v)
@@ -140,6 +151,15 @@ class ProductCone(Cone):
             return False
         flags = jnp.zeros(sum(at.size for at in self.positions), bool)
         return self.each(lambda cone, piece: piece | cone.pinned(), flags)
+
+
+def _normal_parts(cone: Cone, v: Array, rows: Array) -> Array:
+    """A CPU vectorises the last axis, so that stays the long one."""
+    linear = jax.linearize(cone.project, v)[1]
+    if v.ndim != 1 or len(v) > LONGEST_FORMED:
+        return rows - jax.vmap(linear, -1, -1)(rows)
+    columns = jax.vmap(linear)(jnp.eye(len(v), dtype=v.dtype))
+    return rows - total(columns[k][:, None] * rows[k] for k in range(len(v)))
 
 
 def product_of_cones(pieces: Sequence[tuple[Cone, Shape]]) -> ProductCone:

@@ -64,6 +64,10 @@ class Lowered(Indicator):
         diagonal = jnp.where(self.depth > 0, (v < -self.depth) / step, found.diagonal)
         return dataclasses.replace(found, diagonal=diagonal)
 
+    def normal_parts(self, v: Array, rows: Array) -> Array | None:
+        """Only the side of its bound that a lowered entry lies on matters."""
+        return self.cone.normal_parts(jnp.where((self.depth > 0) & (v >= -self.depth), 1, v), rows)
+
     def supported_metric(self, weights: Array, reduce: Reduction) -> Array:
         return self.cone.supported_metric(weights, reduce)
 

@@ -98,6 +98,10 @@ class ProxTerm(Statement, abc.ABC):
             diagonal = jnp.full_like(v, inner(sample, times(sample)) / inner(sample, sample))
         return Curvature(jnp.clip(diagonal, 0, 1 / step), exact=self.entrywise)
 
+    def normal_parts(self, v: Array, rows: Array) -> Array | None:
+        """(I - J) rows for a projection's Jacobian J, if that beats a product for each column."""
+        return None
+
     def contains(self, x: Array) -> Data:
         """Whether x is in the domain, up to rounding."""
         return True

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base.pytrees import Array, Blocks, Tree, pytree
+from ...base.batching import batch_mean
+from ...base.pytrees import Array, Blocks, Data, Tree, pytree, stored_by_rows
 from ...base.reductions import squares, sums
 from ...operators.matrices import Dense
 from ...problem.form import Block, Form, side
@@ -20,9 +21,10 @@ from ..metrics import SlackMetric, factor_of, is_dense
 from ..stages.stage import Step
 from ..updates import Midpoint, Scheme, first_half, second_half
 
-SIGMA_UPDATES = 4
 STEPS_PER_SIGMA = 10
-WARM_UP_STEPS = SIGMA_UPDATES * STEPS_PER_SIGMA
+MOST_STEPS = 80
+# They end once the members' relative violations are below this, in root mean square.
+NEAR_ENOUGH = 1e-4
 LARGEST_FACTOR = 10.0
 
 
@@ -39,6 +41,16 @@ def can_warm_up_batch(form: Form, scheme: Scheme) -> bool:
 
 
 @pytree
+class _BothWays(Dense):
+    """A product of many vectors is twice as fast if it need not transpose the matrix."""
+
+    transpose: Data = None
+
+    def apply(self, x: Array) -> Array:
+        return x @ self.transpose
+
+
+@pytree
 class _InBasis(SlackMetric):
     """The x-step on x's coordinates in the basis."""
 
@@ -52,18 +64,21 @@ class _InBasis(SlackMetric):
         )
 
 
-def warm_up_batch(step: Step, start: State, adapt: bool) -> tuple[State, Array]:
-    """The state after those steps from a cold `start`, and the sigma to go on with."""
+def warm_up_batch(step: Step, start: State, adapt: bool) -> tuple[State, Array, Data]:
+    """The state after those steps from a cold `start`, the next sigma, and their number."""
     metric: Any = factor_of(step.scheme.x_metrics[0])
     basis = metric.basis
     (slope,), _ = step.form.x.gradients(step.form.zeros(step.form.x), None)
-    x = side((Dense(step.form.x.operators[0].apply(basis)), slope.shape, None))
+    image = step.form.x.operators[0].apply(basis)
+    # A matrix for each member would then overflow the cache.
+    A = _BothWays(image, transpose=stored_by_rows(image.T)) if metric.any_sigma else Dense(image)
+    x = side((A, slope.shape, None))
     exact = dataclasses.replace(step.form, x=x), step.scheme, metric, slope @ basis, start
     form, scheme, metric, slope, first = _single(exact)
 
-    def at_one_sigma(_: int, carried: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        state, sigma, best = carried
-        sigma = best if metric.any_sigma else sigma
+    def at_one_sigma(carried: tuple) -> tuple:
+        state, best, steps, _ = carried
+        sigma = best if metric.any_sigma else first_sigma
         in_basis = _InBasis(slope, metric.curvature + sigma * metric.coupling)
         own = dataclasses.replace(scheme, x_metrics=(in_basis,))
 
@@ -77,23 +92,37 @@ def warm_up_batch(step: Step, start: State, adapt: bool) -> tuple[State, Array]:
 
         t = state.z - sigma * scheme.weights * state.y.image
         state = completed(*jax.lax.fori_loop(0, STEPS_PER_SIGMA, around, (state.x.blocks, t)))
-        return state, sigma, _balanced(scheme, first, state, sigma) if adapt else sigma
+        balanced, violation = _reviewed(form, scheme, first, state, sigma)
+        far = batch_mean(jnp.nan_to_num(violation)) > NEAR_ENOUGH**2
+        return state, balanced if adapt else sigma, steps + STEPS_PER_SIGMA, far
 
-    sigma = step.sigma.astype(np.float32)
-    state, _, sigma = jax.lax.fori_loop(0, SIGMA_UPDATES, at_one_sigma, (first, sigma, sigma))
+    first_sigma = step.sigma.astype(np.float32)
+    state, sigma, steps, _ = jax.lax.while_loop(
+        lambda carried: carried[3] & (carried[2] < MOST_STEPS),
+        at_one_sigma,
+        (first, first_sigma, np.int32(0), np.True_),
+    )
     state = jax.tree.map(lambda like, a: a.astype(like.dtype), start, state)
     blocks = (basis @ state.x.blocks[0],)
     moved = dataclasses.replace(state.x, blocks=blocks, images=step.form.x.images(blocks))
-    return State(moved, state.y, state.z), sigma.astype(step.sigma.dtype)
+    return State(moved, state.y, state.z), sigma.astype(step.sigma.dtype), steps
 
 
-def _balanced(scheme: Scheme, first: State, state: State, sigma: Array) -> Array:
-    """The ratio of the distances that z and y have come, as in the stage for sigma."""
-    dual, primal = sums(
-        squares(state.z, 1 / scheme.weights), squares(state.y.image - first.y.image, scheme.weights)
+def _reviewed(
+    form: Form, scheme: Scheme, first: State, state: State, sigma: Array
+) -> tuple[Array, Array]:
+    """The next sigma, and the squared relative violation of the constraint.
+
+    As in the stage for sigma, that is the ratio of the distances that z and y have come.
+    """
+    dual, primal, violation = sums(
+        squares(state.z, 1 / scheme.weights),
+        squares(state.y.image - first.y.image, scheme.weights),
+        squares(form.x.images(state.x.blocks)[0] + state.y.image - form.c, scheme.weights),
     )
     wanted = jnp.clip(jnp.sqrt(dual / primal), sigma / LARGEST_FACTOR, sigma * LARGEST_FACTOR)
-    return jnp.where((dual > 0) & (primal > 0), wanted, sigma)
+    relative = violation / (primal + dual / sigma**2)
+    return jnp.where((dual > 0) & (primal > 0), wanted, sigma), relative
 
 
 def _single(tree: Tree) -> Tree:
