@@ -110,24 +110,33 @@ def convex_fit(noisy: np.ndarray) -> QP:
     return QP(scipy.sparse.eye_array(n), -noisy, bends, np.zeros(n - 2), np.full(n - 2, np.inf))
 
 
+def masses_on_springs(masses: int, actuators: int) -> np.ndarray:
+    """[A B] for half a second. The state is the positions and then the velocities."""
+    springs = scipy.linalg.toeplitz([-2.0, 1] + [0] * (masses - 2))
+    pushes = np.kron(np.eye(masses // 2, actuators), [[1.0], [-1.0]])
+    rates = np.zeros((2 * masses + actuators,) * 2)
+    rates[:masses, masses : 2 * masses] = np.eye(masses)
+    rates[masses : 2 * masses] = np.hstack([springs, 0 * springs, pushes])
+    return scipy.linalg.expm(rates / 2)[: 2 * masses]
+
+
+def condensed(step: np.ndarray, horizon: int) -> list[np.ndarray]:
+    """The matrices that give all later states from the first one, and from all inputs."""
+    size, actuators = len(step), step.shape[1] - len(step)
+    inputs = np.eye(size + horizon * actuators)
+    states = [inputs[:size]]
+    for control in np.split(inputs[size:], horizon):
+        states.append(step @ np.vstack([states[-1], control]))
+    return np.hsplit(np.vstack(states[1:]), [size])
+
+
 def control_batch(count: int, seed: int = 0) -> QP:
     """Six masses on springs, with three saturating actuators and a horizon of 15 steps.
 
     The members differ in their first state, so `q` and `u` have the batch along their first axis.
     """
     masses, actuators, horizon = 6, 3, 15
-    springs = scipy.linalg.toeplitz([-2.0, 1, 0, 0, 0, 0])
-    pushes = np.kron(np.eye(actuators), [[1.0], [-1.0]])
-    rates = np.zeros((2 * masses + actuators,) * 2)
-    rates[:masses, masses : 2 * masses] = np.eye(masses)
-    rates[masses : 2 * masses] = np.hstack([springs, 0 * springs, pushes])
-    step = scipy.linalg.expm(rates / 2)[: 2 * masses]
-    # Each state as a linear function of the first one and of all inputs.
-    inputs = np.eye(2 * masses + horizon * actuators)
-    states = [inputs[: 2 * masses]]
-    for control in np.split(inputs[2 * masses :], horizon):
-        states.append(step @ np.vstack([states[-1], control]))
-    free, forced = np.hsplit(np.vstack(states[1:]), [2 * masses])
+    free, forced = condensed(masses_on_springs(masses, actuators), horizon)
     unforced = np.random.default_rng(seed).uniform(-1, 1, (count, 2 * masses)) @ free.T
     positions, n = np.arange(len(forced)) // masses % 2 == 0, horizon * actuators
     G = np.vstack([np.eye(n), -np.eye(n), forced[positions], -forced[positions]])

@@ -87,8 +87,8 @@ def primal_size(form: Form, scales: Data) -> Array:
 
 def refined_sigma(metrics: tuple[Metric, ...], balance: Array) -> Array:
     """A factor on the first sigma, from the spectrum that a factorisation has revealed."""
-    pencil = factor_of(metrics[0])
-    if len(metrics) != 1 or not isinstance(pencil, Pencil):
+    pencil = factor_of(metrics[0]) if len(metrics) == 1 else None
+    if not isinstance(pencil, Pencil):
         return jnp.ones_like(balance)
     ratios = ratio(pencil.curvature, balance * pencil.coupling)
     telling = abs(jnp.log(ratios)) < -0.4 * jnp.log(epsilon(balance))

@@ -54,6 +54,7 @@ class Setup:
     scaling: Scaling
     scheme: Scheme
     sigma: Array  # for a cold start
+    refinement: Array  # the factor in that which the factorisation has suggested
     unit: Array  # the size of the cost's gradient at the cold start
     admissible: Data  # whether the user's own S and T are
 
@@ -67,18 +68,25 @@ def make_setup(
     profile: Profile = CPU,
     rough: Callable[[Form], Form] | None = None,
     deferred: bool = False,
+    known: Setup | None = None,
 ) -> Setup:
     """`rough` gives a cheaper form, from which eigenvalues may be estimated.
 
-    If `deferred`, the dense factorisation of a lone block of x is left to a stage.
+    If `deferred`, the dense factorisation of a lone block of x is left to a stage. `known` is
+    the set-up for the same matrices.
     """
     form = model.form()
     origin = model.cold_start(form)[:2]
     guesses = guess_majorizer(form, form.x, origin[0]), guess_majorizer(form, form.y, origin[1])
     form = _with_guesses(form, guesses)
-    scaling = equilibrate(form) if options.scale else measure(form, jnp.ones((), form.c.dtype))
+    if known:
+        scaling = known.scaling
+    else:
+        scaling = equilibrate(form) if options.scale else measure(form, jnp.ones((), form.c.dtype))
     unit = dual_unit(form, scaling, origin)
     sigma = first_sigma(form, scaling, unit) if options.sigma is None else options.sigma
+    if known and not form.equations_move:
+        return dataclasses.replace(known, sigma=sigma * known.refinement, unit=unit)
     rho = DEFAULT_RHO if options.rho is None else options.rho
 
     kinds = step_kinds(form, options, profile)
@@ -103,11 +111,10 @@ def make_setup(
 
     form = rough(form) if rough else form
     x, y = (tuple(metric(s, b) for b in form.blocks(side)) for s, side in enumerate(form.sides))
-    if options.sigma is None:
-        sigma *= refined_sigma(x, boosted.balance)
+    refinement = refined_sigma(x if options.sigma is None else (), boosted.balance)
     scheme = Scheme(x, y, weights, jnp.asarray(rho, form.c.dtype), options.tau)
     admissible = jnp.all(jnp.array(conditions, bool)) if conditions else None
-    return Setup(guesses, scaling, scheme, sigma, unit, admissible)
+    return Setup(guesses, scaling, scheme, sigma * refinement, refinement, unit, admissible)
 
 
 def step_kinds(form: Form, options: Options, profile: Profile = CPU) -> list[list[Any]]:

@@ -17,7 +17,7 @@ LARGEST_DENSE_COPY = 2**28
 
 def namespace(*arrays: Data) -> ModuleType:
     """NumPy if all arrays are NumPy's, which keeps checks free of compilation; else jax.numpy."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    return jnp if any(isinstance(a, jax.Array) for a in arrays) else np
 
 
 def x64_is_on() -> bool:
@@ -37,6 +37,8 @@ def is_sparse(value: Data) -> bool:
 
 def as_array(name: str, value: Data, real: bool = True) -> Data:
     """`value` as a real NumPy array, or as a JAX array if it is traced or lives elsewhere."""
+    if type(value) is np.ndarray and value.dtype.kind in "fi" and value.dtype.isnative:
+        return value
     if is_sparse(value):
         if np.prod(value.shape, dtype=float) > LARGEST_DENSE_COPY:
             raise ValueError(

@@ -1,6 +1,7 @@
 """The one place where users' data becomes checked arrays of one precision."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -8,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+from jax.tree_util import Partial
 
 from .arrays import as_array, fit, is_traced, namespace, x64_is_on
 from .batching import is_staged
 from .device import Profile, profile_of
 from .meshes import NO_AXES, varied, varying_axes
 from .pytrees import Data, Shape, Tree, epsilon
+from .recent import Recent
 from .reductions import everywhere
 from .remembered import remembered
 from .tracing import Pending
@@ -23,6 +26,8 @@ T = TypeVar("T")
 # Solvers commonly write 1e20 for an absent bound, and files hold values just below that.
 INFINITE_BOUND = 9e19
 LARGE = 10_000
+
+READ = Recent()
 
 
 def _all_of(conditions: list[Data]) -> Data:
@@ -52,6 +57,7 @@ class Reader:
         self.profile = profile or profile_of(())
         self.axes = NO_AXES  # of a `shard_map`, along which each device has a problem of its own
         self.has_working_sets = False  # whether this call can solve a regression on them
+        self.expects_repeats = False  # whether this is a plain call with a warm start
         self._transformed = transformed
         self._widths: set[int] = set()
         self._conditions: list[Data] = []
@@ -77,11 +83,28 @@ class Reader:
     def _is_staged(self) -> bool:
         return is_staged()
 
+    def once(self, read: Callable[..., T], *data: Tree) -> T:
+        """`read(self, *data)`, which a loop of solves repeats only when the data changes."""
+
+        def alone(_: Any, *copies: Tree) -> tuple[T, set[int]]:
+            own = Reader(self.profile, transformed=False)
+            return read(own, *copies), own._widths
+
+        known = READ(alone, (Partial(read), self.profile), *data) if self.expects_repeats else None
+        if not known:
+            return self.each_time(read, *data)
+        self._widths |= known[1]
+        return known[0]
+
+    def each_time(self, read: Callable[..., T], *data: Tree) -> T:
+        return read(self, *data)
+
     def require(self, holds: Data, message: str) -> None:
         """Demand a condition of every entry. `{index}` in the message names the first offender."""
-        if is_traced(holds) or (isinstance(holds, jax.Array) and is_staged()):
+        in_jax = isinstance(holds, jax.Array)
+        if in_jax and (is_traced(holds) or is_staged()):
             self._conditions.append(holds)
-        elif not namespace(holds).all(holds):
+        elif not (holds.all() if in_jax else np.count_nonzero(holds) == np.size(holds)):
             index = np.argwhere(~np.atleast_1d(holds))[0].tolist()
             raise ValueError(message.replace("{index}", ", ".join(map(str, index))))
 
@@ -100,7 +123,7 @@ class Reader:
         It must have `shape`, for which a column may stand, or `broadcast` to it.
         """
         array = as_array(name, value)
-        if not jnp.issubdtype(array.dtype, jnp.floating):
+        if not (array.dtype.kind == "f" or jnp.issubdtype(array.dtype, jnp.floating)):
             array = array.astype(np.float64 if isinstance(array, np.ndarray) else float)
         elif sets_precision and not (
             isinstance(value, float) or getattr(value, "weak_type", False)
@@ -191,7 +214,7 @@ class Reader:
         `x64` is the caller's own setting. Returns the tree, its precision, and whether a JAX
         transformation encloses the call.
         """
-        leaves = jax.tree.leaves(tree)
+        leaves, structure = jax.tree.flatten(tree)
         coarse = self._precision(np.float32)
         surveys = [leaf.survey(coarse) for leaf in leaves if isinstance(leaf, Pending)]
         captured = [array for arrays, _ in surveys for array in arrays]
@@ -205,7 +228,7 @@ class Reader:
         dtype = np.dtype(np.float32) if transformed and not x64 else self._precision(np.float64)
 
         with jax.enable_x64(x64 or dtype == np.float64):
-            return self.cast(tree, dtype), dtype, transformed
+            return jax.tree.unflatten(structure, self.cast(leaves, dtype)), dtype, transformed
 
     def cast(self, tree: T, dtype: np.dtype) -> T:
         """Give every floating array this precision, and trace the callables in it."""
@@ -213,7 +236,7 @@ class Reader:
         def settle(leaf: Any) -> Any:
             if isinstance(leaf, Pending):
                 return leaf.traced(dtype, self.axes)
-            if leaf.dtype.kind not in "fc":
+            if leaf.dtype.kind not in "fc" or (type(leaf) is np.ndarray and leaf.dtype == dtype):
                 return leaf
             own = np.promote_types(dtype, np.complex64) if leaf.dtype.kind == "c" else dtype
             return leaf.astype(own) if isinstance(leaf, jax.Array) else np.asarray(leaf, own)

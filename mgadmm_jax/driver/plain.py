@@ -24,6 +24,7 @@ from .control import Control
 from .display import Display
 from .plan import Plan, make_plan
 from .precision import float32_first
+from .prepared import with_prepared_plan
 from .progress import Progress, share_ahead
 from .read import Inputs
 from .regressions import start_within_budget
@@ -44,11 +45,15 @@ def solve_plainly(
     """For concrete data. The result has arrays of NumPy and of JAX."""
     runner = functools.cache(functools.partial(Runner, compile=compile))
 
+    def planned(inputs: Inputs, warm: WarmStart | None) -> Plan:
+        known = inputs if warm is None else with_prepared_plan(inputs)
+        return (Runner(known, compile=False) if known.prepared else runner(inputs))(make_plan)
+
     def solve(inputs: Inputs, warm: WarmStart | None) -> Run:
         run = _fetched(runner(inputs)(first_run, warm))
         with contextlib.suppress(OutOfTimeError), contextlib.closing(Display()) as display:
             clock.require_time()
-            plan = clock.within_limit(functools.partial(runner(inputs), make_plan))
+            plan = clock.within_limit(functools.partial(planned, inputs, warm))
             _require_admissible(plan)
             plan = plan.without_idle_doubts()
             clock.require_time()

@@ -8,7 +8,7 @@ import numpy as np
 from ..admm.cost import entries_of, iteration_cost
 from ..admm.setup import Setup, make_setup, step_kinds
 from ..admm.stages.anderson import Anderson
-from ..admm.stages.check_interval import SINGLE_STEPS, CheckInterval
+from ..admm.stages.check_interval import SINGLE_STEPS, CheckInterval, SparseCheckInterval
 from ..admm.stages.continuation import Continuation
 from ..admm.stages.float32 import Float32
 from ..admm.stages.halpern import Halpern
@@ -35,18 +35,20 @@ from .read import Inputs
 
 # Newton's method would double the memory of a matrix variable with more entries.
 LARGEST_SPECTRAL = 1_000_000
+SMALL_ITERATION = 50_000  # in a profile's units
 
 
 class Call(enum.Enum):
     """What is solved at once."""
 
     SINGLE = enum.auto()
+    WARM = enum.auto()  # a single problem with a warm start, in one program
     BATCH = enum.auto()  # whose members share their matrices
     OWN_MATRICES = enum.auto()
 
     @property
     def batched(self) -> bool:
-        return self is not Call.SINGLE
+        return self in (Call.BATCH, Call.OWN_MATRICES)
 
 
 @pytree
@@ -75,37 +77,49 @@ def make_plan(inputs: Inputs, call: Call = Call.SINGLE) -> Plan:
     options, profile, form = inputs.options, inputs.profile, inputs.model.form()
     float32 = _float32(inputs, form)
     rough = float32.linear if float32 else None
-    setup = make_setup(inputs.model, options, profile, rough, deferred=call is Call.OWN_MATRICES)
+    call = Call.SINGLE if call is Call.WARM and not (options.adapt and options.scale) else call
+    # Where the factor cannot be made once, a Cholesky factor is ten times cheaper than the basis.
+    deferred = call is Call.OWN_MATRICES or (call is Call.WARM and form.equations_move)
+    known: Plan | None = inputs.prepared
+    setup = make_setup(
+        inputs.model, options, profile, rough, deferred, known.setup if known else None
+    )
     cost = iteration_cost(form, setup.scheme, profile)
 
     problem = Standard.of(form)
     solver = _newton_solver(inputs, problem)
     confirms = solver is not None and solver.can_confirm
     levels_off = confirms and may_level_off(form)
-    collinear = looks_collinear(form) if confirms else None
+    collinear = known.collinear if known else looks_collinear(form) if confirms else None
     finishers = _finishers(inputs, problem, solver, cost, call) if solver else ()
     warm_up = _warm_up(inputs, form, call)
     grows = form.sigma_grows and options.adapt and options.sigma is None
     sigma = Sigma(setup.sigma) if options.adapt and form.c.size else None
-    single_steps = 0 if grows else 1 if call.batched else SINGLE_STEPS
+    checks = CheckInterval(0 if grows else 1 if call.batched else SINGLE_STEPS)
+    if call is Call.WARM and (known or form.equations_move) and cost < SMALL_ITERATION:
+        checks = SparseCheckInterval(SINGLE_STEPS, inputs.tol)
     stages = chain(
-        CheckInterval(single_steps) if options.adapt or options.accelerator else None,
+        checks if options.adapt or options.accelerator else None,
         MajorizerDecay.of(form) if options.adapt else None,
         Continuation(sigma) if sigma and grows else sigma,
-        Refactorisation.of(setup.scheme),
+        Refactorisation.of(setup.scheme, not call.batched, known.setup.scheme if known else None),
         float32,
         Surrogate.of(form) if options.accelerator and form.extrapolates and not warm_up else None,
         Unrolling.of(form) if profile.round_trips else None,
         # The few steps that a warm-up leaves are not worth an accelerator's memory.
         None if warm_up else _accelerator(inputs, problem, cost, call),
     )
+    if known and not form.equations_move:
+        spacing = known.spacing
+    else:
+        spacing = equation_spacing(form, setup.scaling, bool(known)) if options.scale else None
     tuned_batch = call.batched and options.polish and bool(options.accelerator)
     return Plan(
         setup=setup,
         stages=stages,
         finishers=finishers,
         solver=solver,
-        spacing=equation_spacing(form, setup.scaling) if options.scale else None,
+        spacing=spacing,
         collinear=collinear,
         doubt=np.True_ if levels_off else collinear,
         levels_off=levels_off,

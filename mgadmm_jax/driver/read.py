@@ -14,6 +14,7 @@ from ..base.pytrees import Data, full_precision, pytree, static
 from ..base.reader import Reader
 from ..interpreter.one_program import in_one_program
 from ..problem.model import Model
+from ..results.result import Result
 from .methods import MGADMM, Method
 from .warm_start import WarmStart, read_warm_start
 
@@ -37,6 +38,7 @@ class Inputs:
     max_iter: Data
     valid: Data  # False if traced data is at fault
     profile: Profile
+    prepared: Any = None  # the `Plan` of the model without its vectors
 
     @property
     def allow_working_sets(self) -> bool:
@@ -64,6 +66,28 @@ class Request:
     @property
     def returns_numpy(self) -> bool:
         return self.dtype == np.float64 and not self.x64
+
+    def returned(
+        self, result: Result, device: jax.Device | None = None, own: bool = False
+    ) -> Result:
+        """A plain call's result, in the caller's kind of array. Its `own` matrices need no copy."""
+        leaves, structure = jax.tree.flatten(result)
+        if self.returns_numpy:
+            return jax.tree.unflatten(structure, [_to_numpy(leaf, own) for leaf in leaves])
+        loose = [np.array(leaf) for leaf in leaves if not isinstance(leaf, jax.Array)]
+        moved = iter(loose and jax.device_put(loose, device))
+        return jax.tree.unflatten(
+            structure, [a if isinstance(a, jax.Array) else next(moved) for a in leaves]
+        )
+
+
+def _to_numpy(array: Data, own: bool) -> Any:
+    """A copy, which shares nothing with the data or a program. JAX would truncate float64."""
+    if isinstance(array, jax.Array) and not (
+        array.is_fully_addressable or array.is_fully_replicated
+    ):
+        return array
+    return array if own and np.ndim(array) > 1 and array.flags.owndata else np.array(array)[()]
 
 
 @full_precision
@@ -98,6 +122,7 @@ def _read(
         options = method.options(reader)
         plain = not reader.is_transformed((problem, method, tol, max_iter, init))
         reader.has_working_sets = plain and options.is_default and reader.profile.interprets
+        reader.expects_repeats = plain and init is not None
         model = problem.checked(reader)
         if tol is not None:
             tol = reader.setting("tol", tol)

@@ -7,6 +7,7 @@ small residuals may mislead, a point that passes gets one more attempt, as the d
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -15,6 +16,7 @@ from ..base.arrays import namespace
 from ..base.pytrees import Data, pytree
 from ..newton.finisher import Finisher
 from ..problem.model import Coordinates
+from ..results.status import Status
 from . import admm_phase, certify, newton_phase, warm_up
 from .admm_phase import AdmmState
 from .attempt import NewtonState
@@ -83,13 +85,22 @@ def _cycle(control: Control, until: Data, loop: _Loop) -> _Loop:
         testing = progress.unconfirmed & ~wanted if is_last and plan.doubt is not None else None
         wanted = wanted if testing is None else wanted | testing
         attempt = functools.partial(_attempt, control, finisher, wanted, testing)
-        loop = control.when(wanted, attempt, loop)
+        loop = _when_due(control, wanted, attempt, loop)
 
     if plan.detect:
         stalled = may_lack_a_solution(inputs, loop.admm.progress)
-        loop = control.when(stalled, functools.partial(_search, control, stalled), loop)
+        loop = _when_due(control, stalled, functools.partial(_search, control, stalled), loop)
     control.show(loop.admm.progress)
     return loop
+
+
+def _when_due(control: Control, wanted: Data, body: Callable[[_Loop], _Loop], loop: _Loop) -> _Loop:
+    if control.finishes:
+        return control.when(wanted, body, loop)
+    progress = loop.admm.progress
+    status = namespace(wanted).where(wanted, np.int32(Status.TIME_LIMIT), progress.status)
+    admm = dataclasses.replace(loop.admm, progress=progress.replace(status=status))
+    return dataclasses.replace(loop, admm=admm)
 
 
 def _iterated(control: Control, admm: AdmmState, until: Data) -> AdmmState:

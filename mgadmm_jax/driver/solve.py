@@ -1,11 +1,9 @@
 """The entry point."""
 
-import functools
 import numbers
 import time
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..base.device import placement_of
@@ -20,6 +18,7 @@ from .parts import solve_parts
 from .plain import solve_plainly
 from .read import Request, read_request
 from .regressions import for_the_general_method, regression_in, solve_regression
+from .repeats import solve_again
 from .traced import solve_traced
 
 
@@ -61,6 +60,9 @@ def solve(
     (True, [1.0])
     """
     began = time.perf_counter()
+    watched = verbose or time_limit is not None
+    if not watched and (again := solve_again(problem, method, tol, max_iter, init, compile)):
+        return again
     request = read_request(problem, method, tol, max_iter, init)
     warn_if_real_by_default(problem, request.inputs.model)
     result = run(request, time_limit, verbose, compile, spent=time.perf_counter() - began)
@@ -98,28 +100,5 @@ def run(
             elif inputs.options.scale and (parts := inputs.model.independent_parts()):
                 result = solve_parts(inputs, parts, warm, clock, verbose, compile)
             result = result or solve_plainly(inputs, warm, clock, verbose, compile)
-        if request.returns_numpy:
-            # The matrices of joined parts are large, and nothing else holds them.
-            return jax.tree.map(functools.partial(_to_numpy, own=parts is not None), result)
-        return _to_jax(result, placement_of(inputs))
-
-
-def _to_jax(result: Result, device: jax.Device | None) -> Result:
-    leaves, structure = jax.tree.flatten(result)
-    moved = iter(
-        jax.device_put(
-            [np.array(leaf) for leaf in leaves if not isinstance(leaf, jax.Array)], device
-        )
-    )
-    return jax.tree.unflatten(
-        structure, [leaf if isinstance(leaf, jax.Array) else next(moved) for leaf in leaves]
-    )
-
-
-def _to_numpy(array: Data, own: bool) -> Any:
-    """A copy, which shares nothing with the data or a program. JAX would truncate float64."""
-    if isinstance(array, jax.Array) and not (
-        array.is_fully_addressable or array.is_fully_replicated
-    ):
-        return array
-    return array if own and np.ndim(array) > 1 and array.flags.owndata else np.array(array)[()]
+        # The matrices of joined parts are large, and nothing else holds them.
+        return request.returned(result, placement_of(inputs), own=parts is not None)

@@ -23,8 +23,9 @@ from .batches import solve_in_rounds
 from .conclude import certificate_of, result_of
 from .control import TracedControl
 from .display import show_from_loop
-from .plan import make_plan
+from .plan import Call, make_plan
 from .precision import float32_first
+from .prepared import with_prepared_plan
 from .read import Inputs
 from .run import Run, first_run
 from .schedule import solve_run
@@ -32,7 +33,7 @@ from .warm_start import WarmStart
 
 
 def solve_traced(inputs: Inputs, warm: WarmStart | None, verbose: bool) -> Result:
-    other = other_profile(inputs.profile)
+    other, inputs = other_profile(inputs.profile), with_prepared_plan(inputs)
     return with_automatic_axes(lambda *own: _solve(*own, other, verbose), inputs, warm)
 
 
@@ -49,7 +50,9 @@ def _solve(inputs: Inputs, warm: WarmStart | None, other: Profile | None, verbos
     if verbose:
         show_from_loop(False, progress.iterations, *progress.logged)
     solved = (progress.status == int(Status.SOLVED)) & ~progress.no_minimiser
-    at = Converged(inputs.profile, run.state, solved)
+    at = Converged(
+        inputs.profile, run.state, solved, frozen.prepared and frozen.prepared.setup.scaling
+    )
     # Added, not selected, so that derivatives pass through unchanged.
     void = jnp.where(
         progress.status == int(Status.INVALID_INPUT), jnp.nan, jnp.zeros_like(progress.sigma)
@@ -84,7 +87,8 @@ def _run(inputs: Inputs, warm: WarmStart | None, other: Profile | None, verbose:
     """By the route of whichever device the program is lowered for."""
 
     def route(profile: Profile, data: tuple[Inputs, WarmStart | None]) -> Run:
-        inputs = dataclasses.replace(data[0], profile=profile)
+        prepared = data[0].prepared if profile == data[0].profile else None
+        inputs = dataclasses.replace(data[0], profile=profile, prepared=prepared)
         return float32_first(_aware_of_batches(verbose), inputs, data[1])
 
     likely = functools.partial(route, inputs.profile)
@@ -99,7 +103,8 @@ def _aware_of_batches(verbose: bool) -> Callable[[Inputs, WarmStart | None], Run
 
     @custom_vmap
     def alone(inputs: Inputs, warm: WarmStart | None) -> Run:
-        control = TracedControl(inputs, make_plan(inputs), verbose)
+        plan = make_plan(inputs, Call.SINGLE if warm is None else Call.WARM)
+        control = TracedControl(inputs, plan, verbose)
         return solve_run(control, first_run(inputs, warm), is_warm=warm is not None)
 
     @alone.def_vmap

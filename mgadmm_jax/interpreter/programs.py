@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import copy
 import functools
 import gc
 import threading
@@ -119,14 +120,30 @@ class Runner:
     """
 
     def __init__(self, *data: Tree, compile: bool | None = None) -> None:
-        self._data, self._choice = data, compile
+        self._data = data
         self._leaves, self._structure, self._types = _flattened(data)
         self._moved: dict[int, jax.Array] = {}  # by the leaf's place
-        large = sum(leaf.size for leaf in self._leaves) > LARGEST_INTERPRETED
-        forced = (large and compile is None) or not in_numpys_reach(self._leaves)
-        self._compile = True if forced else compile
+        self._programs: dict[tuple, _Program] = {}
+        self._large = sum(leaf.size for leaf in self._leaves) > LARGEST_INTERPRETED
+        self._reachable, self._smallest_moved = in_numpys_reach(self._leaves), SMALLEST_MOVED
+        self._begin(compile)
+
+    def _begin(self, compile: bool | None) -> None:
+        forced = (self._large and compile is None) or not self._reachable
+        self._choice, self._compile = compile, True if forced else compile
         self._series, self._used = current_series(), set[_Program]()
         self.ran_compiled = False  # in the last call
+
+    @property
+    def shapes(self) -> Hashable:
+        return self._structure, self._types
+
+    def for_another_call(self, compile: bool | None) -> "Runner":
+        """With the same data, all of which stays on the device if this is asked for again."""
+        runner = copy.copy(self)
+        runner._begin(compile)
+        self._smallest_moved = 0
+        return runner
 
     def extended(self, *more: Tree) -> "Runner":
         """With more data. What has been moved to the device is not moved again."""
@@ -178,7 +195,9 @@ class Runner:
     def _program(self, function: Callable[..., Any], arguments: tuple) -> tuple[_Program, tuple]:
         groups = _flattened(arguments[:1]), _flattened(arguments[1:])
         leaves, structures, types = zip(*groups, strict=True)
-        program = CACHE.program(function, (self._structure, *structures), (self._types, *types))
+        if (program := self._programs.get(key := (function, structures, types))) is None:
+            program = CACHE.program(function, (self._structure, *structures), (self._types, *types))
+            self._programs[key] = program
         if program not in self._used:
             self._used.add(program)
             self._series.begin_problem(program.meter)
@@ -202,7 +221,7 @@ class Runner:
     def _on_device(self) -> list[Data]:
         device = placement_of(self._leaves)
         for place, leaf in enumerate(self._leaves):
-            large = isinstance(leaf, np.ndarray) and leaf.size >= SMALLEST_MOVED
+            large = isinstance(leaf, np.ndarray) and leaf.size >= self._smallest_moved
             if large and place not in self._moved:
                 self._moved[place] = jax.device_put(leaf, device)
         return [self._moved.get(place, leaf) for place, leaf in enumerate(self._leaves)]

@@ -3,14 +3,16 @@
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 
-from ..base.pytrees import Data, pytree
+from ..base.pytrees import Data, Tree, pytree, static
 from ..base.reader import Reader
+from ..operators.matrices import forgive_rounding
 from ..problem.form import Form, Side, slack
 from ..problem.model import Coordinates, Model, Quality
 from ..problem.state import State
 from ..prox.cones import ProductCone
-from ..prox.shifted import Lowered
+from ..prox.shifted import Lowered, far_bounds
 from .own_scale import cone_error
 from .quadratic_program import QuadraticProgram
 
@@ -32,6 +34,22 @@ class ConeProgram(Model):
     b: Data
     far: Data
     cones: ProductCone | None
+    linear: tuple[int, int] = static()  # where the non-negative rows begin and end
+
+    @classmethod
+    def read(
+        cls,
+        reader: Reader,
+        program: QuadraticProgram,
+        b: Data,
+        cones: ProductCone | None,
+        linear: tuple[int, int],
+    ) -> "ConeProgram":
+        inequalities = np.zeros(program.rows, bool)
+        inequalities[slice(*linear)] = True
+        b = reader.right_side("b", b, (program.rows,), inequalities)
+        near, far = far_bounds(forgive_rounding(program.A, b), inequalities)
+        return cls(program, near, far, cones, linear)
 
     def checked(self, reader: Reader) -> Model:
         return self
@@ -39,6 +57,14 @@ class ConeProgram(Model):
     def form(self) -> Form:
         y = Side() if self.cones is None else slack(Lowered(self.cones, self.far), self.b)
         return Form(self.program.x_side(), y, self.b)
+
+    def without_vectors(self) -> Model:
+        zeros = np.zeros(self.b.shape, self.b.dtype)
+        return ConeProgram(self.program.without_costs(), zeros, zeros, self.cones, self.linear)
+
+    def with_vectors(self, reader: Reader, vectors: Tree) -> Model:
+        program = dataclasses.replace(self.program, q=reader.vector("q", vectors[0]))
+        return self.read(reader, program, vectors[1], self.cones, self.linear)
 
     def start(self, form: Form, solution: ConicSolution) -> Coordinates:
         y = jnp.where(self.far > 0, -self.program.A.apply(solution.x), solution.s)

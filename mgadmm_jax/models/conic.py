@@ -1,22 +1,21 @@
 """Conic programs in SCS's form."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ..base.pytrees import Data, pytree, static
+from ..base.pytrees import Data, Tree, pytree, static
 from ..base.reader import Reader
-from ..operators.matrices import forgive_rounding
 from ..problem.model import Model
 from ..prox.cones import DualCone, PackedPSDCone, SecondOrderCone, product_of_cones
 from ..prox.exponential import ExponentialCone
 from ..prox.power import PowerCone
 from ..prox.sets import NonNegative, Origin
-from ..prox.shifted import far_bounds
 from ..prox.term import Cone
 from .cone_program import ConeProgram
-from .quadratic_program import QuadraticProgram
+from .quadratic_program import QuadraticProgram, are_stored
 
 CONE_KEYS = ("z", "l", "q", "s", "ep", "ed", "p")
 
@@ -63,11 +62,16 @@ class Conic(Model):
         total = sum(shape[0] for _, shape in pieces)
         if total != program.rows:
             raise ValueError(f"cones cover {total} rows, but A has {program.rows}")
-        linear = [np.full(shape, isinstance(cone, NonNegative)) for cone, shape in pieces]
-        inequalities = np.concatenate([np.zeros(0, bool), *linear])
-        b = reader.right_side("b", self.b, (program.rows,), inequalities)
-        near, far = far_bounds(forgive_rounding(program.A, b), inequalities)
-        return ConeProgram(program, near, far, product_of_cones(pieces) if pieces else None)
+        zeros, linear = (
+            sum(shape[0] for cone, shape in pieces if isinstance(cone, kind))
+            for kind in (Origin, NonNegative)
+        )
+        cones = product_of_cones(pieces) if pieces else None
+        return ConeProgram.read(reader, program, self.b, cones, (zeros, zeros + linear))
+
+    def fixed_and_vectors(self) -> tuple[Tree, Tree] | None:
+        fixed = dataclasses.replace(self, q=None, b=None)
+        return (fixed, (self.q, self.b)) if are_stored(self.P, self.A) else None
 
 
 def _as_tuple(key: Any, sizes: Any) -> tuple:

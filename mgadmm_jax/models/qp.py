@@ -3,10 +3,13 @@
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 
 from ..admm.sizes import reach_of, row_sizes
-from ..base.pytrees import Array, Data, pytree, ratio, static
+from ..base.arrays import is_traced
+from ..base.pytrees import Array, Data, Tree, pytree, ratio, static
 from ..base.reader import Reader
+from ..base.recent import real_on_host
 from ..base.reductions import maxima
 from ..operators.dual import Adjoint
 from ..operators.matrices import forgive_rounding
@@ -15,7 +18,7 @@ from ..problem.model import Certificate, Coordinates, Model, Quality
 from ..problem.state import State
 from ..prox.calculus import Conjugate
 from ..prox.sets import Box
-from .quadratic_program import QuadraticProgram
+from .quadratic_program import QuadraticProgram, are_stored
 
 ROUTES = ("auto", "primal", "dual")
 
@@ -62,11 +65,38 @@ class QP(Model):
         if self.A is None and (self.l is not None or self.u is not None):
             raise ValueError("l or u is given without A; for bounds on x itself pass A=1")
         program = QuadraticProgram.read(reader, self.P, self.q, self.A)
-        bounds = reader.bounds(("l", "u"), self.l, self.u, (program.rows,))
-        box = Box(*(forgive_rounding(program.A, bound) for bound in bounds))
+        box = _read_box(reader, program, self.l, self.u)
         fills_in = program.factorisation == "none" and reader.profile.host_factor
         dual = self.route == "dual" or (self.route == "auto" and fills_in)
-        return (_DualQP if dual and program.rows else _PrimalQP)(program, box)
+        moves = type(box) is Box and is_traced(box) and reader.is_transformed(box)
+        return (_DualQP if dual and program.rows else _PrimalQP)(program, box, moves)
+
+    def fixed_and_vectors(self) -> tuple[Tree, Tree] | None:
+        bounds: list = [real_on_host(bound) for bound in (self.l, self.u) if bound is not None]
+        plain = are_stored(self.P, self.A) and all(bound is not None for bound in bounds)
+        if not (plain and self.route in ROUTES[:2]) or len({a.shape for a in bounds} - {()}) > 1:
+            return None
+        equations = np.equal(*bounds) if len(bounds) == 2 else None
+        return (self.P, self.A, equations, self.route == "auto"), (self.q, self.l, self.u)
+
+
+def _read_box(reader: Reader, program: QuadraticProgram, l: Data, u: Data) -> Box:
+    read = reader.bounds(("l", "u"), l, u, (program.rows,))
+    bounds = [forgive_rounding(program.A, bound) for bound in read]
+    one_sided = l is None or u is None or (is_traced(bounds) and any(map(_is_absent, bounds)))
+    return (_Inequalities if one_sided else Box)(*bounds)
+
+
+def _is_absent(bound: Data) -> bool:
+    return isinstance(bound, np.ndarray) and bool(np.isinf(bound).all())
+
+
+@pytree
+class _Inequalities(Box):
+    """One side is absent, so no row can be an equation."""
+
+    def pinned(self) -> Data:
+        return False
 
 
 @pytree
@@ -75,6 +105,7 @@ class _PrimalQP(Model):
 
     program: QuadraticProgram
     box: Box
+    equations_move: bool = static()
     objective_sign = 1
 
     def checked(self, reader: Reader) -> Model:
@@ -82,7 +113,24 @@ class _PrimalQP(Model):
 
     def form(self) -> Form:
         c = jnp.zeros(self.program.rows, self.program.q.dtype)
-        return Form(self.program.x_side(), slack(self.box, c, -1) if c.size else Side(), c)
+        y = slack(self.box, c, -1) if c.size else Side()
+        return Form(self.program.x_side(), y, c, equations_move=self.equations_move)
+
+    def without_vectors(self) -> Model | None:
+        """The factors depend on which rows are equations."""
+        box, program = self.box, self.program.without_costs()
+        lower, upper = (np.zeros(b.shape, b.dtype) for b in (box.lower, box.upper))
+        if type(box) is Box and not self.equations_move:
+            if not all(isinstance(bound, np.ndarray) for bound in (box.lower, box.upper)):
+                return None
+            upper = np.asarray(upper + (box.lower < box.upper))
+        else:
+            upper += 1
+        return _PrimalQP(program, type(box)(lower, upper), self.equations_move)
+
+    def with_vectors(self, reader: Reader, vectors: Tree) -> Model:
+        program = dataclasses.replace(self.program, q=reader.vector("q", vectors[0]))
+        return _PrimalQP(program, _read_box(reader, program, *vectors[1:]), False)
 
     def start(self, form: Form, solution: QPSolution) -> Coordinates:
         y = self.box.project(self.program.A.apply(solution.x))
@@ -121,6 +169,9 @@ class _DualQP(_PrimalQP):
         multiplier = Adjoint(program.A), (program.rows,), None
         x = side(multiplier, quadratic_dual_block(program.P, program.q), prox=Conjugate(self.box))
         return Form(x, Side(), -program.q)
+
+    def without_vectors(self) -> None:
+        return None
 
     def start(self, form: Form, solution: QPSolution) -> Coordinates:
         return (solution.dual, solution.x), (), -solution.x

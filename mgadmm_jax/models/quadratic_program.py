@@ -1,5 +1,7 @@
 """What `QP` and `Conic` share: x'Px / 2 + q'x, a matrix A, and how to factorise them."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
@@ -37,18 +39,12 @@ class QuadraticProgram:
     @classmethod
     def read(cls, reader: Reader, P: Data, q: Data, A: Data) -> "QuadraticProgram":
         q = reader.vector("q", q)
-        A = NoRows(q.shape) if A is None else read_operator(reader, "A", A)
-        rows = image_shape("A", A, q.shape)
-        if len(rows) != 1:
-            raise ValueError(f"A must give a vector, but gives shape {rows}")
-        P = read_semidefinite(reader, "P", 0.0 if P is None else P, q.shape)
-        if rows == (0,):
-            A = NoRows(q.shape)
-        factorisation = _factorisation(P, A, len(q), reader.profile)
-        if factorisation == "sparse" and isinstance(P, Diagonal):
-            index = np.arange(len(q), dtype=np.int32)
-            P = Sparse(index, index, P.entries * np.ones(len(q), np.int8), (len(q), len(q)))
-        return cls(P, q, A, rows[0], factorisation)
+        read = reader.once if are_stored(P, A) else reader.each_time
+        P, A, rows, factorisation = read(_matrices, P, A, len(q))
+        return cls(P, q, A, rows, factorisation)
+
+    def without_costs(self) -> "QuadraticProgram":
+        return dataclasses.replace(self, q=np.zeros(self.q.shape, self.q.dtype))
 
     def x_side(self) -> Side:
         sparse = (0,) if self.factorisation == "sparse" else ()
@@ -86,6 +82,26 @@ class QuadraticProgram:
         return Quality(
             relative_of(primals), relative_of(duals), gap, jnp.maximum(cancelled, worst_row)
         )
+
+
+def are_stored(*maps: Data) -> bool:
+    """Whether their numbers say all about them. A callable may change unseen."""
+    return all(isinstance(M, Matrix | Diagonal) or not isinstance(M, Operator) for M in maps)
+
+
+def _matrices(reader: Reader, P: Data, A: Data, size: int) -> tuple[Operator, Operator, int, str]:
+    A = NoRows((size,)) if A is None else read_operator(reader, "A", A)
+    rows = image_shape("A", A, (size,))
+    if len(rows) != 1:
+        raise ValueError(f"A must give a vector, but gives shape {rows}")
+    P = read_semidefinite(reader, "P", 0.0 if P is None else P, (size,))
+    if rows == (0,):
+        A = NoRows((size,))
+    factorisation = _factorisation(P, A, size, reader.profile)
+    if factorisation == "sparse" and isinstance(P, Diagonal):
+        index = np.arange(size, dtype=np.int32)
+        P = Sparse(index, index, P.entries * np.ones(size, np.int8), (size, size))
+    return P, A, rows[0], factorisation
 
 
 def _factorisation(P: Operator, A: Operator, size: int, profile: Profile) -> str:

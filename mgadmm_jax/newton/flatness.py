@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from ..admm.scaling import Scaling
-from ..base.batching import any_member, in_turn_on_cpu
+from ..base.batching import any_member, in_turn_on_cpu, when
 from ..base.device import may_be_sharded
 from ..base.pytrees import Array, Data, Tree, diagonal_of, epsilon, largest, plus_diagonal, ratio
 from ..base.reductions import maxima
@@ -99,10 +99,11 @@ def decorrelated(problem: Standard, units: Units, u: Array) -> Units:
     return dataclasses.replace(units, rows=rows, columns=columns)
 
 
-def equation_spacing(form: Form, scaling: Scaling) -> Array | None:
+def equation_spacing(form: Form, scaling: Scaling, constant: bool = False) -> Array | None:
     """The least angle between a few equations, if it is small but not zero, and otherwise 1.
 
-    A violation that is this much smaller than the tolerance can buy as much as any other.
+    A violation that is this much smaller than the tolerance can buy as much as any other. What
+    comes from a `constant` matrix stays outside the branch, so that XLA takes it out of a loop.
     """
     A, rows = form.x.operators[0], form.c.size
     pinned = form.y.prox.pinned() if form.y.is_slack else not form.y.shapes
@@ -110,8 +111,18 @@ def equation_spacing(form: Form, scaling: Scaling) -> Array | None:
     if pinned is False or not (few and isinstance(A, Dense)) or A.distributed:
         return None
     everywhere = ~any_member(~jnp.broadcast_to(pinned, rows))
-    equations = everywhere[:, None] * A.matrix * jax.lax.rsqrt(scaling.columns[0][0])
-    return jnp.sqrt(jnp.min(_small_pivots(jnp.tensordot(equations, equations, (1, 1)))))
+
+    def gram() -> Array:
+        scaled = A.matrix * jax.lax.rsqrt(scaling.columns[0][0])
+        return jnp.tensordot(scaled, scaled, (1, 1))
+
+    known = gram() if constant else None
+
+    def least_angle() -> Array:
+        both = everywhere[:, None] & everywhere
+        return jnp.sqrt(jnp.min(_small_pivots(both * (gram() if known is None else known))))
+
+    return when(jnp.sum(everywhere) > 1, least_angle, jnp.ones((), form.c.dtype))
 
 
 def _small_pivots(gram: Array) -> Array:

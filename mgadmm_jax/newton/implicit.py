@@ -5,12 +5,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ..admm.scaling import Scaling
 from ..admm.storage import read_off
 from ..base.device import Profile
 from ..base.pytrees import Array, Tree, full_precision, inner, pytree
 from ..base.tangents import nonzero_tangents, partial_jvp
+from ..operators.matrices import Dense
 from ..problem.model import Model
 from ..problem.state import State
+from ..smooth.quadratic import Quadratic
+from .flatness import nodes_of
 from .sensitivity import Linearisation, root
 from .standard import Standard
 
@@ -22,6 +26,7 @@ class Converged:
     profile: Profile
     state: State  # as `admm.storage` keeps it
     solved: Array
+    scaling: Scaling | None  # if it is known
 
 
 @jax.custom_jvp
@@ -33,11 +38,12 @@ def answer(model: Model, at: Converged) -> tuple[Any, Array]:
 @full_precision
 def _answer_jvp(primals: tuple, tangents: tuple) -> tuple[Tree, Tree]:
     model, at = primals
-    about = Linearisation.at(jax.lax.stop_gradient(model), at.state, at.profile)
+    about = Linearisation.at(jax.lax.stop_gradient(model), at.state, at.profile, at.scaling)
 
     # Gated on both sides, so that a failed member's NaN reaches no other in either mode.
     changes = nonzero_tangents(tangents[0])
-    gated = {index: jnp.where(at.solved, change, 0) for index, change in changes.items()}
+    exempt = _matrices_in(model)
+    gated = {k: own if k in exempt else jnp.where(at.solved, own, 0) for k, own in changes.items()}
     slopes = partial_jvp(lambda varied: read_off(varied, about.state(varied)), model, gated)
     if model.objective_sign is not None:
         slopes = slopes[0], model.objective_sign * _slope_of_the_optimum(model, about, gated)
@@ -51,6 +57,20 @@ def _answer_jvp(primals: tuple, tangents: tuple) -> tuple[Tree, Tree]:
 
 
 answer.defjvp(_answer_jvp, symbolic_zeros=True)
+
+
+def _matrices_in(model: Model) -> set[int]:
+    """The leaves that only ever multiply finite numbers, and so need no gate.
+
+    Under `vmap` a gate would give each member a copy of a shared matrix's cotangent.
+    """
+    x = model.form().x
+    hessians = [term.Q for term in nodes_of(x.smooth, Quadratic)]
+    matrices = [A.matrix for A in (*x.operators, *hessians) if isinstance(A, Dense)]
+    leaves = enumerate(jax.tree.leaves(model))
+    return {
+        k for k, leaf in leaves if any(leaf is own for own in matrices) and not x.of_image.terms
+    }
 
 
 def _slope_of_the_optimum(model: Model, about: Linearisation, changes: dict[int, Array]) -> Array:

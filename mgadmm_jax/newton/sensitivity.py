@@ -16,7 +16,7 @@ import optax
 
 from ..admm.curvature import guess_majorizer
 from ..admm.first_sigma import dual_unit
-from ..admm.scaling import equilibrate
+from ..admm.scaling import Scaling, equilibrate
 from ..admm.storage import restored
 from ..base.batching import any_member
 from ..base.chunks import chunked
@@ -57,7 +57,9 @@ class Linearisation:
     profile: Profile
 
     @classmethod
-    def at(cls, frozen: Model, stored: State, profile: Profile) -> "Linearisation":
+    def at(
+        cls, frozen: Model, stored: State, profile: Profile, scaling: Scaling | None
+    ) -> "Linearisation":
         form = frozen.form()
         state, problem = restored(form, stored), Standard.of(form)
         x, y = (
@@ -65,7 +67,7 @@ class Linearisation:
             for side, at in zip(form.sides, state.variables, strict=True)
         )
         curved = dataclasses.replace(form, x=x, y=y)
-        scaling = equilibrate(curved)
+        scaling = scaling or equilibrate(curved)
         u, slack, z = problem.point(state)
         units = Standard.of(curved).units(scaling, u)
         unit = dual_unit(curved, scaling, state.coordinates[:2])
@@ -75,7 +77,9 @@ class Linearisation:
         return cls(form, point, units, natural, solver, solver.limiting(profile, problem))
 
     def split(self, problem: Standard, v: Array) -> Pair:
-        return problem.split(v, self.natural * self.units.rows)
+        """A failed member's NaN must not reach the cotangent of a shared matrix."""
+        y, z = problem.split(v, self.natural * self.units.rows)
+        return y, jnp.where(jnp.isfinite(z), z, 0)
 
     def state(self, model: Model) -> State:
         """The solution of a model near the frozen one."""

@@ -131,6 +131,7 @@ class Form:
     # False if a smooth term is undefined at points that acceleration may extrapolate to.
     extrapolates: bool = static(default=True)
     may_give_up: bool = static(default=False)  # whether a step gives NaN in place of a branch
+    equations_move: bool = static(default=False)  # whether traced bounds say which rows are such
     # Iterations between checks, if fewer than the device's: an iteration costs far more than one.
     check_every: int | None = static(default=None)
 

@@ -129,6 +129,21 @@ class Model(abc.ABC):
         """The solution that one of the restricted model stands for."""
         raise NotImplementedError
 
+    def fixed_and_vectors(self) -> tuple[Tree, Tree] | None:
+        """Of data that is not read yet: all that scaling and factors depend on, and the rest.
+
+        That changes from one step of a controller to the next. None if the model cannot say.
+        """
+        return None
+
+    def without_vectors(self) -> "Model | None":
+        """A model with the same scaling and factors, which does not depend on that rest."""
+        return None
+
+    def with_vectors(self, reader: Reader, vectors: Tree) -> "Model":
+        """With those vectors, which it reads."""
+        raise NotImplementedError
+
     def independent_parts(self) -> "Parts | None":
         """Smaller problems that make up this one. Asked in plain calls only, on concrete data."""
         return None

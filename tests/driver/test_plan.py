@@ -58,7 +58,7 @@ def test_a_warm_start_compiles_only_its_own_reading(name):
     first = solved(MODELS[name], compile=True)
     with compilations() as seen:
         for init in (first, first.solution, jax.device_get(first)):
-            solved(MODELS[name], init=init, compile=True)
+            solved(MODELS[name], init=init, compile=True, time_limit=600)  # so, phase by phase
     assert seen in ([], ["jit(first_run)"])
 
 

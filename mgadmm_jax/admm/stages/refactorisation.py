@@ -1,17 +1,25 @@
-"""An x-step that is factorised anew in each round, for members with matrices of their own.
+"""An x-step with a Cholesky factor for one sigma, where a matrix does not last long.
 
+That is so for members with matrices of their own, and for warm starts whose equations may move.
 The basis that serves every sigma needs an eigendecomposition, which costs as much as ten inverses.
 """
 
 import dataclasses
 
-from ...base.pytrees import Array, pytree
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ...base.pytrees import Array, Data, largest, pytree, static
 from ...linsys.dense import DenseSolver, Pencil
 from ...linsys.system import Majorizer, System, ridge_share
 from ...problem.state import State
 from ..metrics import SolverMetric, is_deferred
 from ..updates import Scheme
-from .stage import Stage, Step
+from .stage import Check, Review, Stage, Step
+
+# A single run gets a new factor once sigma is off by this much.
+FAR = 5.0
 
 
 @pytree
@@ -22,20 +30,54 @@ class _Inverted:
 
 @pytree
 class Refactorisation(Stage):
-    """It holds sigma for one round of a batch, so it follows the stage that reviews sigma."""
+    """It holds sigma back, so it comes after the stage that reviews sigma."""
+
+    follows: bool = static()  # or else it keeps one sigma for the round of a batch
+    shared: SolverMetric | None = None  # a basis that was made in advance
+    needed: Data = np.True_  # whether the weights are other ones
 
     @classmethod
-    def of(cls, scheme: Scheme) -> "Refactorisation | None":
-        """None if the x-step has its factorisation already."""
-        return cls() if is_deferred(scheme.x_metrics[0]) else None
+    def of(cls, scheme: Scheme, follows: bool, known: Scheme | None) -> "Refactorisation | None":
+        """None if the x-step has its factorisation already. `known` is for the same matrices."""
+        if not is_deferred(scheme.x_metrics[0]):
+            return None
+        if known is None:
+            return cls(follows)
+        return cls(follows, known.x_metrics[0], jnp.any(scheme.weights != known.weights))  # type: ignore[arg-type]
 
     def init(self, step: Step, state: State) -> _Inverted:
-        block, sigma = step.form.blocks(step.form.x)[0], step.sigma
-        diagonals = step.scaling.diagonals[0][0]
-        ridge = ridge_share(sigma) * (diagonals.curvature + sigma * diagonals.both)
-        system = System.with_diagonal(Majorizer(block), sigma * step.scheme.weights, ridge)
-        return _Inverted(SolverMetric(Pencil.of_one_sum(DenseSolver().factorise(system))), sigma)
+        if self.shared is None:
+            return _Inverted(SolverMetric(_factor(step)), step.sigma)
+        shared: Data = self.shared.factor
+
+        def like_shared() -> Pencil:
+            own = _factor(step)
+            zeros = jnp.zeros_like(shared.coupling)
+            return Pencil(own.basis, own.curvature + zeros, own.coupling + zeros)
+
+        return _Inverted(
+            SolverMetric(jax.lax.cond(self.needed, like_shared, lambda: shared)), step.sigma
+        )
 
     def wrap(self, step: Step, memory: _Inverted) -> Step:
         scheme = dataclasses.replace(step.scheme, x_metrics=(memory.metric,))
-        return dataclasses.replace(step, scheme=scheme, sigma=memory.sigma)
+        sigma = jnp.where(self.needed, memory.sigma, step.sigma)
+        return dataclasses.replace(step, scheme=scheme, sigma=sigma)
+
+    def review(self, check: Check, review: Review, memory: _Inverted) -> tuple[Review, _Inverted]:
+        if not self.follows:
+            return review, memory
+        far = self.needed & (
+            largest(review.sigma / memory.sigma, memory.sigma / review.sigma) > FAR
+        )
+        step = dataclasses.replace(check.step, sigma=review.sigma)
+        memory = jax.lax.cond(far, lambda: self.init(step, review.state), lambda: memory)
+        return dataclasses.replace(review, restart=review.restart | far), memory
+
+
+def _factor(step: Step) -> Pencil:
+    block, sigma = step.form.blocks(step.form.x)[0], step.sigma
+    diagonals = step.scaling.diagonals[0][0]
+    ridge = ridge_share(sigma) * (diagonals.curvature + sigma * diagonals.both)
+    system = System.with_diagonal(Majorizer(block), sigma * step.scheme.weights, ridge)
+    return Pencil.of_one_sum(DenseSolver().factorise(system))
