@@ -13,14 +13,14 @@ from cvxpy.error import DPPError
 
 from ..base.arrays import as_array, is_traced, namespace, x64_is_on
 from ..base.batching import is_staged
-from ..base.pytrees import Data
+from ..base.pytrees import Data, full_precision
 from ..driver.diagnosis import warn_unless_solved
 from ..driver.read import default_tolerance
 from ..driver.solve import solve
 from ..results.result import Result
 from ..results.status import Status, quietly
 from . import selections
-from .affine import ParametricProgram
+from .program import ParametricProgram
 from .solver import MGADMMSolver
 
 Values = tuple[Data, ...]
@@ -35,7 +35,8 @@ class CvxpyLayer:
         problem: it must follow CVXPY's rules for parameters (DPP), and be real.
         parameters: all of its parameters, in the order of the layer's arguments.
         variables: what the layer returns: variables, or a constraint's `dual_variables[i]`.
-        gp: whether it is a geometric program.
+        gp: whether it is a geometric program. The name of a solver, which cvxpylayers takes in this
+            place, means that it is not.
         tol, max_iter, method, verbose: as in `solve`.
         solver, canon_backend, solver_args: as in cvxpylayers. Of `solver_args`, a tolerance counts.
             `solver` and the rest are ignored.
@@ -56,7 +57,7 @@ class CvxpyLayer:
         problem: cp.Problem,
         parameters: Sequence[cp.Parameter],
         variables: Sequence[cp.Variable],
-        gp: bool = False,
+        gp: bool | str | None = False,
         *,
         tol: float | None = None,
         max_iter: int | None = None,
@@ -67,6 +68,7 @@ class CvxpyLayer:
         solver_args: Mapping[str, Any] | None = None,
     ) -> None:
         _require_valid(problem, parameters, variables)
+        gp = not isinstance(gp, str) and bool(gp)
         try:  # A twin, so that the user's problem keeps its own cache.
             data, chain, inverse = cp.Problem(
                 problem.objective, problem.constraints
@@ -110,8 +112,8 @@ class CvxpyLayer:
         """
         plain = not (is_traced((values, init)) or is_staged())
         arrays, batch, dtype = self._read(values, plain)
-        if init is None and warm_start and self._last and np.shape(self._last.status) == batch:
-            init = self._last
+        if init is None and warm_start and (last := self._last):
+            init = last if (np.shape(last.status), last.sigma.dtype) == (batch, dtype) else None
         tol = self._tolerance({**self._solver_args, **(solver_args or {})}, dtype)
         pairs = zip(arrays, self._parameters, strict=True)
         axes = tuple(0 if array.ndim > parameter.ndim else None for array, parameter in pairs)
@@ -165,22 +167,23 @@ class CvxpyLayer:
             member = jax.vmap(member, (axes, 0 if own_start else None, None))  # type: ignore[assignment]
         return member(values, init, tol)
 
+    @full_precision
     def _member(self, dtype: np.dtype, values: Values, init: Any, tol: Data) -> Any:
         pairs = zip(values, self._parameters, strict=True)
         # So that both triangles get their share of the gradient.
         symmetric = [(v + v.mT) / 2 if _is_symmetric(own) else v for v, own in pairs]
-        model, offset = self._program(symmetric, dtype)
-        result = solve(model, tol=tol, init=init, **self._options)  # type: ignore[arg-type]
+        instance = self._program(symmetric, dtype)
+        result = solve(instance.model, tol=tol, init=init, **self._options)  # type: ignore[arg-type]
         result = result if is_traced(result) else jax.device_get(result)
         xp, outputs = namespace(result.status), []
         exists = result.status < int(Status.PRIMAL_INFEASIBLE)
         for (is_dual, selection), variable in zip(self._outputs, self._variables, strict=True):
-            value = selection(result.solution.dual if is_dual else result.solution.x)
+            value = instance.read(result.solution, is_dual, selection)
             value = xp.where(exists, value, 0)
             if not is_dual:
                 value = xp.exp(value) if self._gp else _with_sign(value, variable)
             outputs.append(xp.where(exists, value, xp.nan))
-        objective = self._sign * (result.objective + offset)
+        objective = self._sign * (result.objective + instance.offset)
         objective = xp.exp(objective) if self._gp else objective
         return tuple(outputs), dataclasses.replace(result, objective=objective)
 

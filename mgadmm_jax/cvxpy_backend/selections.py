@@ -5,6 +5,7 @@ sparse patterns or the order of a cone's rows.
 """
 
 import dataclasses
+import functools
 import types
 from collections.abc import Callable
 from typing import Any
@@ -37,8 +38,16 @@ class Selection:
             raise ValueError(f"{name} cannot be read from the cone program that CVXPY makes")
         return selection
 
+    @functools.cached_property
+    def _index(self) -> Any:
+        """A slice if that will do, since it costs no kernel."""
+        first = int(self.places.flat[0]) if self.places.size else 0
+        in_order = np.array_equal(self.places.ravel(), first + np.arange(self.places.size))
+        return slice(first, first + self.places.size) if in_order else self.places
+
     def __call__(self, vector: Data) -> Data:
-        return self.factors.astype(vector.dtype) * vector[self.places]
+        picked = vector[self._index].reshape(self.places.shape)
+        return picked if np.all(self.factors == 1) else self.factors.astype(vector.dtype) * picked
 
 
 def lowered(chain: Any, parameter: Any) -> dict[tuple[int, bool], Selection]:

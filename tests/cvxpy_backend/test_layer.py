@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse
 
 import mgadmm_jax as mg
+from benchmarks import layer_cases
 from mgadmm_jax.cvxpy_backend import CvxpyLayer
 
 from ..support import close, compilations
@@ -57,6 +58,15 @@ def patterns():
     )
 
 
+def own_residual():
+    """r is eliminated, as the variables that CVXPY adds are."""
+    x, r, F, g = cp.Variable(2), cp.Variable(3), cp.Parameter((3, 2)), cp.Parameter(3)
+    weight = cp.Parameter(nonneg=True)
+    cost = weight * cp.sum_squares(r) + g @ r + cp.sum_squares(x)
+    values = RNG.normal(size=(3, 2)), RNG.normal(size=3), 2.0
+    return cp.Minimize(cost), [F @ x - g == r, cp.sum(x) == 1], [F, g, weight], values
+
+
 def powers():
     x, budget = cp.Variable(3), cp.Parameter(2)
     limits = [cp.PowCone3D(x[0], x[1], x[2], 0.3), x[:2] <= budget, cp.ExpCone(x[2], 1, 9 * x[0])]
@@ -86,7 +96,8 @@ def dense(value):
 
 @pytest.mark.filterwarnings("ignore:.*(sparse CVXPY|inaccurate)")
 @pytest.mark.parametrize(
-    "make", [matrices, quadratic, portfolio, semidefinite, patterns, powers, geometric]
+    "make",
+    [matrices, quadratic, portfolio, semidefinite, patterns, powers, geometric, own_residual],
 )
 def test_variables_duals_and_the_objective_match_clarabel(make):
     objective, constraints, parameters, values = make()
@@ -103,7 +114,7 @@ def test_variables_duals_and_the_objective_match_clarabel(make):
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.filterwarnings("ignore:.*inaccurate")
-@pytest.mark.parametrize(("make", "mode"), [(quadratic, jax.jacfwd), (geometric, jax.grad)])
+@pytest.mark.parametrize(("make", "mode"), [(own_residual, jax.jacfwd), (geometric, jax.grad)])
 def test_derivatives_match_clarabels_differences(make, mode):
     objective, constraints, parameters, values = make()
     problem, gp = cp.Problem(objective, constraints), make is geometric
@@ -117,7 +128,36 @@ def test_derivatives_match_clarabels_differences(make, mode):
         )
         ends.append(weights @ x.value)
     close(sum(map(np.vdot, slopes, moves)), (ends[1] - ends[0]) / 2e-2, 2e-3)
-    close(slopes[0], slopes[0].T, 1e-12)
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_symmetric_parameter_gets_a_symmetric_gradient():
+    x, P = cp.Variable(2), cp.Parameter((2, 2), PSD=True)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.quad_form(x, P) / 2 - x[0])), [P], [x])
+    value = np.array([[2.0, 1], [1, 3]])
+    first, second = np.linalg.inv(value)
+    wanted = -(np.outer(first, second) + np.outer(second, first)) / 2
+    close(jax.grad(lambda P: layer(P)[0][1])(value), wanted)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "spread", "order"), [("f8", 1e3, 2), ("f4", 2.0, 2), ("f4", 1e3, 5)]
+)
+def test_a_square_is_multiplied_out_only_where_the_digits_allow(dtype, spread, order):
+    F, x, g = np.array([[1, 1], [0, 2 / spread], [0, 0]]), cp.Variable(2), cp.Parameter(3)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(F @ x - g))), [g], [x])
+    (found,), result = layer.solve((F @ [1, 2]).astype(dtype))
+    assert len(result.solution.x) == order
+    close(F @ found, F @ [1, 2], 1e-3)
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_polishing_step_that_goes_astray_does_not_replace_the_warm_up():
+    case = layer_cases.portfolio(256)
+    values = np.random.default_rng(10).normal(0.05, 0.03, (256, 30)), *case.values[1:]
+    (weights,), result = CvxpyLayer(case.problem, case.parameters, [case.variable]).solve(*values)
+    close(weights[:32], case.solutions((values[0][:32], *values[1:])), 1e-4)
+    assert result.finishing_steps.max() < 30
 
 
 def interval_layer(**options):
@@ -147,8 +187,8 @@ def test_data_that_no_batched_value_touches_stays_shared():
     program = CvxpyLayer(cp.Problem(objective, constraints), parameters, [])._program
 
     def data(returns, risk):
-        model = program([returns, risk], np.dtype("f4"))[0]
-        return model.q, model.A.values, model.b
+        model = program([returns, risk], np.dtype("f4")).model
+        return model.q, model.A, model.b
 
     arrays = [jnp.asarray(value, "f4") for value in values]
     jax.vmap(data, (0, None), (0, None, None))(jnp.stack([arrays[0]] * 2), arrays[1])
@@ -173,6 +213,12 @@ def test_the_arguments_of_cvxpylayers_and_a_plain_batch():
     with pytest.warns(mg.ConvergenceWarning, match="1 of 2 problems are unsolved"):
         (x,) = layer([0.5, 3], np.zeros(2), [0.0, 2.0], solver_args={"solve_method": "ECOS"})
     close(x[0], [0.5, 1], 1e-8)
+
+
+def test_a_solver_may_be_named_where_cvxpylayers_takes_it():
+    x, goal = cp.Variable(), cp.Parameter()
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.abs(x - goal))), [goal], [x], "DIFFCP")
+    close(layer(-2.0)[0], -2)
 
 
 def test_bad_input_is_named():
