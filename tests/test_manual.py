@@ -41,6 +41,7 @@ BUDGETS = {
     "4_robust_pca": [80],
     "5_batches_and_learning": [],  # whose solves are all under jit
     "6_insurance_claims": [200],
+    "7_learning_a_controller": [],
 }
 
 
