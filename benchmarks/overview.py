@@ -24,6 +24,8 @@ LABELS = {
     "correlation": "nearest correlation (SCS)",
     "sdp": "semidefinite programs (SCS)",
     "batch": "batches and their gradients (Moreau, DAQP, others)",
+    "layers": "CVXPY layers with a gradient (cvxpylayers)",
+    "closed_loop": "control loops, under scan and from Python (OSQP)",
     "denoising": "image denoising (scikit-image)",
     "convex_fit": "a convex fit (Clarabel)",
     "maros_meszaros": "Maros-Meszaros QPs (SCS, OSQP)",

@@ -5,10 +5,12 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import cvxpy as cp
 import jax
 import numpy as np
 
 import mgadmm_jax as mg
+from mgadmm_jax.cvxpy_backend import CvxpyLayer
 
 from ..harness import OURS, Row, Rows, by_case
 
@@ -29,6 +31,10 @@ def _qp(P: Any, q: Any, G: Any, h: Any) -> Any:
     return mg.solve(mg.models.QP(P, q, G, None, h)).solution.x
 
 
+def _fixed_qp(_: Any, q: Any, __: Any, h: Any) -> Any:
+    return _qp(P, q, G, h)
+
+
 def _cones(P: Any, q: Any, G: Any, h: Any) -> Any:
     inside = h + 5 * (np.arange(40) % 5 == 0)
     return mg.solve(mg.models.Conic(P, q, G, inside, {"q": [5] * 8})).solution.x
@@ -39,14 +45,24 @@ def _logistic(P: Any, q: Any, G: Any, h: Any) -> Any:
     return mg.solve(mg.Problem(f=loss, p=mg.prox.L1(h[0]))).solution.x
 
 
+def _layer(*values: Any) -> Any:
+    parameters = root, q, G, h = [cp.Parameter(np.shape(value)) for value in values]
+    x = cp.Variable(30)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(root @ x) / 2 + q @ x), [G @ x <= h])
+    return CvxpyLayer(problem, parameters, [x])(*values)[0]
+
+
 def _wait(solve: Callable[..., Any], mode: str) -> Row:
     """For tracing and compiling, with empty caches."""
     transformed: dict[str, Callable[..., Any]] = {
         "jit": solve,
         "jit(grad)": jax.grad(lambda *data: (solve(*data) ** 2).sum(), 1),
         "jit(vmap)": jax.vmap(solve, (None, 0, None, None)),
+        "jit(grad(vmap))": jax.grad(
+            lambda *data: (jax.vmap(solve, (None, 0, None, None))(*data) ** 2).sum(), 1
+        ),
     }
-    data = P, BATCH if mode == "jit(vmap)" else Q, G, H
+    data = P, BATCH if "vmap" in mode else Q, G, H
     jax.clear_caches()
     began = time.perf_counter()
     program = jax.jit(transformed[mode]).lower(*data).compile()
@@ -58,13 +74,19 @@ def _wait(solve: Callable[..., Any], mode: str) -> Row:
 
 
 def compile_wait(quick: bool) -> Rows:
-    """Tracing and compiling a QP, a cone program and an l1 logistic fit of 30 x 40."""
-    ours = {"QP": _qp} if quick else {"QP": _qp, "cones": _cones, "logistic": _logistic}
+    """Tracing and compiling QPs, a QP layer, a cone program and an l1 logistic fit of 30 x 40."""
+    ours = {
+        "QP": _qp,
+        "fixed QP": _fixed_qp,
+        "layer": _layer,
+        "cones": _cones,
+        "logistic": _logistic,
+    }
     with jax.enable_x64(True):
         jax.jit(lambda a: a @ a + 1)(P)  # The compiler's own start is charged to no one.
-        for mode in ["jit"] if quick else ["jit", "jit(grad)", "jit(vmap)"]:
+        for mode in ["jit"] if quick else ["jit", "jit(grad)", "jit(vmap)", "jit(grad(vmap))"]:
             peer = None if quick else _wait(_qpax, mode)
-            for name, solve in ours.items():
+            for name, solve in list(ours.items())[: 1 if quick else None]:
                 case = {"case": f"{name}, {mode}"}
                 yield case | {"solver": OURS} | _wait(solve, mode)
                 if peer:
