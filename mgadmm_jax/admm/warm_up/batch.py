@@ -23,6 +23,8 @@ from ..updates import Midpoint, Scheme, first_half, second_half
 
 STEPS_PER_SIGMA = 10
 MOST_STEPS = 80
+# Without a solution, sigma would run off to where rounding hides the certificate.
+SIGMA_MOVES_UNTIL = 40
 # They end once the members' relative violations are below this, in root mean square.
 NEAR_ENOUGH = 1e-4
 LARGEST_FACTOR = 10.0
@@ -94,7 +96,8 @@ def warm_up_batch(step: Step, start: State, adapt: bool) -> tuple[State, Array, 
         state = completed(*jax.lax.fori_loop(0, STEPS_PER_SIGMA, around, (state.x.blocks, t)))
         balanced, violation = _reviewed(form, scheme, first, state, sigma)
         far = batch_mean(jnp.nan_to_num(violation)) > NEAR_ENOUGH**2
-        return state, balanced if adapt else sigma, steps + STEPS_PER_SIGMA, far
+        following = jnp.where(adapt & (steps < SIGMA_MOVES_UNTIL), balanced, sigma)
+        return state, following, steps + STEPS_PER_SIGMA, far
 
     first_sigma = step.sigma.astype(np.float32)
     state, sigma, steps, _ = jax.lax.while_loop(
