@@ -4,7 +4,6 @@ Under `vmap`, a `cond` on a batched predicate runs both branches, and a `while_l
 over its whole carry at every trip. Reducing the predicate over the batch avoids both.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -14,8 +13,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.extend.core import get_opaque_trace_state
 
-from .device import host_or_else, tracing_for_numpy
-from .pytrees import Array, Tree, full_precision, select
+from .pytrees import Array, Tree, select
 
 T = TypeVar("T")
 
@@ -61,25 +59,6 @@ def when(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     return jax.lax.cond(
         any_member(condition), lambda: select(condition, compute(), otherwise), lambda: otherwise
     )
-
-
-def in_turn_on_cpu(function: Callable[[Array], T]) -> Callable[[Array], T]:
-    """`function`, which a `vmap` on a CPU applies to one member after another.
-
-    A batched LAPACK call of jaxlib blocks a thread while it waits for others, so two independent
-    ones can deadlock a machine with two threads. It has no reverse-mode derivative.
-    """
-    alone = custom_vmap(function)
-
-    @alone.def_vmap
-    @full_precision
-    def _(_size: int, _batched: Any, members: Array) -> tuple[T, Any]:
-        together = functools.partial(jax.vmap(function), members)
-        in_turn = functools.partial(jax.lax.map, alone, members)
-        found = together() if tracing_for_numpy.value else host_or_else(in_turn, together)
-        return found, jax.tree.map(lambda _: True, found)
-
-    return alone
 
 
 def on_one_axis(function: Callable[..., Array]) -> Callable[..., Array]:

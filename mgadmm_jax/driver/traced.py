@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
 from ..base.chunks import Members
@@ -50,13 +49,9 @@ def _solve(inputs: Inputs, warm: WarmStart | None, other: Profile | None, verbos
     if verbose:
         show_from_loop(False, progress.iterations, *progress.logged)
     solved = (progress.status == int(Status.SOLVED)) & ~progress.no_minimiser
-    at = Converged(
-        inputs.profile, run.state, solved, frozen.prepared and frozen.prepared.setup.scaling
-    )
-    # Added, not selected, so that derivatives pass through unchanged.
-    void = jnp.where(
-        progress.status == int(Status.INVALID_INPUT), jnp.nan, jnp.zeros_like(progress.sigma)
-    )
+    valid = progress.status != int(Status.INVALID_INPUT)
+    scaling = frozen.prepared and frozen.prepared.setup.scaling
+    at = Converged(inputs.profile, run.state, valid, solved, scaling)
     found = (
         _answer_on_each_device(inputs.model, at, axes)
         if varying_axes(inputs)
@@ -64,10 +59,8 @@ def _solve(inputs: Inputs, warm: WarmStart | None, other: Profile | None, verbos
     )
     if any(A.distributed for A in frozen.model.form().x.operators):
         found = replicated(found)  # Or else the compiler may spread x like the rows of A.
-    rest = run, certificate_of(frozen.model, run.ray), void
-    run, certificate, void = retyped(rest, axes)
-    solution, objective = jax.tree.map(lambda part: part + void, found)
-    return result_of(run, solution, objective, certificate)
+    run, certificate = retyped((run, certificate_of(frozen.model, run.ray)), axes)
+    return result_of(run, *found, certificate)
 
 
 def _answer_on_each_device(model: Model, at: Converged, axes: Axes) -> tuple[Any, Array]:

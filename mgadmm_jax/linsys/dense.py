@@ -1,11 +1,10 @@
 """Dense factorisations."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..base import lapack
 from ..base.batching import any_member
 from ..base.pytrees import (
     Array,
@@ -39,19 +38,17 @@ class Cholesky(Factor):
     lower: Array
 
     def solve(self, system: System, right: Array, scale: Data = 1.0, sigma: Data = 1.0) -> Array:
-        return jax.scipy.linalg.cho_solve((self.lower, True), right.ravel()).reshape(right.shape)
+        return lapack.cholesky_solve(self.lower, right.ravel()).reshape(right.shape)
 
     def inverse_root(self, in_groups: bool = False) -> Array:
         """R with R'R as the inverse. Two products with it are faster than two triangular solves."""
         order, dtype = len(self.lower), self.lower.dtype
-        solve = functools.partial(jax.lax.linalg.triangular_solve, left_side=True, lower=True)
         groups = -(-(order**2) // LARGEST_SERIAL)
         if not (in_groups and 1 < groups <= MOST_GROUPS):
-            return solve(self.lower, jnp.eye(order, dtype=dtype))
+            return lapack.forward_solve(self.lower, jnp.eye(order, dtype=dtype))
         rows = np.eye(order + -order % groups, order, dtype=dtype).reshape(groups, -1, order)
-        return (
-            jax.lax.map(lambda own: solve(self.lower, own.T).T, rows).reshape(-1, order)[:order].T
-        )
+        columns = jax.lax.map(lambda own: lapack.forward_solve(self.lower, own.T).T, rows)
+        return columns.reshape(-1, order)[:order].T
 
     def sharp_inverse_root(self, apply: LinearMap) -> Array:
         """The same for the matrix with this product, which the factor only approximates.
@@ -83,8 +80,7 @@ class DenseSolver(LinearSolver):
 
 def cholesky(matrix: Array, ridge: Data) -> Cholesky:
     whole = plus_diagonal(matrix, ridge + ROUNDING * epsilon(matrix) * matrix)
-    # LAPACK wants columns first, and the transpose of a symmetric matrix gives that for free.
-    return Cholesky(jax.lax.linalg.cholesky(whole.T, symmetrize_input=False))
+    return Cholesky(lapack.cholesky(whole))
 
 
 def _gram_of_active_rows(A: Operator, weights: Array, like: Array) -> Array:
@@ -158,9 +154,9 @@ class Pencil(Factor):
         identity = jnp.eye(zeros.size, dtype=zeros.dtype)
         # A singular sum gets a ridge. The probe is shifted down, since tiny pivots can hide.
         shift = ridge_share(zeros)
-        singular = ~jnp.isfinite(jnp.linalg.cholesky(both - shift * identity)[-1, -1])
+        singular = ~jnp.isfinite(lapack.cholesky(both - shift * identity)[-1, -1])
         ridge = jnp.where(singular, shift, 0) * identity
-        inverse = Cholesky(jnp.linalg.cholesky(both + ridge)).inverse_root()
+        inverse = Cholesky(lapack.cholesky(both + ridge)).inverse_root()
         if both is coupling:
             shares, basis = jnp.ones_like(scales), inverse.T
         else:

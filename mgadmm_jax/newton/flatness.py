@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 
 from ..admm.scaling import Scaling
-from ..base.batching import any_member, in_turn_on_cpu, when
+from ..base import lapack
+from ..base.batching import any_member, when
 from ..base.device import may_be_sharded
 from ..base.pytrees import Array, Data, Tree, diagonal_of, epsilon, largest, plus_diagonal, ratio
 from ..base.reductions import maxima
@@ -130,10 +131,6 @@ def _small_pivots(gram: Array) -> Array:
     least, most = (epsilon(gram) ** power for power in SMALL_PIVOTS)
     diagonal = diagonal_of(gram)
     diagonal = jnp.where(diagonal > 0, diagonal, 1)
-    pivots = _pivots(plus_diagonal(gram, least / 100 * diagonal)) / diagonal
+    lower = lapack.cholesky(plus_diagonal(gram, least / 100 * diagonal))
+    pivots = diagonal_of(lower) ** 2 / diagonal
     return jnp.where((pivots > least) & (pivots < most), pivots, 1)
-
-
-@in_turn_on_cpu
-def _pivots(matrix: Array) -> Array:
-    return diagonal_of(jax.lax.linalg.cholesky(matrix, symmetrize_input=False)) ** 2

@@ -25,6 +25,7 @@ class Converged:
 
     profile: Profile
     state: State  # as `admm.storage` keeps it
+    valid: Array  # whether the data is
     solved: Array
     scaling: Scaling | None  # if it is known
 
@@ -32,7 +33,10 @@ class Converged:
 @jax.custom_jvp
 def answer(model: Model, at: Converged) -> tuple[Any, Array]:
     """The solution and the objective, as differentiable functions of the model's data."""
-    return read_off(model, at.state)
+    # Under `vmap` the sum also gives an empty part the batch axis that its derivative will have.
+    return jax.tree.map(
+        lambda part: part + jnp.where(at.valid, 0, jnp.nan), read_off(model, at.state)
+    )
 
 
 @full_precision

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from ..base import lapack
 from ..base.arrays import is_traced, namespace
 from ..base.meshes import retyped, varying_axes, with_automatic_axes
 from ..base.pytrees import Data, Shape, norm
@@ -115,8 +116,7 @@ def has_cholesky(matrix: Data, shift: Data) -> Data:
     shifted = matrix + shift * xp.eye(len(matrix), dtype=matrix.dtype)
     if xp is np:
         return np.bool_(scipy.linalg.lapack.dpotrf(shifted.T, overwrite_a=True)[1] == 0)
-    # A factor that fails is NaN throughout.
-    return jnp.isfinite(jnp.sum(jax.lax.linalg.cholesky(shifted.mT, symmetrize_input=False)[-1]))
+    return jnp.isfinite(jnp.sum(lapack.cholesky(jax.lax.stop_gradient(shifted))[-1]))
 
 
 def _largest_eigenvalue(matrix: Data) -> Data:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
+from ..base import lapack
 from ..base.pytrees import Array, epsilon, inner, norm, ratio
 
 LinearMap = Callable[[Array], Array]
@@ -50,10 +51,8 @@ def ritz_values(apply: LinearMap, like: Array, steps: int = LANCZOS_STEPS) -> Ar
     first = (jnp.zeros_like(start), ratio(start, norm(start)), jnp.zeros((), like.dtype))
     alphas, betas = jax.lax.scan(extend, first, length=steps)[1].T
     alive = jnp.roll(betas, 1) > 0
-    tridiagonal = jnp.diag(jnp.where(alive, alphas, alphas[0])) + jnp.diag(betas[:-1], -1)
-    finite = jnp.isfinite(tridiagonal)
-    values = jnp.linalg.eigh(jnp.where(finite, tridiagonal, 0), symmetrize_input=False)[0]
-    return jnp.where(finite.all(), values, jnp.nan)
+    tridiagonal = jnp.diag(jnp.where(alive, alphas, alphas[0])) + jnp.diag(betas[:-1], 1)
+    return lapack.eigh(jax.lax.stop_gradient(tridiagonal))[0]
 
 
 def eigenvalue_bound(apply: LinearMap, like: Array) -> Array:

@@ -6,8 +6,9 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from ..base.batching import in_turn_on_cpu
+from ..base import lapack
 from ..base.pytrees import Array, diagonal_of, epsilon, max_norm
 
 T = TypeVar("T")
@@ -28,22 +29,20 @@ def symmetric_part(matrix: Array) -> Array:
     return (matrix + matrix.mT) / 2
 
 
-@in_turn_on_cpu
-def _eigh(matrix: Array) -> tuple[Array, Array]:
-    """An eigendecomposition that answers non-finite input with NaN: LAPACK may hang on it."""
-    finite = jnp.isfinite(matrix)
-    # LAPACK wants columns first, and the transpose of a symmetric matrix gives that for free.
-    values, vectors = jnp.linalg.eigh(jnp.where(finite, matrix, 0).T, symmetrize_input=False)
-    return jnp.where(finite.all(), values, jnp.nan), vectors
-
-
 @jax.custom_jvp
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """That of a matrix, or of each in a stack."""
-    return on_each(_eigh)(matrix)
+    return on_each(lapack.eigh)(matrix)
 
 
-eigh.defjvp(functools.partial(jax.jvp, on_each(_eigh.fun)))  # type: ignore[attr-defined]
+@eigh.defjvp
+def _perturbed(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    """First-order perturbation theory, which needs distinct eigenvalues."""
+    values, vectors = eigh(*primals)
+    rotated = vectors.mT @ tangents[0] @ vectors
+    own = np.eye(values.shape[-1], dtype=values.dtype)
+    turns = 1 / (values[..., None, :] - values[..., None] + own) - own
+    return (values, vectors), (diagonal_of(rotated), vectors @ (turns * rotated))
 
 
 def recompose(values: Array, vectors: Array) -> Array:
@@ -84,16 +83,12 @@ def _daleckii_krein(
     return recompose(mapped, vectors), symmetric_part(vectors @ rotated @ vectors.T)
 
 
-@in_turn_on_cpu
 def _log_determinant(matrix: Array) -> Array:
-    return 2 * jnp.sum(jnp.log(diagonal_of(jax.lax.linalg.cholesky(matrix))))
+    return 2 * jnp.sum(jnp.log(diagonal_of(lapack.cholesky(symmetric_part(matrix)))))
 
 
-@in_turn_on_cpu
 def _inverse(matrix: Array) -> Array:
-    lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-    root = jax.lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True)
+    root = lapack.forward_solve(lapack.cholesky(matrix), jnp.eye(len(matrix), dtype=matrix.dtype))
     return jnp.tensordot(root, root, (0, 0))
 
 

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..base import lapack
 from ..base.batching import when
 from ..base.pytrees import Array, Data, Shape, epsilon, inner, pytree, safe_sqrt, static
 from ..base.reader import Reader
@@ -194,7 +195,7 @@ def _shrinker_by_gram(tall: Array, threshold: Array) -> tuple[Array, Array]:
 @jax.custom_jvp
 def _shrink_singular_values(tall: Array, threshold: Array) -> Array:
     def by_svd() -> Array:
-        _, values, rows = jnp.linalg.svd(jnp.linalg.qr(_finite_part(tall), mode="r"))
+        values, rows = lapack.right_singular(_finite_part(tall))
         return _shrinker(values**2, rows.T, threshold)
 
     shrinker, drowned = _shrinker_by_gram(tall, threshold)

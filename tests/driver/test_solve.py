@@ -1,7 +1,6 @@
 import _thread
 import concurrent.futures
 import dataclasses
-import re
 import signal
 import threading
 
@@ -180,11 +179,3 @@ def test_work_that_outlasts_the_time_limit_stops(monkeypatch):
     assert solve_quietly(SMALL_QP, time_limit=1.0, compile=False).status == mg.Status.TIME_LIMIT
     loops[0].join(60)
     assert not loops[0].is_alive()
-
-
-def test_a_cpu_never_gets_a_batch_of_eigendecompositions():
-    """Two at once can deadlock jaxlib's threads."""
-    blocks = tuple(np.eye(order) for order in (3, 4, 3, 4))
-    model = mg.models.SDP(blocks, tuple(C[None] for C in blocks), np.ones(1))
-    text = jax.jit(mg.solve).trace(model).lower(lowering_platforms=("cpu",)).as_text()
-    assert set(re.findall(r'syevd_ffi\(.*num_batch_dims = "(\d)"', text)) == {"0"}

@@ -144,18 +144,13 @@ def test_under_jit_with_x64_off_everything_is_float32():
     close(result.objective, solved(model).objective, 1e-4)
 
 
-def test_a_batch_of_log_determinants_calls_lapack_for_one_member_at_a_time():
-    """Two batched calls at once can deadlock a CPU."""
+def test_the_gradient_of_a_jitted_batch_without_constraints():
+    """Its empty slack and dual are constants, but their derivatives have the batch's axis."""
 
-    def objective(alpha):
-        return mg.solve(changed("InverseCovariance", alpha=alpha)).solution.precision.sum()
+    def x(q):
+        return mg.solve(mg.models.Conic(2 * np.eye(3), q, np.zeros((0, 3)), [], {})).solution.x
 
-    program = jax.jit(jax.vmap(jax.grad(objective)))
-    text = program.trace(np.full(7, 0.1)).lower(lowering_platforms=("cpu",)).as_text()
-    calls = re.findall(r"custom_call @lapack_d(?:potrf|trsm).*", text)
-    order = len(MODELS["InverseCovariance"].S)
-    assert any(f"<{order}x{order}x" in call for call in calls)
-    assert not any(f"<7x{order}x{order}x" in call for call in calls)
+    close(jax.grad(lambda costs: jax.jit(jax.vmap(x))(costs).sum())(np.ones((5, 3))), -0.5)
 
 
 def test_an_empty_batch_gives_empty_results_and_gradients():

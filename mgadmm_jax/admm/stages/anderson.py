@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from ...base import lapack
 from ...base.device import Profile, host_or_else
 from ...base.pytrees import Array, Data, Tree, diagonal_of, epsilon, pytree, select, total
 from ...base.reductions import products, squares, sums
@@ -149,8 +150,7 @@ def least_squares(gram: Array, overlaps: Array, step_norms: Array, filled: Array
 
 
 def _by_cholesky(matrix: Array, right: Array) -> Array:
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return jax.scipy.linalg.cho_solve((factor, True), right)
+    return lapack.cholesky_solve(lapack.cholesky(matrix), right)
 
 
 def eliminated(matrix: Array, right: Array) -> Array:

@@ -1,0 +1,86 @@
+"""The dense factorisations that a solve calls. None has a reverse-mode derivative.
+
+jaxlib splits a large batch of them among its threads, and blocks one while it waits for the others.
+So two independent batches, such as two layers side by side, can deadlock a machine with two
+threads. On a CPU such a batch is taken one member after another.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+
+from .device import host_or_else, tracing_for_numpy
+from .pytrees import Array, full_precision
+
+T = TypeVar("T")
+
+# jaxlib does not split a batch with fewer multiplications than this, by its own estimates below.
+LEAST_SPLIT = 200_000
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of a symmetric matrix, or NaN throughout unless that is definite."""
+    factorise = functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)
+    # LAPACK wants columns first, and the transpose of a symmetric matrix gives that for free.
+    return _unsplit(factorise, len(matrix) ** 3 / 3, matrix.T)
+
+
+def cholesky_solve(lower: Array, right: Array) -> Array:
+    def solve(lower: Array, right: Array) -> Array:
+        return jax.scipy.linalg.cho_solve((lower, True), right)
+
+    return _unsplit(solve, len(lower) * right.size, lower, right)
+
+
+def forward_solve(lower: Array, right: Array) -> Array:
+    solve = functools.partial(jax.lax.linalg.triangular_solve, left_side=True, lower=True)
+    return _unsplit(solve, len(lower) * right.size, lower, right)
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Of the upper triangle. LAPACK may hang on non-finite input, which here gives NaN values."""
+    finite = jnp.isfinite(matrix)
+    decompose = functools.partial(jnp.linalg.eigh, symmetrize_input=False)
+    values, vectors = _unsplit(decompose, 10 * len(matrix) ** 3, jnp.where(finite, matrix, 0).T)
+    return jnp.where(finite.all(), values, jnp.nan), vectors
+
+
+def right_singular(tall: Array) -> tuple[Array, Array]:
+    """The singular values of a finite matrix, and its right singular vectors as rows."""
+
+    def decompose(tall: Array) -> tuple[Array, Array]:
+        return jnp.linalg.svd(jnp.linalg.qr(tall, mode="r"))[1:]
+
+    return _unsplit(decompose, 10 * tall.size * tall.shape[1], tall)
+
+
+def _unsplit(function: Callable[..., T], work: float, *arguments: Array) -> T:
+    """`function(*arguments)`, which takes so many multiplications."""
+    if tracing_for_numpy.value:
+        return function(*arguments)
+    alone = custom_vmap(lambda *own: function(*own))  # or it would pass keywords by position
+
+    @alone.def_vmap
+    @full_precision
+    def _(size: int, batched: list[bool], *members: Array) -> tuple[T, Any]:
+        together = jax.vmap(function, [0 if own else None for own in batched])
+
+        def member(own: list[Array | None]) -> T:
+            return alone(*(a if b is None else b for a, b in zip(members, own, strict=True)))
+
+        def in_turn() -> T:
+            pairs = zip(members, batched, strict=True)
+            return jax.lax.map(member, [array if own else None for array, own in pairs])
+
+        # With one matrix for all, JAX makes a single call with many right-hand sides.
+        if size * work < LEAST_SPLIT or (not batched[0] and members[0].ndim == 2):
+            found = _unsplit(together, size * work, *members)
+        else:
+            found = host_or_else(in_turn, lambda: together(*members))
+        return found, jax.tree.map(lambda _: True, found)
+
+    return alone(*arguments)
