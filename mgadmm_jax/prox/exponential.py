@@ -53,8 +53,7 @@ class _Projection:
         self._u = u = increasing_root(
             _mismatch, self._hard, *(jnp.clip(end, -LARGEST_ROOT, LARGEST_ROOT) for end in ends)
         )
-        damping = jnp.exp(jnp.where(u > 0, -u, u))
-        self._down, self._up = jnp.where(u > 0, damping, 1), jnp.where(u > 0, 1, damping)
+        self._down, self._up = _exponentials(u)
         self._ray = u * self._down, self._down, self._up
         self._length = jnp.maximum(inner(self._hard, self._ray), 0) / inner(self._ray, self._ray)
 
@@ -101,6 +100,11 @@ def _projected_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array
 def _mismatch(u: Array, v: tuple[Array, ...]) -> Array:
     """The third entry of the two rays' sum less t, times a factor that prevents overflow."""
     r, s, t = v
-    a, b, damping = (u - 1) * r + s, r - u * s, jnp.exp(-abs(u))
-    rays = jnp.where(u > 0, a - b * damping**2, a * damping**2 - b)
-    return rays / (u * (u - 1) + 1) - t * damping
+    a, b, (down, up) = (u - 1) * r + s, r - u * s, _exponentials(u)
+    return a * up * up - b * down * down - t * down * up * (u * (u - 1) + 1)
+
+
+def _exponentials(u: Array) -> tuple[Array, Array]:
+    """1 and e^u, over the larger of the two."""
+    damping = jnp.exp(jnp.where(u > 0, -u, u))
+    return jnp.where(u > 0, damping, 1), jnp.where(u > 0, 1, damping)

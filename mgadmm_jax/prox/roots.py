@@ -9,10 +9,11 @@ import numpy as np
 
 from ..base.batching import on_one_axis
 from ..base.device import host_or_else
-from ..base.pytrees import Array, Data, Tree, epsilon, inner, ratio, safe_sqrt
+from ..base.pytrees import Array, Data, Tree, inner, ratio, safe_sqrt
 
 BISECTIONS = 14
 NEWTON_STEPS = {4: 3, 8: 5}  # by the size of a float
+_BITS_OF_ONE = np.float32(1).view(np.int32)
 
 
 def positive_root(middle: Array, product: Data) -> Array:
@@ -27,32 +28,30 @@ def increasing_root(
 ) -> Array:
     """The u in [low, high] at which `mismatch(u, data)` is zero, with derivatives in `data`.
 
-    Bisection in log(1 + |u|) finds the magnitude, and Newton's method the digits. Each step of
-    either gives one array, so that it is one kernel.
+    Bisection in about log(1 + |u|) finds the magnitude, and Newton's method the digits. Each step
+    of either gives one array, so that it is one kernel.
     """
     return on_one_axis(functools.partial(_root, mismatch))(data, low, high)
 
 
 def _root(mismatch: Callable[[Array, Tree], Array], data: Tree, low: Array, high: Array) -> Array:
-    first, last = (jnp.sign(end) * jnp.log1p(abs(end)) for end in (low, high))
+    first, last = _rank(low), _rank(high)
 
-    def stretched(w: Array) -> Array:
-        return jnp.sign(w) * (jnp.exp(abs(w)) - 1)
-
-    def bisect(middle: Array, share: Data) -> tuple[Array, None]:
-        step = share * (last - first)
-        return middle + jnp.where(mismatch(stretched(middle), data) > 0, -step, step), None
+    def bisect(middle: Array, halvings: Data) -> tuple[Array, None]:
+        step, value = (last - first) >> halvings, mismatch(_ranked(middle, low.dtype), data)
+        return middle + jnp.where(value > 0, -step, step), None
 
     def slope_at(u: Array) -> tuple[Array, Array]:
         return jax.jvp(lambda u: mismatch(u, data), (u,), (jnp.ones_like(u),))
 
     def search(unroll: bool) -> Array:
-        shares = (0.5 ** np.arange(2, BISECTIONS + 2)).astype(first.dtype)
-        middle = jax.lax.scan(bisect, (first + last) / 2, shares, unroll=unroll)[0]
-        start = stretched(middle)
-        rounding = 4 * epsilon(start) * (25 + abs(middle))
-        margin = (1 + abs(start)) * (2 * shares[-1] * (last - first) + rounding)
-        least, most = jnp.maximum(start - margin, low), jnp.minimum(start + margin, high)
+        halvings = np.arange(2, BISECTIONS + 2, dtype=np.int32)
+        middle = jax.lax.scan(bisect, (first + last) >> 1, halvings, unroll=unroll)[0]
+        # Each step was rounded down, by less than one.
+        margin = ((last - first) >> BISECTIONS) + 2 * BISECTIONS
+        least, start, most = (
+            jnp.clip(_ranked(middle + side * margin, low.dtype), low, high) for side in (-1, 0, 1)
+        )
 
         def improve(_: int, u: Array) -> Array:
             return jnp.clip(u - ratio(*slope_at(u)), least, most)
@@ -63,6 +62,17 @@ def _root(mismatch: Callable[[Array, Tree], Array], data: Tree, low: Array, high
 
     # Unrolled, a GPU fuses the steps. A CPU would only take longer to compile them.
     return host_or_else(lambda: search(False), lambda: search(True))
+
+
+def _rank(u: Array) -> Array:
+    """The place of 1 + |u| among the float32 numbers, with u's sign: a logarithm for free."""
+    count = jax.lax.bitcast_convert_type(1 + abs(u).astype(np.float32), np.int32) - _BITS_OF_ONE
+    return jnp.where(u < 0, -count, count)
+
+
+def _ranked(rank: Array, dtype: np.dtype) -> Array:
+    size = jax.lax.bitcast_convert_type(abs(rank) + _BITS_OF_ONE, np.float32) - 1
+    return jnp.where(rank < 0, -size, size).astype(dtype)
 
 
 @increasing_root.defjvp
