@@ -53,7 +53,8 @@ def right_singular(tall: Array) -> tuple[Array, Array]:
     """The singular values of a finite matrix, and its right singular vectors as rows."""
 
     def decompose(tall: Array) -> tuple[Array, Array]:
-        return jnp.linalg.svd(jnp.linalg.qr(tall, mode="r"))[1:]
+        _, values, rows = jnp.linalg.svd(jnp.linalg.qr(tall, mode="r"))
+        return values, rows
 
     return _unsplit(decompose, 10 * tall.size * tall.shape[1], tall)
 

@@ -145,7 +145,11 @@ def diagonal_of(matrix: Data) -> Data:
 
 def in_one_vector(scalars: Sequence[Data]) -> Array:
     """`jnp.stack`, which under `vmap`, or from nine scalars on, is a kernel for each of them."""
-    places, vector = np.arange(len(scalars)), jnp.broadcast_to(scalars[0], len(scalars))
+    # Constant masks would be buffers, each of which costs time in every call of the program.
+    places, vector = (
+        jax.lax.iota(np.int32, len(scalars)),
+        jnp.broadcast_to(scalars[0], len(scalars)),
+    )
     for place, scalar in enumerate(scalars[1:], 1):
         vector = jnp.where(places == place, scalar, vector)
     return vector
