@@ -22,8 +22,6 @@ class Control(abc.ABC):
 
     inputs: Inputs
     plan: Plan
-    # If not, the run ends with TIME_LIMIT as soon as anything but (17) is due.
-    finishes: bool = dataclasses.field(default=True, kw_only=True)
 
     @abc.abstractmethod
     def call(self, phase: Callable[..., T], *arguments: Tree) -> T:

@@ -68,6 +68,10 @@ class Plan:
     cost: float = static()  # of an iteration
     batched: bool = static()
 
+    @property
+    def polishes_early(self) -> bool:
+        return any(finisher.polishing_cost for finisher in self.finishers)
+
     def without_idle_doubts(self) -> "Plan":
         """For concrete data, so that a check that is not needed is not traced either."""
         return dataclasses.replace(self, collinear=self.collinear or None, doubt=self.doubt or None)
@@ -196,9 +200,11 @@ def _finishers(
 ) -> tuple[Finisher, ...]:
     """The special routes that apply, and then the general one."""
     step_cost = solver.step_cost(problem, cost, inputs.profile)
+    # A warm start nearly knows the active set.
+    early = call is Call.WARM and solver.kind == "dense"
     finishers = (
         None if call.batched else Reweighting.of(problem, solver),
         Interior(solver, step_cost) if Interior.applies(problem, solver, call.batched) else None,
-        Semismooth.of(solver, step_cost, call.batched),
+        Semismooth.of(solver, step_cost, call.batched, early),
     )
     return tuple(finisher for finisher in finishers if finisher)

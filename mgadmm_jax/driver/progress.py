@@ -18,6 +18,7 @@ from .read import Inputs
 # The schedule reviews a run after this many iterations, or one part in so many of those before.
 SHORTEST_REVIEW_INTERVAL = 40
 REVIEW_SHARE = 16
+EARLY_REVIEW_INTERVAL = 15  # where a warm start may be polished
 # The iterations without a halving of the error after which a certificate is looked for.
 PATIENCE = 30
 
@@ -71,8 +72,9 @@ class Progress(Scalars):
         return dataclasses.replace(self, **fields)
 
 
-def next_review(count: Data) -> Data:
-    return count + namespace(count).maximum(count // REVIEW_SHARE, SHORTEST_REVIEW_INTERVAL)
+def next_review(count: Data, early: bool) -> Data:
+    shortest = EARLY_REVIEW_INTERVAL if early else SHORTEST_REVIEW_INTERVAL
+    return count + namespace(count).maximum(count // REVIEW_SHARE, shortest)
 
 
 def is_active(inputs: Inputs, progress: Progress) -> Data:
@@ -97,7 +99,8 @@ def newton_is_cheaper(inputs: Inputs, progress: Progress, finisher: Finisher, si
     left = xp.minimum(
         xp.minimum(limit, float(finisher.overdue * finisher.cost)) - count, float(finisher.cost)
     )
-    slow = is_active(inputs, progress) & (count * share_ahead(inputs, progress) > left)
+    ahead = count * share_ahead(inputs, progress)
+    slow = is_active(inputs, progress) & (ahead > left)
     if not finisher.cost:  # Its batch takes the steps anyway, which give this member more digits.
         just_solved = ((progress.status == int(Status.SOLVED)) | progress.unconfirmed) & (
             done > since
@@ -105,7 +108,11 @@ def newton_is_cheaper(inputs: Inputs, progress: Progress, finisher: Finisher, si
         rough = ~is_accurate(progress.errors.worst, inputs.tol)
         slow |= just_solved & rough & (done >= SHORTEST_REVIEW_INTERVAL)
     waited = (done >= min(finisher.wait, 2**30)) | (done >= inputs.max_iter - done)
-    return slow & waited & (done >= progress.next_attempt)
+    due = slow & waited & (done >= progress.next_attempt)
+    if finisher.polishing_cost:
+        first = is_active(inputs, progress) & (progress.attempts == 0)
+        due |= first & (ahead > finisher.polishing_cost)
+    return due
 
 
 def has_left_the_domain(progress: Progress, since: Data) -> Data:

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -37,10 +37,6 @@ from .warm_start import WarmStart
 
 # So many warm starts of one shape go the usual way, before a loop is taken for granted.
 FIRST_CALLS = 2
-# Newton's method trebles the wait for the compiler. It is left out until so many calls have needed
-# it, and they are this share of all.
-FEW_STOPS = 5
-RARE_STOPS = 0.1
 # One program cannot be interrupted, so its iterations are limited in number and in cost.
 MOST_ITERATIONS = np.int32(2000)
 LARGEST_COST = 1e6
@@ -56,10 +52,16 @@ class _Layout:
     structure: Any
     shapes: tuple[Shape, ...]
 
-    def unpacked(self, packed: Data) -> list[Data]:
+    @functools.cached_property
+    def _places(self) -> list[tuple[slice | int, Shape]]:
         ends = itertools.accumulate(map(math.prod, self.shapes), initial=0)
         spans = zip(itertools.pairwise(ends), self.shapes, strict=True)
-        return [packed[start:end].reshape(shape) for (start, end), shape in spans]
+        return [(slice(*span) if shape else span[0], shape) for span, shape in spans]
+
+    def unpacked(self, packed: Data) -> list[Data]:
+        return [
+            packed[at].reshape(shape) if shape[1:] else packed[at] for at, shape in self._places
+        ]
 
 
 @jax.tree_util.register_static
@@ -81,22 +83,14 @@ class _PackedResult:
         return cls(numbers, layout, tuple(np.dtype(leaf.dtype) for leaf in leaves))
 
     def in_numpy(self) -> Result:
-        pairs = zip(self.layout.unpacked(np.asarray(self.numbers)), self.dtypes, strict=True)
-        return self.layout.structure.unflatten([leaf.astype(dtype)[()] for leaf, dtype in pairs])
-
-
-@dataclasses.dataclass
-class _Habit:
-    """What has happened to the problems of one shape."""
-
-    calls: int = 0
-    stops: int = 0
-    needs_newton: bool = False
+        pairs = zip(self.layout.unpacked(np.array(self.numbers)), self.dtypes, strict=True)
+        return self.layout.structure.unflatten([kind.type(leaf) for leaf, kind in pairs])
 
 
 @functools.lru_cache(maxsize=64)
-def habit_of(shapes: Hashable) -> _Habit:
-    return _Habit()
+def counter_of(shapes: Hashable) -> Iterator[int]:
+    """It counts the warm starts of one shape."""
+    return itertools.count(1)
 
 
 class _Repeater:
@@ -104,27 +98,31 @@ class _Repeater:
 
     def __init__(self, arguments: tuple, layout: _Layout) -> None:
         self._request = request = read_request(*arguments)
+        self._compiled: Callable[[np.ndarray], Any] | None = None
         with request.precision():
             inputs = with_prepared_plan(request.inputs)
             self.applies = inputs.prepared is not None and inputs.prepared.cost <= LARGEST_COST
             if self.applies:
                 self._runner = Runner(jax.tree.map(np.array, inputs), layout)
-                self._habit = habit_of(self._runner.shapes)
+                self._calls = counter_of(self._runner.shapes)
 
     def __call__(self, arrays: list[np.ndarray], compile: bool | None) -> Result | None:
-        habit, request = self._habit, self._request
-        habit.calls += 1
-        if habit.calls <= FIRST_CALLS and not compile:
+        if next(self._calls) <= FIRST_CALLS and not compile:
             return None
-        habit.needs_newton |= habit.stops > max(FEW_STOPS, RARE_STOPS * habit.calls)
-        program = _Program(bool(compile) or habit.needs_newton, request.returns_numpy)
+        request = self._request
         with request.precision(), np.errstate(over="ignore"):
             packed = np.concatenate(arrays, axis=None, dtype=request.dtype)
-            found: Any = self._runner.for_another_call(compile)(program, packed)
-        result = found.in_numpy() if program.packs else request.returned(found)
-        status = int(result.status)
-        habit.stops += status == Status.TIME_LIMIT
-        return result if status == Status.SOLVED else None
+            found = self._compiled(packed) if self._compiled else self._by_runner(packed, compile)
+        result = found.in_numpy() if request.returns_numpy else found
+        return result if int(result.status) == Status.SOLVED else None
+
+    def _by_runner(self, packed: np.ndarray, compile: bool | None) -> Any:
+        request, runner = self._request, self._runner.for_another_call(compile)
+        program: Any = _packed_result if request.returns_numpy else _result
+        found = runner(program, packed)
+        if runner.ran_compiled:
+            self._compiled = runner.compiled(program, packed)
+        return found if request.returns_numpy else request.returned(found)
 
 
 def solve_again(
@@ -152,19 +150,15 @@ def solve_again(
     return repeater(arrays, compile) if repeater and repeater.applies else None
 
 
-@dataclasses.dataclass(frozen=True)
-class _Program:
-    finishes: bool
-    packs: bool
+def _result(shared: Inputs, layout: _Layout, packed: Array) -> Result:
+    vectors, warm = layout.structure.unflatten(layout.unpacked(packed))
+    reader = Reader(shared.profile, transformed=True)
+    model = reader.cast(shared.model.with_vectors(reader, vectors), packed.dtype)
+    inputs = dataclasses.replace(shared, model=model, valid=reader.valid)
+    control = TracedControl(inputs, make_plan(inputs, Call.WARM), verbose=False)
+    run = solve_run(control, first_run(inputs, warm), MOST_ITERATIONS, is_warm=True)
+    return result_of(run, *in_users_terms(inputs, run.state, run.ray))
 
-    def __call__(self, shared: Inputs, layout: _Layout, packed: Array) -> Any:
-        vectors, warm = layout.structure.unflatten(layout.unpacked(packed))
-        reader = Reader(shared.profile, transformed=True)
-        model = reader.cast(shared.model.with_vectors(reader, vectors), packed.dtype)
-        inputs = dataclasses.replace(shared, model=model, valid=reader.valid)
-        control = TracedControl(
-            inputs, make_plan(inputs, Call.WARM), verbose=False, finishes=self.finishes
-        )
-        run = solve_run(control, first_run(inputs, warm), MOST_ITERATIONS, is_warm=True)
-        result = result_of(run, *in_users_terms(inputs, run.state, run.ray))
-        return _PackedResult.of(result) if self.packs else result
+
+def _packed_result(*arguments: Tree) -> _PackedResult:
+    return _PackedResult.of(_result(*arguments))

@@ -1,13 +1,12 @@
 """What runs when. A plain call, `jit` and `vmap` all follow this one schedule.
 
-(17) runs, and is reviewed every 40 iterations or more. If Newton's method then promises to be
+(17) runs, and is reviewed at intervals. If Newton's method then promises to be
 cheaper, it gets an attempt. If the run has stalled, its drift is tested for a certificate. Where
 small residuals may mislead, a point that passes gets one more attempt, as the decrement test.
 """
 
 import dataclasses
 import functools
-from collections.abc import Callable
 
 import jax
 import numpy as np
@@ -16,7 +15,6 @@ from ..base.arrays import namespace
 from ..base.pytrees import Data, pytree
 from ..newton.finisher import Finisher
 from ..problem.model import Coordinates
-from ..results.status import Status
 from . import admm_phase, certify, newton_phase, warm_up
 from .admm_phase import AdmmState
 from .attempt import NewtonState
@@ -71,7 +69,7 @@ def _zeros_like(array: Data) -> np.ndarray:
 def _cycle(control: Control, until: Data, loop: _Loop) -> _Loop:
     """(17) up to the next review, and then whatever is due."""
     inputs, plan, since = control.inputs, control.plan, loop.reviewed_at
-    review_at = namespace(since, until).minimum(next_review(since), until)
+    review_at = namespace(since, until).minimum(next_review(since, plan.polishes_early), until)
     admm = _iterated(control, loop.admm, review_at)
     loop = dataclasses.replace(loop, admm=admm, reviewed_at=admm.count)
 
@@ -85,22 +83,13 @@ def _cycle(control: Control, until: Data, loop: _Loop) -> _Loop:
         testing = progress.unconfirmed & ~wanted if is_last and plan.doubt is not None else None
         wanted = wanted if testing is None else wanted | testing
         attempt = functools.partial(_attempt, control, finisher, wanted, testing)
-        loop = _when_due(control, wanted, attempt, loop)
+        loop = control.when(wanted, attempt, loop)
 
     if plan.detect:
         stalled = may_lack_a_solution(inputs, loop.admm.progress)
-        loop = _when_due(control, stalled, functools.partial(_search, control, stalled), loop)
+        loop = control.when(stalled, functools.partial(_search, control, stalled), loop)
     control.show(loop.admm.progress)
     return loop
-
-
-def _when_due(control: Control, wanted: Data, body: Callable[[_Loop], _Loop], loop: _Loop) -> _Loop:
-    if control.finishes:
-        return control.when(wanted, body, loop)
-    progress = loop.admm.progress
-    status = namespace(wanted).where(wanted, np.int32(Status.TIME_LIMIT), progress.status)
-    admm = dataclasses.replace(loop.admm, progress=progress.replace(status=status))
-    return dataclasses.replace(loop, admm=admm)
 
 
 def _iterated(control: Control, admm: AdmmState, until: Data) -> AdmmState:

@@ -44,6 +44,8 @@ def read_warm_start(init: Any) -> WarmStart | None:
     solution = init.solution if isinstance(init, Result) else init
     if not dataclasses.is_dataclass(solution) or isinstance(solution, type | Model):
         raise TypeError(f"init must be a Result or a solution, not a {type(init).__name__}")
+    if isinstance(init, Result) and np.ndim(init.status):
+        raise ValueError("init is a batch; pick member i by jax.tree.map(lambda a: a[i], init)")
 
     def read(name: str, value: Any) -> Tree:
         return jax.tree.map(

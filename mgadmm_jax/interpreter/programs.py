@@ -125,7 +125,7 @@ class Runner:
         self._moved: dict[int, jax.Array] = {}  # by the leaf's place
         self._programs: dict[tuple, _Program] = {}
         self._large = sum(leaf.size for leaf in self._leaves) > LARGEST_INTERPRETED
-        self._reachable, self._smallest_moved = in_numpys_reach(self._leaves), SMALLEST_MOVED
+        self._reachable = in_numpys_reach(self._leaves)
         self._begin(compile)
 
     def _begin(self, compile: bool | None) -> None:
@@ -139,10 +139,9 @@ class Runner:
         return self._structure, self._types
 
     def for_another_call(self, compile: bool | None) -> "Runner":
-        """With the same data, all of which stays on the device if this is asked for again."""
+        """With the same data."""
         runner = copy.copy(self)
         runner._begin(compile)
-        self._smallest_moved = 0
         return runner
 
     def extended(self, *more: Tree) -> "Runner":
@@ -192,6 +191,15 @@ class Runner:
 
         return call
 
+    def compiled(self, function: Callable[..., T], like: np.ndarray) -> Callable[[np.ndarray], T]:
+        """The same for a program that has run compiled, with all of the data kept on the device."""
+        program = self._program(function, (like,))[0]
+        call, data = (
+            program.compiled[False],
+            jax.device_put(self._leaves, placement_of(self._leaves)),
+        )
+        return lambda array: program.returns.unflatten(call(data, [array], []))
+
     def _program(self, function: Callable[..., Any], arguments: tuple) -> tuple[_Program, tuple]:
         groups = _flattened(arguments[:1]), _flattened(arguments[1:])
         leaves, structures, types = zip(*groups, strict=True)
@@ -221,7 +229,7 @@ class Runner:
     def _on_device(self) -> list[Data]:
         device = placement_of(self._leaves)
         for place, leaf in enumerate(self._leaves):
-            large = isinstance(leaf, np.ndarray) and leaf.size >= self._smallest_moved
+            large = isinstance(leaf, np.ndarray) and leaf.size >= SMALLEST_MOVED
             if large and place not in self._moved:
                 self._moved[place] = jax.device_put(leaf, device)
         return [self._moved.get(place, leaf) for place, leaf in enumerate(self._leaves)]

@@ -74,6 +74,7 @@ class Finisher(abc.ABC):
     cost: int  # expected, of a whole attempt
     wait: int  # the iterations that must have gone by
     overdue = 2  # A run that has taken this many times the cost gets it, whatever the forecast.
+    polishing_cost = 0  # of a first attempt from a warm start, if that may come early
 
     @abc.abstractmethod
     def start(self, setting: Setting) -> Any:

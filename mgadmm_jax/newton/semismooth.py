@@ -40,6 +40,7 @@ POLISHING_PROXIMAL = 0.6
 LEAST_PROXIMAL = 1.2
 TESTING_PROXIMAL = 1.5  # That of the decrement test only keeps rounding from looking like a gain.
 POLISHING_BELOW = 1e-2  # the error from which it is worth a try
+POLISHING_STEPS = 2  # expected, from a warm start
 FIRST_PENALTY = 10.0
 # Beside a curved f it starts lower, since kinks that are stiffer than f block the steps.
 BESIDE_CURVATURE = 0.3
@@ -109,13 +110,16 @@ class Semismooth(Finisher):
     cost: int = static()
     wait: int = static()
     batched: bool = static()
+    polishing_cost: int = static(default=0)
 
     @classmethod
-    def of(cls, solver: NewtonSolver, step_cost: int, batched: bool) -> "Semismooth":
+    def of(
+        cls, solver: NewtonSolver, step_cost: int, batched: bool, early: bool = False
+    ) -> "Semismooth":
         cost = 0 if batched and solver.kind == "dense" else EXPECTED_STEPS[solver.kind] * step_cost
         # Conjugate gradients often end well before the count that their cost assumes.
         wait = cost // 10 if solver.kind == "iterative" else wait_before(cost)
-        return cls(solver, step_cost, cost, wait, batched)
+        return cls(solver, step_cost, cost, wait, batched, early * POLISHING_STEPS * step_cost)
 
     def start(self, setting: Setting) -> _Iterate:
         iterate = self._begun(setting, setting.units, setting.problem.point(setting.state), True)
@@ -150,7 +154,7 @@ class Semismooth(Finisher):
         ratio_of_sizes, natural = natural_penalties(
             units, y, z, u, problem.B, setting.unit * may_polish
         )
-        near = self.batched or setting.error < POLISHING_BELOW
+        near = self.batched or self.polishing_cost > 0 or setting.error < POLISHING_BELOW
         # A chunk may cut a member's first attempt short. It gets another once (17) has solved it.
         again = self.batched and (setting.attempts == 1) & (setting.error < 10 * setting.tol)
         polishing = ((setting.attempts == 0) | again) & near & (may_polish and self.solver.direct)

@@ -8,7 +8,8 @@ import pytest
 import scipy.sparse
 
 import mgadmm_jax as mg
-from benchmarks.control_cases import with_states
+from benchmarks.control_cases import on_inputs, with_states
+from benchmarks.peers.control import closed_loop
 from mgadmm_jax.base.fingerprint import equations
 from mgadmm_jax.driver import prepared, repeats, solve
 from mgadmm_jax.models import QP, Conic, quadratic_program
@@ -104,14 +105,25 @@ def test_a_loop_still_names_bad_vectors_and_follows_new_equations():
         mg.solve(QP(P, q, A, ONES - 1e-3, ONES), init=start)
 
 
-def test_a_loop_that_keeps_needing_newtons_method_gets_it_in_its_program(monkeypatch):
-    monkeypatch.setattr(repeats, "FEW_STOPS", 1)
-    usual, result = counted(monkeypatch, solve, "solve_plainly"), None
-    rows, bounds = np.random.default_rng(1).normal(size=(30, 10)), np.ones(30)
-    for q in np.random.default_rng(2).normal(size=(8, 10)):
-        result = solved(QP(1e-4 * np.eye(10), q, rows, -bounds, bounds), init=result, tol=1e-9)
-        close(result.solution.x, exact(1e-4 * np.eye(10), q, rows, -bounds, bounds))
-    assert result.finishing_steps and len(usual) == 5
+def test_a_loops_program_polishes_its_warm_starts_early(monkeypatch):
+    controller, found = on_inputs(12), []
+    usual = counted(monkeypatch, solve, "solve_plainly")
+
+    def step(q, l, u):
+        last = found[-1] if found else None
+        found.append(solved(QP(controller.P, q, controller.A, l, u), init=last, tol=1e-8))
+        close(found[-1].solution.x, exact(controller.P, q, controller.A, l, u), 1e-6)
+        return found[-1].solution.x
+
+    closed_loop(controller, step)
+    assert len(usual) <= 1 + repeats.FIRST_CALLS
+    assert np.median([result.iterations for result in found[3:]]) < 30
+
+
+def test_a_batch_is_refused_as_one_warm_start():
+    model = QP(P, COSTS[0], A, -ONES, ONES)
+    with pytest.raises(ValueError, match="init is a batch"):
+        mg.solve(model, init=jax.tree.map(lambda leaf: leaf[None], solved(model)))
 
 
 @pytest.mark.usefixtures("x64")
