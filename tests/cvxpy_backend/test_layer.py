@@ -215,16 +215,37 @@ def test_the_arguments_of_cvxpylayers_and_a_plain_batch():
     close(x[0], [0.5, 1], 1e-8)
 
 
-def test_a_solver_may_be_named_where_cvxpylayers_takes_it():
-    x, goal = cp.Variable(), cp.Parameter()
-    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.abs(x - goal))), [goal], [x], "DIFFCP")
-    close(layer(-2.0)[0], -2)
+@pytest.mark.parametrize(
+    ("placed", "named"),
+    [((True,), {}), (("DIFFCP",), {"gp": True}), ((None, True, False, None, {"eps": 1e-8}), {})],
+)
+def test_arguments_may_stand_where_any_version_of_cvxpylayers_takes_them(placed, named):
+    x, a = cp.Variable(pos=True), cp.Parameter(pos=True)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(x + a / x)), [a], [x], *placed, **named)
+    close(layer(9.0)[0], 3, 1e-4)
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_gradient_of_a_batch_of_ridge_regressions_matches_the_closed_form():
+    """Once its square is multiplied out, the cone program has no rows."""
+    x, A, b = cp.Variable(3), cp.Parameter((5, 3)), cp.Parameter(5)
+    cost = cp.sum_squares(A @ x - b) + cp.sum_squares(x)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cost)), [A, b], [x])
+    matrices, target = RNG.normal(size=(4, 5, 3)), RNG.normal(size=5)
+
+    def ridge(A, b):
+        return jnp.linalg.solve(A.mT @ A + np.eye(3), (b @ A)[..., None]).sum()
+
+    ours = jax.grad(lambda *values: layer(*values)[0].sum(), (0, 1))(matrices, target)
+    for found, wanted in zip(ours, jax.grad(ridge, (0, 1))(matrices, target), strict=True):
+        close(found, wanted)
 
 
 def test_bad_input_is_named():
     x, a, b = cp.Variable(2), cp.Parameter(2, name="a"), cp.Parameter(name="b", nonneg=True)
     problem = cp.Problem(cp.Minimize(b * cp.norm1(x) + a @ x))
     layer = CvxpyLayer(problem, [a, b], [x])
+    batch_of_one = jax.tree.map(lambda leaf: leaf[None], layer.solve(np.ones(2), 2.0)[1])
     cases = {
         "not DPP": lambda: CvxpyLayer(cp.Problem(cp.Minimize(b * (a @ x))), [a, b], [x]),
         "parameter b once": lambda: CvxpyLayer(problem, [a], [x]),
@@ -234,7 +255,17 @@ def test_bad_input_is_named():
         "batch sizes differ": lambda: layer(np.ones((3, 2)), np.ones(4)),
         "b breaks the parameter's attribute nonneg": lambda: layer(np.ones(2), -1.0),
         "a holds NaN": lambda: layer([np.nan, 0], 1.0),
+        r"init is a batch of shape \(1,\)": lambda: layer(np.ones(2), 2.0, init=batch_of_one),
     }
     for message, call in cases.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.filterwarnings("ignore:.*sparse CVXPY")
+@pytest.mark.parametrize(("number", "attribute"), [(0, "sparsity"), (1, "diag")])
+def test_an_entry_outside_a_parameters_pattern_is_refused(number, attribute):
+    objective, _, parameters, values = patterns()
+    values[number][2, 1] = 1
+    with pytest.raises(ValueError, match=f"breaks the parameter's attribute {attribute}"):
+        CvxpyLayer(cp.Problem(objective), parameters, [])(*values)

@@ -1,0 +1,99 @@
+"""The checks of a layer's problem, and the reading of its parameters' values."""
+
+import operator
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from ..base.arrays import is_traced, x64_is_on
+from ..base.pytrees import Data
+from ..base.reader import Reader
+
+_SIGNS = {"nonneg": operator.ge, "pos": operator.gt, "nonpos": operator.le, "neg": operator.lt}
+
+
+class Values(NamedTuple):
+    """Those of the parameters, in one precision."""
+
+    arrays: tuple[Data, ...]
+    axes: tuple[int | None, ...]  # of the batch, as `vmap` takes them
+    batch: tuple[int, ...]  # its shape
+    dtype: np.dtype
+    transformed: bool
+
+
+def read_values(parameters: Sequence[cp.Parameter], given: Sequence[Data], init: Any) -> Values:
+    if len(given) != len(parameters):
+        names = ", ".join(parameter.name() for parameter in parameters)
+        raise ValueError(
+            f"the layer needs a value for each of its {len(parameters)} parameters ({names}), "
+            f"but got {len(given)}"
+        )
+    reader, x64 = Reader(transformed=is_traced(init) or None), x64_is_on()
+    with reader.scope(given):
+        read = tuple(_read_value(reader, *pair) for pair in zip(parameters, given, strict=True))
+        arrays, dtype, transformed = reader.finish(read, x64)
+    pairs = zip(arrays, parameters, strict=True)
+    axes = tuple(0 if array.ndim > parameter.ndim else None for array, parameter in pairs)
+    sizes = {len(array) for array, axis in zip(arrays, axes, strict=True) if axis == 0}
+    if len(sizes) > 1:
+        raise ValueError(f"the values' batch sizes differ: {sorted(sizes)}")
+    if (started := np.shape(getattr(init, "status", 0))) not in ((), tuple(sizes)):
+        raise ValueError(f"init is a batch of shape {started}, but the values' is {tuple(sizes)}")
+    return Values(arrays, axes, tuple(sizes), dtype, transformed)
+
+
+def _read_value(reader: Reader, parameter: cp.Parameter, value: Data) -> Data:
+    name, shape = f"the value of {parameter.name()}", parameter.shape
+    array = reader.array(name, value)
+    if shape not in (array.shape, array.shape[1:]):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but {shape} is needed, with or without a batch axis"
+        )
+    broken = f"{name} breaks the parameter's attribute"
+    for attribute, compare in _SIGNS.items():
+        if parameter.attributes[attribute]:
+            reader.require(compare(array, 0), f"{broken} {attribute}")
+    if parameter.attributes["diag"]:
+        reader.require(np.eye(shape[0], dtype=bool) | (array == 0), f"{broken} diag")
+    if parameter.sparse_idx is not None:
+        stored = np.zeros(shape, bool)
+        stored[parameter.sparse_idx] = True
+        reader.require(stored | (array == 0), f"{broken} sparsity")
+    return array
+
+
+def require_valid(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> None:
+    if not isinstance(problem, cp.Problem):
+        raise TypeError(f"problem must be a cvxpy.Problem, not a {type(problem).__name__}")
+    for name, given in ("parameters", parameters), ("variables", variables):
+        if not isinstance(given, list | tuple):
+            raise TypeError(f"{name} must be a list, not a {type(given).__name__}")
+    own, listed = (
+        {leaf.id for leaf in problem.parameters()},
+        [getattr(p, "id", None) for p in parameters],
+    )
+    for parameter in problem.parameters():
+        if listed.count(parameter.id) != 1:
+            raise ValueError(
+                f"parameters must hold the problem's parameter {parameter.name()} once"
+            )
+    known = {leaf.id for leaf in problem.variables()} | duals_of(problem).keys()
+    for name, given, ids in ("parameters", parameters, own), ("variables", variables, known):
+        for leaf in given:
+            if getattr(leaf, "id", None) not in ids:
+                raise ValueError(f"{name} holds {leaf}, which is not one of the problem's")
+    if any(leaf.is_complex() for leaf in (*problem.parameters(), *problem.variables())):
+        raise ValueError("a layer's variables and parameters must be real")
+    if problem.is_mixed_integer():
+        raise ValueError("a layer cannot have integer or boolean variables")
+
+
+def duals_of(problem: cp.Problem) -> dict[int, tuple[Any, int]]:
+    return {
+        dual.id: (constraint, part)
+        for constraint in problem.constraints
+        for part, dual in enumerate(constraint.dual_variables)
+    }
