@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from cvxpy.reductions.solvers.conic_solvers.moreau_conif import MOREAU
 
 from mgadmm_jax.cvxpy_backend import CvxpyLayer
 
@@ -28,6 +29,8 @@ def _layer(solver: str, tol: float, *arguments: Any) -> Callable[..., Any]:
 
     if solver.endswith("diffcp"):
         return theirs(*arguments, "DIFFCP", solver_args={"eps": tol, "mode": "dense"})
+    # CVXPY 1.9 would move cones such as w >= 0 out of the rows, where cvxpylayers 1.2 loses them.
+    MOREAU.DIR_CONE_KINDS = frozenset()
     accuracy = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], tol)
     return theirs(*arguments, "MOREAU", solver_args={"ipm_settings": accuracy})
 
@@ -46,9 +49,8 @@ def _timed(name: str, count: int, solver: str, tol: float) -> tuple[Any, Row]:
             return (weights * solutions).sum(), solutions
 
         gradient = jax.grad(loss, has_aux=True)
-        gradient = (
-            gradient if solver.endswith("diffcp") else jax.jit(gradient)
-        )  # which it cannot be
+        if not solver.endswith("diffcp"):  # which cannot be jitted
+            gradient = jax.jit(gradient)
         return gradient, jax.device_get(gradient(values))
 
     try:
