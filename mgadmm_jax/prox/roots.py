@@ -11,7 +11,7 @@ from ..base.batching import on_one_axis
 from ..base.device import host_or_else
 from ..base.pytrees import Array, Data, Tree, inner, ratio, safe_sqrt
 
-BISECTIONS = 14
+BISECTIONS = 12
 NEWTON_STEPS = {4: 3, 8: 5}  # by the size of a float
 _BITS_OF_ONE = np.float32(1).view(np.int32)
 
@@ -49,12 +49,10 @@ def _root(mismatch: Callable[[Array, Tree], Array], data: Tree, low: Array, high
         middle = jax.lax.scan(bisect, (first + last) >> 1, halvings, unroll=unroll)[0]
         # Each step was rounded down, by less than one.
         margin = ((last - first) >> BISECTIONS) + 2 * BISECTIONS
-        least, start, most = (
-            jnp.clip(_ranked(middle + side * margin, low.dtype), low, high) for side in (-1, 0, 1)
-        )
+        least, start, most = (_ranked(middle + side * margin, low.dtype) for side in (-1, 0, 1))
 
         def improve(_: int, u: Array) -> Array:
-            return jnp.clip(u - ratio(*slope_at(u)), least, most)
+            return jnp.clip(jnp.clip(u - ratio(*slope_at(u)), least, most), low, high)
 
         return jax.lax.fori_loop(
             0, NEWTON_STEPS[start.dtype.itemsize], improve, start, unroll=unroll
