@@ -37,6 +37,8 @@ from .warm_start import WarmStart
 
 # So many warm starts of one shape go the usual way, before a loop is taken for granted.
 FIRST_CALLS = 2
+# A loop of this many is compiled at the latest, since its user waits for each step.
+LONG_LOOP = 100
 # One program cannot be interrupted, so its iterations are limited in number and in cost.
 MOST_ITERATIONS = np.int32(2000)
 LARGEST_COST = 1e6
@@ -107,9 +109,9 @@ class _Repeater:
                 self._calls = counter_of(self._runner.shapes)
 
     def __call__(self, arrays: list[np.ndarray], compile: bool | None) -> Result | None:
-        if next(self._calls) <= FIRST_CALLS and not compile:
+        if (calls := next(self._calls)) <= FIRST_CALLS and not compile:
             return None
-        request = self._request
+        request, compile = self._request, calls >= LONG_LOOP or compile
         with request.precision(), np.errstate(over="ignore"):
             packed = np.concatenate(arrays, axis=None, dtype=request.dtype)
             found = self._compiled(packed) if self._compiled else self._by_runner(packed, compile)

@@ -14,7 +14,7 @@ from mgadmm_jax.base.fingerprint import equations
 from mgadmm_jax.driver import prepared, repeats, solve
 from mgadmm_jax.models import QP, Conic, quadratic_program
 
-from ..support import close, solved
+from ..support import close, compilations, solved
 
 RNG = np.random.default_rng(0)
 P, A = np.array([[2.0, 0.5, 0], [0.5, 1, 0], [0, 0, 3]]), RNG.normal(size=(4, 3))
@@ -118,6 +118,17 @@ def test_a_loops_program_polishes_its_warm_starts_early(monkeypatch):
     closed_loop(controller, step)
     assert len(usual) <= 1 + repeats.FIRST_CALLS
     assert np.median([result.iterations for result in found[3:]]) < 30
+
+
+def test_a_long_loop_compiles_one_program(monkeypatch):
+    monkeypatch.setattr(repeats, "LONG_LOOP", 6)
+    rows = RNG.normal(size=(7, 3))
+    result = settled(lambda q: QP(P, q, rows, -1.0, 1.0))
+    with compilations() as seen:
+        for q in COSTS:
+            result = solved(QP(P, q, rows, -1.0, 1.0), init=result)
+            close(result.solution.x, exact(P, q, rows, -np.ones(7), np.ones(7)))
+    assert len(seen) == 1
 
 
 def test_a_batch_is_refused_as_one_warm_start():
