@@ -71,11 +71,13 @@ def _unsplit(function: Callable[..., T], work: float, *arguments: Array) -> T:
         together = jax.vmap(function, [0 if own else None for own in batched])
 
         def member(own: list[Array | None]) -> T:
-            return alone(*(a if b is None else b for a, b in zip(members, own, strict=True)))
+            pairs = zip(members, _transposed(own), strict=True)
+            return _transposed(alone(*(shared if a is None else a for shared, a in pairs)))
 
         def in_turn() -> T:
-            pairs = zip(members, batched, strict=True)
-            return jax.lax.map(member, [array if own else None for array, own in pairs])
+            """A loop stores its stacks by rows, so their transposes spare LAPACK any copies."""
+            stacks = [a if own else None for a, own in zip(members, batched, strict=True)]
+            return _transposed(jax.lax.map(member, _transposed(stacks, 1)), 1)
 
         # With one matrix for all, JAX makes a single call with many right-hand sides.
         if size * work < LEAST_SPLIT or (not batched[0] and members[0].ndim == 2):
@@ -85,3 +87,7 @@ def _unsplit(function: Callable[..., T], work: float, *arguments: Array) -> T:
         return found, jax.tree.map(lambda _: True, found)
 
     return alone(*arguments)
+
+
+def _transposed(tree: T, stacked: int = 0) -> T:
+    return jax.tree.map(lambda a: a.mT if a.ndim > 1 + stacked else a, tree)
