@@ -154,10 +154,10 @@ class Semismooth(Finisher):
         ratio_of_sizes, natural = natural_penalties(
             units, y, z, u, problem.B, setting.unit * may_polish
         )
-        near = self.batched or self.polishing_cost > 0 or setting.error < POLISHING_BELOW
-        # A chunk may cut a member's first attempt short. It gets another once (17) has solved it.
-        again = self.batched and (setting.attempts == 1) & (setting.error < 10 * setting.tol)
-        polishing = ((setting.attempts == 0) | again) & near & (may_polish and self.solver.direct)
+        # A batch and a warm start polish before they are near, and so get a second chance.
+        hasty, near = self.batched or self.polishing_cost > 0, setting.error < POLISHING_BELOW
+        polishing = ((setting.attempts == 0) & hasty) | ((setting.attempts == int(hasty)) & near)
+        polishing &= may_polish and self.solver.direct
         polishing &= setting.testing is None or ~setting.testing
         share = jnp.maximum(BESIDE_CURVATURE * ratio_of_sizes / natural, LEAST_PENALTY)
         share = jnp.where(units.balance > 0, share, 1)
