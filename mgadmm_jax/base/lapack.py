@@ -18,10 +18,11 @@ from .pytrees import Array, full_precision
 
 T = TypeVar("T")
 
-# jaxlib does not split a batch with fewer multiplications than this, by its own estimates below.
+# jaxlib 0.10 splits no batch with fewer multiplications. The counts below are at least its own.
 LEAST_SPLIT = 200_000
 
 
+@jax.jit
 def cholesky(matrix: Array) -> Array:
     """The lower factor of a symmetric matrix, or NaN throughout unless that is definite."""
     factorise = functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False)
@@ -29,6 +30,7 @@ def cholesky(matrix: Array) -> Array:
     return _unsplit(factorise, len(matrix) ** 3 / 3, matrix.T)
 
 
+@jax.jit
 def cholesky_solve(lower: Array, right: Array) -> Array:
     def solve(lower: Array, right: Array) -> Array:
         return jax.scipy.linalg.cho_solve((lower, True), right)
@@ -36,11 +38,13 @@ def cholesky_solve(lower: Array, right: Array) -> Array:
     return _unsplit(solve, len(lower) * right.size, lower, right)
 
 
+@jax.jit
 def forward_solve(lower: Array, right: Array) -> Array:
     solve = functools.partial(jax.lax.linalg.triangular_solve, left_side=True, lower=True)
     return _unsplit(solve, len(lower) * right.size, lower, right)
 
 
+@jax.jit
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Of the upper triangle. LAPACK may hang on non-finite input, which here gives NaN values."""
     finite = jnp.isfinite(matrix)
@@ -49,6 +53,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
     return jnp.where(finite.all(), values, jnp.nan), vectors
 
 
+@jax.jit
 def right_singular(tall: Array) -> tuple[Array, Array]:
     """The singular values of a finite matrix, and its right singular vectors as rows."""
 

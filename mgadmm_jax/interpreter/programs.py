@@ -192,13 +192,10 @@ class Runner:
         return call
 
     def compiled(self, function: Callable[..., T], like: np.ndarray) -> Callable[[np.ndarray], T]:
-        """The same for a program that has run compiled, with all of the data kept on the device."""
+        """`function(*data, array)` once it has run compiled, with the data kept on the device."""
         program = self._program(function, (like,))[0]
-        call, data = (
-            program.compiled[False],
-            jax.device_put(self._leaves, placement_of(self._leaves)),
-        )
-        return lambda array: program.returns.unflatten(call(data, [array], []))
+        data = jax.device_put(self._leaves, placement_of(self._leaves))
+        return lambda array: program.returns.unflatten(program.compiled[False](data, [array], []))
 
     def _program(self, function: Callable[..., Any], arguments: tuple) -> tuple[_Program, tuple]:
         groups = _flattened(arguments[:1]), _flattened(arguments[1:])

@@ -12,7 +12,7 @@ from benchmarks import generators
 from mgadmm_jax.base import lapack
 from mgadmm_jax.prox.eigen import eigh
 
-from ..support import close
+from ..support import close, compilations
 
 pytestmark = pytest.mark.usefixtures("x64")
 RNG = np.random.default_rng(0)
@@ -70,6 +70,14 @@ def test_a_batch_of_log_determinants_is_factorised_in_turn():
 
     calls = batched_calls(jax.vmap(jax.grad(precision)), np.full(7, 0.1))
     assert all(order < 50 for *_, order in calls)
+
+
+def test_a_vmap_outside_jit_compiles_once():
+    matrices = definite(32, 40)
+    jax.vmap(lapack.cholesky)(matrices)
+    with compilations() as seen:
+        close(jax.vmap(lapack.cholesky)(matrices), np.linalg.cholesky(matrices), 1e-10)
+    assert not seen
 
 
 def test_the_derivative_of_an_eigendecomposition_matches_jaxs():
