@@ -84,7 +84,8 @@ def _daleckii_krein(
 
 
 def _log_determinant(matrix: Array) -> Array:
-    return 2 * jnp.sum(jnp.log(diagonal_of(lapack.cholesky(symmetric_part(matrix)))))
+    # Without the transpose, XLA adds two kernels to each step of a graphical lasso on a GPU.
+    return 2 * jnp.sum(jnp.log(diagonal_of(lapack.cholesky(symmetric_part(matrix).T))))
 
 
 def _inverse(matrix: Array) -> Array:
