@@ -2,6 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 EXTRAS ?=
+CONSTRAINTS ?= .ci/constraints.txt
 BIN := $(VENV)/bin
 comma := ,
 ALSO := $(if $(EXTRAS),$(comma)$(EXTRAS))
@@ -22,9 +23,9 @@ NEWEST ?= $(shell for minor in $$(seq 30 -1 11); do \
 	python3.$$minor -c "" 2>/dev/null && echo python3.$$minor && break; done)
 
 test-newest:
-	$(MAKE) VENV=.venv-newest PYTHON=$(NEWEST) .venv-newest/with-dev$(ALSO)
+	$(MAKE) VENV=.venv-newest PYTHON=$(NEWEST) CONSTRAINTS= .venv-newest/with-dev$(ALSO)
 	.venv-newest/bin/python -m pip install --quiet --upgrade jax jaxlib optax chex
-	$(MAKE) VENV=.venv-newest test
+	$(MAKE) VENV=.venv-newest CONSTRAINTS= test
 
 lint: $(VENV)/with-dev$(ALSO)
 	$(BIN)/ruff check .
@@ -50,6 +51,6 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # A stamp for each set of extras that has been installed.
-$(VENV)/with-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
+$(VENV)/with-%: pyproject.toml $(CONSTRAINTS) | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --no-compile $(CONSTRAINTS:%=--constraint %) --editable ".[$*]"
 	touch $@

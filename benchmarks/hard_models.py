@@ -145,7 +145,7 @@ def raw_latent(rng: Generator, large: bool) -> Instance:
     def measure(solution: Any) -> float:
         """The referee is often inaccurate here. A feasible point below its value is right."""
         found = checker.latent_objective(model, solution.precision, solution.low_rank) - offset
-        return max(found, twin.value)
+        return max(found, float(np.asarray(twin.value)))
 
     return Instance(model, twin, 1.0, measure=measure)
 

@@ -55,8 +55,8 @@ def clarabel(
     def solve() -> tuple[Any, bool]:
         found = chain.solve_via_data(problem, data, solver_opts=dict(options))
         problem.unpack_results(found, chain, inverse)
-        w = slopes.value
-        x = unit * np.vstack([np.asarray(intercept.value) + shift - means @ w, w])
+        b, w = (np.asarray(part.value, float) for part in (intercept, slopes))
+        x = unit * np.vstack([b + shift - means @ w, w])
         return x.reshape(F.shape[1], *y.shape[1:]), problem.status in cp.settings.SOLUTION_PRESENT
 
     return solve
