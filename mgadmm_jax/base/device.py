@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
+import functools
 import re
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -31,6 +32,9 @@ class Profile:
     eigh: float  # likewise
     gather: float  # that of one entry in a sparse product
     cache: int  # the numbers that stay near the processor
+    float32_from: int  # the entries of a matrix from which on half the bytes make a product quicker
+    serial_solve: int  # the entries of a triangular solve beyond which BLAS wakes threads, or 0
+    workspace: int  # the bytes that one helper may take beside the data
     chunk: int  # the most members of a batch to work on at once
     check_every: int  # iterations
     round_trips: bool  # whether each test of a traced loop or branch is a round trip to the host
@@ -48,13 +52,16 @@ CPU = Profile(
     eigh=0.5,
     gather=8.0,
     cache=2_000_000,
+    float32_from=150_000,
+    serial_solve=1000,
+    workspace=2**28,
     chunk=32,
     check_every=10,
     round_trips=False,
     slow_float64=False,
     interprets=True,
 )
-# From an A100's data sheet, and not from a measurement.
+# From an A100's data sheet, and not from a measurement. A real device has its own workspace.
 ACCELERATOR = Profile(
     host_factor=False,
     dense_up_to_order=250,
@@ -65,6 +72,9 @@ ACCELERATOR = Profile(
     eigh=0.5,
     gather=3.0,
     cache=5_000_000,
+    float32_from=5_000_000,
+    serial_solve=0,
+    workspace=2**33,
     chunk=1600,
     check_every=10,
     round_trips=True,
@@ -92,13 +102,24 @@ def assuming(profile: Profile | None) -> Iterator[None]:
 def profile_of(data: Tree) -> Profile:
     """That of the device where the data has been placed, or else of JAX's default one."""
     device = next(iter(_placed(data)), None) or _default_device()
-    return _assumed.get() or profile_for(device.platform, device.device_kind)
+    return _assumed.get() or _profile_on(device.platform, device.device_kind)
 
 
-def profile_for(platform: str, kind: str) -> Profile:
+@functools.cache
+def _profile_on(platform: str, kind: str) -> Profile:
+    """A device of another process does not show its memory, so a local one stands for it."""
     if platform == "cpu":
         return CPU
-    return ACCELERATOR if _FAST_FLOAT64.search(kind) else GRAPHICS_CARD
+    statistics = [device.memory_stats() or {} for device in jax.local_devices(backend=platform)]
+    return accelerator_profile(kind, min(own.get("bytes_limit", 0) for own in statistics))
+
+
+def accelerator_profile(kind: str, memory: int) -> Profile:
+    """For the card of this name, on which JAX may allocate so many bytes."""
+    # A quarter, down to a power of two: processes that share a problem must agree on its plan.
+    workspace = max(2 ** memory.bit_length() // 8, CPU.workspace)
+    costs = ACCELERATOR if _FAST_FLOAT64.search(kind) else GRAPHICS_CARD
+    return dataclasses.replace(costs, workspace=workspace)
 
 
 def other_profile(profile: Profile) -> Profile | None:
@@ -106,8 +127,8 @@ def other_profile(profile: Profile) -> Profile | None:
     if _assumed.get():
         return None
     if profile.host_factor:
-        kinds = [device.device_kind for device in jax.devices() if device.platform != "cpu"]
-        return profile_for("gpu", kinds[0]) if kinds else ACCELERATOR
+        cards = [device for device in jax.devices() if device.platform != "cpu"]
+        return _profile_on(cards[0].platform, cards[0].device_kind) if cards else ACCELERATOR
     return CPU
 
 

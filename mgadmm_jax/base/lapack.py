@@ -54,12 +54,23 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
-def right_singular(tall: Array) -> tuple[Array, Array]:
-    """The singular values of a finite matrix, and its right singular vectors as rows."""
+def singular_values(tall: Array) -> Array:
+    """Of a finite matrix. A GPU's SVD of `tall` itself allocates a square of the long side."""
 
-    def decompose(tall: Array) -> tuple[Array, Array]:
-        _, values, rows = jnp.linalg.svd(jnp.linalg.qr(tall, mode="r"))
-        return values, rows
+    def decompose(tall: Array) -> Array:
+        return jnp.linalg.svd(jnp.linalg.qr(tall, mode="r"), compute_uv=False)
+
+    return _unsplit(decompose, 10 * tall.size * tall.shape[1], tall)
+
+
+@jax.jit
+def thin_svd(tall: Array) -> tuple[Array, Array, Array]:
+    """U (m, n), the singular values (n,) and V' (n, n) of a finite matrix, by the same route."""
+
+    def decompose(tall: Array) -> tuple[Array, Array, Array]:
+        basis, triangle = jnp.linalg.qr(tall)
+        left, values, rows = jnp.linalg.svd(triangle)
+        return basis @ left, values, rows
 
     return _unsplit(decompose, 10 * tall.size * tall.shape[1], tall)
 

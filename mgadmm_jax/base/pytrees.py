@@ -120,7 +120,9 @@ def select(condition: Data, chosen: T, otherwise: T) -> T:
 def full_precision(function: Callable[..., T]) -> Callable[..., T]:
     """Trace `function` with exact float32 products: TF32 is too coarse to converge with.
 
-    Our arithmetic also relies on the standard rules of promotion, whatever the caller has set.
+    JAX traces a derivative or batching rule later than the function that it belongs to, so each
+    rule needs this too. Our arithmetic also relies on the standard rules of promotion, whatever the
+    caller has set.
     """
 
     @functools.wraps(function)

@@ -3,9 +3,9 @@
 from typing import Any
 
 import jax
-from tqdm import tqdm
 
 from ..base.batching import batch_max
+from ..base.progress_bar import progress_bar
 from ..base.pytrees import Data
 
 
@@ -17,7 +17,7 @@ class Display:
 
     def show(self, running: Data, iteration: Data, primal: Data, dual: Data, sigma: Data) -> None:
         if self._line is None:
-            self._line = tqdm(desc="mgadmm", unit=" iterations")
+            self._line = progress_bar(unit=" iterations")
         text = f"primal {float(primal):.1e}, dual {float(dual):.1e}, sigma {float(sigma):.2g}"
         self._line.set_postfix_str(text, refresh=False)
         self._line.update(int(iteration) - self._line.n)

@@ -106,7 +106,9 @@ def make_plan(inputs: Inputs, call: Call = Call.SINGLE) -> Plan:
         checks if options.adapt or options.accelerator else None,
         MajorizerDecay.of(form) if options.adapt else None,
         Continuation(sigma) if sigma and grows else sigma,
-        Refactorisation.of(setup.scheme, not call.batched, known.setup.scheme if known else None),
+        Refactorisation.of(
+            setup.scheme, not call.batched, known.setup.scheme if known else None, profile
+        ),
         float32,
         Surrogate.of(form) if options.accelerator and form.extrapolates and not warm_up else None,
         Unrolling.of(form) if profile.round_trips else None,
@@ -151,7 +153,7 @@ def _factorises(inputs: Inputs, problem: Standard) -> bool:
 def _float32(inputs: Inputs, form: Form) -> Float32 | None:
     kind = step_kinds(form, inputs.options, inputs.profile)[0][0]
     linearized = isinstance(kind, str) and kind == "linearized"
-    return Float32.of(form) if inputs.options.accelerator and linearized else None
+    return Float32.of(form, inputs.profile) if inputs.options.accelerator and linearized else None
 
 
 def _stride(form: Form, profile: Profile) -> int:

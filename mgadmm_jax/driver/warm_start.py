@@ -115,6 +115,9 @@ def completed(given: Any, wanted: Any) -> Any:
     def fitted(name: str, part: Tree, like: Tree) -> Tree:
         if part is None:
             return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
+        if name == "duals" and isinstance(part, tuple) and isinstance(like, tuple):
+            # Results of large problems have been stored without those of the terms on x itself.
+            part += fitted(name, None, like[len(part) :])
         if len({jax.tree.structure(part), jax.tree.structure(like)}) > 1:
             raise ValueError(f"init.{name} does not have the blocks of this problem's solution")
         return jax.tree.map(functools.partial(fitted_array, f"init.{name}"), part, like)

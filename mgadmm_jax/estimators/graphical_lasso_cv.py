@@ -8,8 +8,8 @@ from sklearn import get_config
 from sklearn.covariance import log_likelihood
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
-from tqdm import tqdm
 
+from ..base.progress_bar import shown
 from ..interpreter.break_even import series_of
 from ..many.path import solve_path
 from ..models.unit_variances import is_definite
@@ -104,8 +104,8 @@ class GraphicalLassoCV(LassoEstimator):
         alphas, table = np.zeros(0), np.zeros((0, len(folds)))
         for index in range(rounds):
             label = f"grid {index + 1} of {rounds}"
-            shown = tqdm(folds, label, unit=" folds", disable=not self.verbose)
-            scores = np.transpose([self._path_scores(train, test, grid) for train, test in shown])
+            splits = shown(folds, self.verbose, desc=label, unit=" folds")
+            scores = np.transpose([self._path_scores(train, test, grid) for train, test in splits])
             alphas, table = np.append(alphas, grid), np.vstack([table, scores])
             order = np.argsort(-alphas, kind="stable")
             alphas, table = alphas[order], table[order]

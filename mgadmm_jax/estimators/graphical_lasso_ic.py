@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 from sklearn.exceptions import ConvergenceWarning
-from tqdm import tqdm
 
+from ..base.progress_bar import shown
 from ..driver.solve import solve
 from ..interpreter.break_even import series_of
 from ..models import extended_bic
@@ -59,9 +59,8 @@ class GraphicalLassoIC(LassoEstimator):
         S = self._covariance_of(X)
         self.alphas_, self.precisions_ = self._grid(S, self.alphas), []
         self.criterion_, result, best = np.full(len(self.alphas_), np.inf), None, None
-        shown = tqdm(self.alphas_, "mgadmm", unit=" penalties", disable=not self.verbose)
         with quietly(), series_of(len(self.alphas_)):
-            for index, alpha in enumerate(shown):
+            for index, alpha in enumerate(shown(self.alphas_, self.verbose, unit=" penalties")):
                 result = solve(self._model(S, alpha), init=result, **self._limits())
                 precision = np.asarray(result.solution.precision)
                 self.precisions_.append(scipy.sparse.csr_array(precision))

@@ -16,6 +16,7 @@ from ..base.arrays import is_traced, x64_is_on
 from ..base.batching import is_staged
 from ..base.device import on_host, placement_of, profile_of, tracing_for_numpy
 from ..base.pytrees import Data, Tree, full_precision
+from ..base.remembered import remembered
 from .abandon import stop_if_abandoned
 from .break_even import current_series
 from .rules import NoRuleError
@@ -228,8 +229,16 @@ class Runner:
         for place, leaf in enumerate(self._leaves):
             large = isinstance(leaf, np.ndarray) and leaf.size >= SMALLEST_MOVED
             if large and place not in self._moved:
-                self._moved[place] = jax.device_put(leaf, device)
+                self._moved[place] = self._uploaded(place, device)
         return [self._moved.get(place, leaf) for place, leaf in enumerate(self._leaves)]
+
+    def _uploaded(self, place: int, device: jax.Device | None) -> jax.Array:
+        """The leaf on the device. A path sends equal numbers to an accelerator only once."""
+        leaf = self._leaves[place]
+        upload = functools.partial(jax.device_put, leaf, device)
+        if self._reachable:
+            return upload()
+        return remembered((self._structure, place, leaf.dtype, device), None, upload, [leaf])
 
 
 def interpretable(function: Callable[..., T]) -> Callable[..., T]:

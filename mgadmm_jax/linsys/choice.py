@@ -6,9 +6,9 @@ from ..base.device import Profile
 from ..operators.factorability import dense_factor_pays
 from ..problem.form import Block
 
-# Beyond this many numbers, forming a dense matrix would more than double the memory of a solve.
-LARGEST_DENSE_DATA = 8_000_000
-LARGEST_IMAGES = 50_000_000
+# The bytes that forming a dense matrix takes for each number of A, and of a block of its images.
+BYTES_PER_ENTRY = 32
+BYTES_PER_IMAGE = 5
 # Sending a matrix of this order between devices takes no longer than sending one number.
 LARGEST_SHARED_ORDER = 64
 
@@ -31,7 +31,8 @@ def solver_kind(block: Block, profile: Profile, constant: bool, structured: bool
     if structure == "sparse" and not side.bounds_curvature:
         return structure
     distributed = (A.distributed or side.smooth.distributed) and size > LARGEST_SHARED_ORDER
-    fits = A.stored <= LARGEST_DENSE_DATA and block.form.c.size * min(size, 256) <= LARGEST_IMAGES
+    images = block.form.c.size * min(size, 256)
+    fits = max(BYTES_PER_ENTRY * A.stored, BYTES_PER_IMAGE * images) <= profile.workspace
     if size <= profile.newton_up_to_order and fits and not distributed:
         return "dense"
     return structure or "iterative"

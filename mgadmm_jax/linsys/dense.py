@@ -25,9 +25,6 @@ from .system import Factor, LinearSolver, System, ridge_share
 SPARE_ROWS = 3
 # The share of its diagonal that is added to a matrix, in machine precisions, to outweigh rounding.
 ROUNDING = 16
-# OpenBLAS wakes its threads for a larger right-hand side, which takes ten times as long as the
-# solve. So a small inverse that a loop makes again and again is found in groups of columns.
-LARGEST_SERIAL = 1000
 MOST_GROUPS = 6
 
 
@@ -40,11 +37,15 @@ class Cholesky(Factor):
     def solve(self, system: System, right: Array, scale: Data = 1.0, sigma: Data = 1.0) -> Array:
         return lapack.cholesky_solve(self.lower, right.ravel()).reshape(right.shape)
 
-    def inverse_root(self, in_groups: bool = False) -> Array:
-        """R with R'R as the inverse. Two products with it are faster than two triangular solves."""
+    def inverse_root(self, serial_solve: int = 0) -> Array:
+        """R with R'R as the inverse. Two products with it are faster than two triangular solves.
+
+        OpenBLAS takes ten times as long to wake its threads as to find a small inverse. So that is
+        found in groups of columns, of `serial_solve` entries each.
+        """
         order, dtype = len(self.lower), self.lower.dtype
-        groups = -(-(order**2) // LARGEST_SERIAL)
-        if not (in_groups and 1 < groups <= MOST_GROUPS):
+        groups = -(-(order**2) // serial_solve) if serial_solve else 1
+        if not 1 < groups <= MOST_GROUPS:
             return lapack.forward_solve(self.lower, jnp.eye(order, dtype=dtype))
         rows = np.eye(order + -order % groups, order, dtype=dtype).reshape(groups, -1, order)
         columns = jax.lax.map(lambda own: lapack.forward_solve(self.lower, own.T).T, rows)
@@ -139,9 +140,9 @@ class Pencil(Factor):
     any_sigma: bool = static(default=True)  # or else the basis diagonalises one sum of the two
 
     @classmethod
-    def of_one_sum(cls, factor: Cholesky) -> "Pencil":
+    def of_one_sum(cls, factor: Cholesky, serial_solve: int) -> "Pencil":
         one = jnp.ones((), factor.lower.dtype)
-        return cls(factor.inverse_root(in_groups=True).T, one, 0 * one, any_sigma=False)
+        return cls(factor.inverse_root(serial_solve).T, one, 0 * one, any_sigma=False)
 
     @classmethod
     def of(cls, system: System, balance: Array, diagonal: Array) -> "Pencil":

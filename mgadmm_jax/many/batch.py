@@ -1,5 +1,6 @@
 """A batch that is too large for `vmap`, in chunks."""
 
+import contextlib
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -7,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
-from tqdm import tqdm
 
 from ..base.arrays import is_traced, x64_is_on
+from ..base.device import placement_of, profile_of
+from ..base.progress_bar import progress_bar
 from ..base.pytrees import Tree
 from ..driver.diagnosis import warn_unless_solved
 from ..driver.methods import Method
@@ -20,8 +22,8 @@ from ..problem.model import Model
 from ..results.result import Result
 from .members import read_members
 
-DEFAULT_CHUNK = 2048
-CHUNK_BYTES = 2**28
+# One call takes this many of the chunks that the device works on at once.
+CHUNKS_IN_A_CALL = 64
 # A member's state and result, in copies of its solution and its data.
 COPIES_IN_FLIGHT = 16
 
@@ -39,9 +41,9 @@ def solve_batch(
     """Solve `build(member)` for each member along the first axis of `data`, a pytree of arrays.
 
     The answers are those of `jax.vmap`, with the members along the first axis of every field. They
-    are found `chunk_size` at a time, by default 2048 or fewer if they are large, so only that many
-    are on the device at once. Sharded data gives a result that is sharded alike. `verbose` shows
-    how many have finished. The other arguments are those of `solve`.
+    are found `chunk_size` at a time, by default as many as suit the device and its memory. The
+    result is on the device of the data, or sharded as that is. `verbose` shows how many have
+    finished. The other arguments are those of `solve`.
 
     >>> import mgadmm_jax as mg
     >>> build = lambda q: mg.models.QP(np.eye(1), q, np.eye(1), [0.0], [1.0])
@@ -63,7 +65,8 @@ def solve_batch(
     with jax.enable_x64(x64 or _is_double(build, data)):
         size = min(count, chunk_size or _affordable_chunk(request, data))
         size += -size % shards
-        with tqdm(total=count, desc="mgadmm", unit=" problems", disable=not verbose) as bar:
+        bar = progress_bar(total=count, unit=" problems") if verbose else None
+        with bar or contextlib.nullcontext():
             for first in range(0, count, size):
                 # The last chunk is filled up with repeats, so there is one compilation.
                 members = np.minimum(np.arange(first, first + size), count - 1)
@@ -71,13 +74,16 @@ def solve_batch(
                 part = jax.device_put(part, sharding) if sharding else part
                 chunk = jax.vmap(lambda member: run(request(member), None, False))(part)
                 chunks.append(jax.device_get(chunk))
-                bar.update(min(size, count - first))
+                if bar:
+                    bar.update(min(size, count - first))
         result = jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
         dtype = result.sigma.dtype
         warn_unless_solved(
             result, np.asarray(default_tolerance(dtype) if tol is None else tol, dtype), max_iter
         )
-    return result if dtype == np.float64 and not x64 else jax.device_put(result, sharding)
+    if dtype == np.float64 and not x64:
+        return result
+    return jax.device_put(result, sharding or placement_of(chunk))
 
 
 def _sharding_of_members(data: Tree) -> NamedSharding | None:
@@ -96,7 +102,9 @@ def _affordable_chunk(request: Callable[[Tree], Request], data: Tree) -> int:
 
     shapes = jax.eval_shape(footprint, jax.tree.map(operator.itemgetter(0), data))
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
-    return int(np.clip(CHUNK_BYTES // (COPIES_IN_FLIGHT * size), 1, DEFAULT_CHUNK))
+    profile = profile_of(data)
+    fitting = profile.workspace // (COPIES_IN_FLIGHT * size)
+    return int(np.clip(fitting, 1, CHUNKS_IN_A_CALL * profile.chunk))
 
 
 def _is_double(build: Callable[[Any], Model], data: Tree) -> bool:

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from tqdm import tqdm
 
+from ..base.progress_bar import shown
 from ..base.pytrees import Data, Tree
 from ..base.remembered import remembering
 from ..driver.diagnosis import warn_unless_solved
@@ -48,7 +48,7 @@ def solve_path(
     values, count = read_members("values", values)
     results = []
     with series_of(count), remembering(count > 1):
-        for index in tqdm(range(count), desc="mgadmm", unit=" problems", disable=not verbose):
+        for index in shown(range(count), verbose, unit=" problems"):
             problem = build(jax.tree.map(lambda leaf, at=index: leaf[at], values))
             request = read_request(problem, method, tol, max_iter, init)
             if init is None and request.transformed:
@@ -56,9 +56,10 @@ def solve_path(
                 request = dataclasses.replace(request, warm=blank)
             init = run(request, None, False, compile)
             results.append(init)
-    xp = jnp if request.transformed or not in_numpys_reach(results[0]) else np
+    on_host = not request.transformed and (request.returns_numpy or in_numpys_reach(results[0]))
+    xp = np if on_host else jnp
     result = jax.tree.map(lambda *fields: xp.stack(fields), *results)
-    result = result if xp is jnp or request.returns_numpy else jax.device_put(result)
+    result = jax.device_put(result) if on_host and not request.returns_numpy else result
     if not request.transformed:
         warn_unless_solved(
             result, request.inputs.tol, request.inputs.max_iter, request.inputs.model

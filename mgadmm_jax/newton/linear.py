@@ -226,6 +226,11 @@ class NewtonSolver:
 
     def limiting(self, profile: Profile, problem: Standard) -> Profile:
         """The profile with chunks small enough to hold a dense factor for each member."""
-        share = (FULL_CHUNK_ORDER / problem.form.x.shapes[0][0]) ** 2 if self.kind == "dense" else 1
-        chunk = max(int(share * profile.chunk), SMALLEST_CHUNK)
+        if self.kind != "dense":
+            return profile
+        (order,), itemsize = problem.form.x.shapes[0], problem.form.c.dtype.itemsize
+        by_order = int(profile.chunk * (FULL_CHUNK_ORDER / order) ** 2)
+        # Each member weighs the rows of K in a copy of its own.
+        by_memory = profile.workspace // (itemsize * (problem.K.stored + order**2))
+        chunk = max(min(by_order, by_memory), SMALLEST_CHUNK)
         return dataclasses.replace(profile, chunk=min(chunk, profile.chunk))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base import lapack
-from ..base.pytrees import Array, diagonal_of, epsilon, max_norm
+from ..base.pytrees import Array, diagonal_of, epsilon, full_precision, max_norm
 
 T = TypeVar("T")
 ScalarMap = Callable[[Array, Array], Array]
@@ -36,6 +36,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @eigh.defjvp
+@full_precision
 def _perturbed(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
     """First-order perturbation theory, which needs distinct eigenvalues."""
     values, vectors = eigh(*primals)
@@ -69,6 +70,7 @@ def divided_differences(function: ScalarMap, values: Array, parameter: Array) ->
 
 
 @map_eigenvalues.defjvp
+@full_precision
 def _daleckii_krein(
     function: ScalarMap, primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
@@ -100,10 +102,15 @@ def log_determinant(matrix: Array) -> Array:
 
 
 @jax.custom_jvp
+@full_precision
 def definite_inverse(matrix: Array) -> Array:
     """The inverse of a symmetric matrix or of each in a stack. NaN unless positive definite."""
     return on_each(_inverse)(matrix)
 
 
-log_determinant.defjvps(lambda dM, _, M: jnp.vdot(definite_inverse(symmetric_part(M)), dM))
-definite_inverse.defjvps(lambda dM, inverse, _: -inverse @ symmetric_part(dM) @ inverse)
+log_determinant.defjvps(
+    full_precision(lambda dM, _, M: jnp.vdot(definite_inverse(symmetric_part(M)), dM))
+)
+definite_inverse.defjvps(
+    full_precision(lambda dM, inverse, _: -inverse @ symmetric_part(dM) @ inverse)
+)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..base.batching import on_one_axis
 from ..base.device import host_or_else
-from ..base.pytrees import Array, Data, Tree, inner, ratio, safe_sqrt
+from ..base.pytrees import Array, Data, Tree, full_precision, inner, ratio, safe_sqrt
 
 BISECTIONS = 12
 NEWTON_STEPS = {4: 3, 8: 5}  # by the size of a float
@@ -74,6 +74,7 @@ def _ranked(rank: Array, dtype: np.dtype) -> Array:
 
 
 @increasing_root.defjvp
+@full_precision
 def _implicit_derivative(
     mismatch: Callable[[Array, Tree], Array], primals: tuple, tangents: tuple
 ) -> tuple[Array, Array]:

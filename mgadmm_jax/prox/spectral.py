@@ -4,15 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base import lapack
-from ..base.batching import when
-from ..base.pytrees import Array, Data, Shape, epsilon, inner, pytree, safe_sqrt, static
+from ..base.pytrees import Array, Data, Shape, inner, pytree, static
 from ..base.reader import Reader
-from .eigen import eigh, log_determinant, map_eigenvalues, symmetric_part
+from .eigen import log_determinant, map_eigenvalues, symmetric_part
 from .expansion import Expansion
 from .roots import positive_root
+from .singular import nuclear_norm, shrink_singular_values, shrinker_by_gram
 from .term import Cone, Indicator, Norm, ProxTerm, coincide
-from .thresholds import kept_share
 
 
 class _OfSquareMatrix(ProxTerm):
@@ -144,8 +142,7 @@ class NuclearNorm(Norm):
         return [(max(shape), min(shape))]
 
     def value(self, x: Array) -> Array:
-        total = jnp.sum(jnp.linalg.svd(_finite_part(x), compute_uv=False))
-        return self.weight * jnp.where(jnp.isfinite(x).all(), total, jnp.nan)
+        return self.weight * nuclear_norm(x.T if x.shape[0] < x.shape[1] else x)
 
     def cost(self, x: Array, subgradient: Array) -> Array:
         return inner(x, subgradient)  # Euler's identity for a norm, which spares an SVD.
@@ -157,7 +154,7 @@ class NuclearNorm(Norm):
         return self._shrink(v, threshold)
 
     def _shrink(self, tall: Array, threshold: Array) -> Array:
-        return _shrink_singular_values(tall, threshold)
+        return shrink_singular_values(tall, threshold)
 
 
 @pytree
@@ -165,46 +162,5 @@ class GramNuclearNorm(NuclearNorm):
     """The same, with a prox that gives NaN where it would need an SVD."""
 
     def _shrink(self, tall: Array, threshold: Array) -> Array:
-        shrinker, drowned = _shrinker_by_gram(tall, threshold)
+        shrinker, drowned = shrinker_by_gram(tall, threshold)
         return tall @ jnp.where(drowned, jnp.nan, shrinker)
-
-
-def _finite_part(matrix: Array) -> Array:
-    return jnp.where(jnp.isfinite(matrix), matrix, 0)
-
-
-def _kept_share(squares: Array, threshold: Array) -> Array:
-    return kept_share(safe_sqrt(squares), threshold)
-
-
-def _gram(tall: Array) -> Array:
-    return jnp.tensordot(tall, tall, (0, 0))
-
-
-def _shrinker(squares: Array, vectors: Array, threshold: Array) -> Array:
-    return (vectors * _kept_share(squares, threshold)) @ vectors.T
-
-
-def _shrinker_by_gram(tall: Array, threshold: Array) -> tuple[Array, Array]:
-    """The factor that shrinks the singular values, and whether squaring has drowned some."""
-    squares, vectors = eigh(_gram(tall))
-    drowned = threshold**2 < epsilon(tall) ** 0.6 * squares[-1]
-    return _shrinker(squares, vectors, threshold), drowned
-
-
-@jax.custom_jvp
-def _shrink_singular_values(tall: Array, threshold: Array) -> Array:
-    def by_svd() -> Array:
-        values, rows = lapack.right_singular(_finite_part(tall))
-        return _shrinker(values**2, rows.T, threshold)
-
-    shrinker, drowned = _shrinker_by_gram(tall, threshold)
-    return tall @ when(drowned, by_svd, shrinker)
-
-
-@_shrink_singular_values.defjvp
-def _through_gram_matrix(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    def shrink(tall: Array, threshold: Array) -> Array:
-        return tall @ map_eigenvalues(_kept_share, _gram(tall), threshold)
-
-    return jax.jvp(shrink, primals, tangents)

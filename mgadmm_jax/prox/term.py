@@ -65,6 +65,7 @@ class ProxTerm(Statement, abc.ABC):
         """Whether the prox is known to act on each entry alone, with a diagonal Jacobian."""
         return self.polyhedral
 
+    @full_precision
     def __call__(self, x: Data) -> Array:
         """The value at x, which is infinite outside the domain."""
         given = as_array("the argument", x, real=not self.absolute)

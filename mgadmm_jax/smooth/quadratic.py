@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from ..base.arrays import data_shape
-from ..base.pytrees import Array, Data, Shape, inner, pytree
+from ..base.pytrees import Array, Data, Shape, full_precision, inner, pytree
 from ..base.reader import Reader
 from ..base.tangents import nonzero_tangents, partial_jvp
 from ..operators.operator import Operator
@@ -90,6 +90,7 @@ def _half_form(Q: Operator, x: Array) -> Array:
     return inner(x, Q.apply(x)) / 2
 
 
+@full_precision
 def _using_symmetry(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """Lets `jax.grad` make one product with Q, where it would otherwise make two."""
     Q, x = primals

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from ...base.device import Profile
 from ...base.pytrees import Array, Shape, max_norm, pytree, ratio
 from ...operators.matrices import Dense
 from ...operators.operator import Operator
@@ -17,9 +18,6 @@ from ...operators.spectrum import LinearMap
 from ...problem.form import Form
 from ...problem.state import State
 from .stage import Check, Review, Stage, Step
-
-# A smaller matrix stays in the processor's cache, where precision makes little difference.
-SMALLEST_WORTHWHILE = 150_000
 
 
 @pytree
@@ -41,12 +39,11 @@ class Float32(Stage):
     needs_a_check = True
 
     @classmethod
-    def of(cls, form: Form) -> "Float32 | None":
+    def of(cls, form: Form, profile: Profile) -> "Float32 | None":
         """None if the first block's matrix would gain nothing."""
         A = form.x.operators[0]
-        if not isinstance(A, Dense) or A.stored < SMALLEST_WORTHWHILE or form.c.dtype != "float64":
-            return None
-        return cls.of_matrix(A)
+        large = isinstance(A, Dense) and A.stored >= profile.float32_from
+        return cls.of_matrix(A) if large and form.c.dtype == "float64" else None
 
     @classmethod
     def of_matrix(cls, A: Any) -> "Float32":

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...base.device import Profile
 from ...base.pytrees import Array, Data, largest, pytree, static
 from ...linsys.dense import DenseSolver, Pencil
 from ...linsys.system import Majorizer, System, ridge_share
@@ -33,25 +34,29 @@ class Refactorisation(Stage):
     """It holds sigma back, so it comes after the stage that reviews sigma."""
 
     follows: bool = static()  # or else it keeps one sigma for the round of a batch
+    profile: Profile
     shared: SolverMetric | None = None  # a basis that was made in advance
     needed: Data = np.True_  # whether the weights are other ones
 
     @classmethod
-    def of(cls, scheme: Scheme, follows: bool, known: Scheme | None) -> "Refactorisation | None":
+    def of(
+        cls, scheme: Scheme, follows: bool, known: Scheme | None, profile: Profile
+    ) -> "Refactorisation | None":
         """None if the x-step has its factorisation already. `known` is for the same matrices."""
         if not is_deferred(scheme.x_metrics[0]):
             return None
         if known is None:
-            return cls(follows)
-        return cls(follows, known.x_metrics[0], jnp.any(scheme.weights != known.weights))  # type: ignore[arg-type]
+            return cls(follows, profile)
+        needed = jnp.any(scheme.weights != known.weights)
+        return cls(follows, profile, known.x_metrics[0], needed)  # type: ignore[arg-type]
 
     def init(self, step: Step, state: State) -> _Inverted:
         if self.shared is None:
-            return _Inverted(SolverMetric(_factor(step)), step.sigma)
+            return _Inverted(SolverMetric(_factor(step, self.profile)), step.sigma)
         shared: Data = self.shared.factor
 
         def like_shared() -> Pencil:
-            own = _factor(step)
+            own = _factor(step, self.profile)
             zeros = jnp.zeros_like(shared.coupling)
             return Pencil(own.basis, own.curvature + zeros, own.coupling + zeros)
 
@@ -75,9 +80,9 @@ class Refactorisation(Stage):
         return dataclasses.replace(review, restart=review.restart | far), memory
 
 
-def _factor(step: Step) -> Pencil:
+def _factor(step: Step, profile: Profile) -> Pencil:
     block, sigma = step.form.blocks(step.form.x)[0], step.sigma
     diagonals = step.scaling.diagonals[0][0]
     ridge = ridge_share(sigma) * (diagonals.curvature + sigma * diagonals.both)
     system = System.with_diagonal(Majorizer(block), sigma * step.scheme.weights, ridge)
-    return Pencil.of_one_sum(DenseSolver().factorise(system))
+    return Pencil.of_one_sum(DenseSolver().factorise(system), profile.serial_solve)

@@ -27,11 +27,16 @@ OBJECTIVE_SLACK = 10
 
 @dataclasses.dataclass(frozen=True)
 class Roles:
-    """The blocks of rows: those of further terms, then copies, then the user's constraint."""
+    """The blocks of rows: those of further terms, then copies, then the user's constraint.
+
+    Whether a slot's own term moves to a copy depends on the device. It has a dual either way, so
+    that a result means the same everywhere.
+    """
 
     names: tuple[str, ...]
     rows: tuple[Slot, ...]
     copied: tuple[Slot, ...]  # the slots of x whose answer is read from their copy
+    uncopied: tuple[Slot, ...]  # those that have no copy only for want of an exact x-step
     constrained: bool
 
     @property
@@ -104,7 +109,7 @@ class CompositeProblem(Model):
         x, y = unpacked(self.views.view, state.x.blocks[0])
         if self.B is not None:
             y = self.roles.rows[-1].read(state.y.blocks[0])
-        return Point(x, y, *self._multipliers(state.z))
+        return Point(x, y, *self._multipliers(state.z, state.x.subgradient))
 
     def objective(self, form: Form, state: State) -> Array:
         return self._objective(form, self.reported(form, state))[0]
@@ -135,7 +140,8 @@ class CompositeProblem(Model):
         x, y = unpacked(self.views.view, ray[0][0])
         if self.B is not None:
             y = self.roles.rows[-1].read(ray[1][0])
-        z, duals = self._multipliers(ray[2])
+        balance = -form.x.operators[0].adjoint(ray[2]) if self.roles.uncopied else None
+        z, duals = self._multipliers(ray[2], balance)
         return Certificate(z if duals is None else Point(z=z, duals=duals), Point(x, y))
 
     def ray(self, form: Form, certificate: Certificate) -> Coordinates:
@@ -168,12 +174,13 @@ class CompositeProblem(Model):
     def _slack(self, form: Form, x: Array) -> tuple[Array, ...]:
         return (form.x.images((x,))[0] - form.c,) if self.terms else ()
 
-    def _multipliers(self, z: Array) -> tuple[Tree, Tree]:
-        """That of the user's constraint, and the duals of the added blocks."""
+    def _multipliers(self, z: Array, subgradient: Data) -> tuple[Tree, Tree]:
+        """That of the user's constraint, and the duals. `subgradient` is that of the terms on x."""
         own = self.roles.rows[-1].read(z) if self.roles.constrained else None
-        return own if self.B is None else -own / self.B, unpacked(self.roles.added, z) or None  # type: ignore[operator]
+        duals = unpacked(self.roles.added, z) + unpacked(self.roles.uncopied, subgradient)
+        return own if self.B is None else -own / self.B, duals or None  # type: ignore[operator]
 
     def _multiplier(self, form: Form, point: Point) -> Array:
         own = point.z if self.B is None else -self.B * point.z
-        parts = (*(point.duals or ()), *[own] * self.roles.constrained)
+        parts = (*(point.duals or ())[: len(self.roles.added)], *[own] * self.roles.constrained)
         return packed(self.roles.rows, parts) if parts else jnp.zeros_like(form.c)

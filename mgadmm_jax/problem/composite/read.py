@@ -74,13 +74,15 @@ def read_composite(reader: Reader, problem: Any) -> CompositeProblem:
     movable = smooth.traits.trusted or all(term.finite for _, term in own.values())
     copies = [copy_rows(name, term, slot, size) for slot, (name, term) in own.items()]
     side = x_side(added + copies + constraint, Zero()) if added and movable else None
-    if side is None or (copies and not has_exact_step(side)):
+    uncopied = () if side is None or has_exact_step(side) else tuple(own)
+    if side is None or uncopied:
         side, copies = x_side(added + constraint, _on_slots(own, size)), []
     blocks = added + copies + constraint
     roles = Roles(
         names=tuple(rows.name for rows in blocks),
         rows=laid_out(tuple(rows.image for rows in blocks)),
         copied=tuple(rows.image for rows in copies),
+        uncopied=uncopied,
         constrained=bool(constraint),
     )
     terms_of_rows = tuple(rows.term for rows in blocks)
