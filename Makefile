@@ -4,28 +4,31 @@ VENV ?= .venv
 EXTRAS ?=
 CONSTRAINTS ?= .ci/constraints.txt
 BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 comma := ,
 ALSO := $(if $(EXTRAS),$(comma)$(EXTRAS))
 
 # The packages are byte-compiled as they are first used, not all at installation.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-newest lint bench check-device gpu-compiler
+.PHONY: demo test test-all test-newest lint bench check-device constraints gpu-compiler
 
 demo: $(VENV)/with-plot$(ALSO)
 	$(BIN)/python -m mgadmm_jax
 
-test: $(VENV)/with-dev$(ALSO) gpu-compiler
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+test: $(VENV)/with-dev$(ALSO)
+	$(PYTEST) $(ARGS)
 
-# The suite on the newest Python on the path, with the newest JAX that installs there.
+test-all: $(VENV)/with-dev$(ALSO) gpu-compiler
+	$(PYTEST) --all $(ARGS)
+
+# All tests on the newest Python on the path, with the newest packages that install there.
 NEWEST ?= $(shell for minor in $$(seq 30 -1 11); do \
 	python3.$$minor -c "" 2>/dev/null && echo python3.$$minor && break; done)
 
 test-newest:
-	$(MAKE) VENV=.venv-newest PYTHON=$(NEWEST) CONSTRAINTS= .venv-newest/with-dev$(ALSO)
-	.venv-newest/bin/python -m pip install --quiet --upgrade jax jaxlib optax chex
-	$(MAKE) VENV=.venv-newest CONSTRAINTS= test
+	rm -rf .venv-newest
+	$(MAKE) VENV=.venv-newest PYTHON=$(NEWEST) CONSTRAINTS= test-all
 
 lint: $(VENV)/with-dev$(ALSO)
 	$(BIN)/ruff check .
@@ -35,9 +38,15 @@ lint: $(VENV)/with-dev$(ALSO)
 bench: $(VENV)/with-bench$(ALSO) gpu-compiler
 	$(BIN)/python -m benchmarks $(ARGS)
 
-# The table comes last, whether the tests pass or not.
-check-device: $(VENV)/with-dev$(ALSO)
-	$(MAKE) test && tests=passed || tests=FAILED; $(BIN)/python -m benchmarks.device_report $$tests
+check-device: $(VENV)/with-bench$(ALSO)
+	$(BIN)/python -m benchmarks.device_check $(ARGS)
+
+constraints:
+	rm -rf .venv-pinned
+	$(MAKE) VENV=.venv-pinned CONSTRAINTS= EXTRAS= .venv-pinned/with-dev
+	{ head -n 1 $(CONSTRAINTS); .venv-pinned/bin/python -m pip freeze --exclude-editable; } > .venv-pinned/pins
+	mv .venv-pinned/pins $(CONSTRAINTS)
+	rm -rf .venv-pinned
 
 # XLA's plugin without its CUDA libraries, to compile for a GPU that is not there. It needs nvcc.
 gpu-compiler: | $(VENV)/with-dev$(ALSO)

@@ -4,7 +4,7 @@ import argparse
 import sys
 from pathlib import Path
 
-from . import overview, report
+from . import chart, overview, report
 from .datasets import MissingDataError
 from .harness import DIFFER, OURS, verified_counts
 from .suites import SUITES, Suite
@@ -26,8 +26,9 @@ def run(name: str, suite: Suite, quick: bool, output: Path) -> bool:
         summary = verified_counts(rows) | suite.summary(rows)
         for key, value in summary.items():
             print(" *", report.line({key: value}))
-        report.store(output / f"{name}.json", rows, summary, quick)
-        report.draw(output / f"{name}.png", rows, suite.measure)
+        record = {**report.environment(), "quick": quick, "summary": summary, "rows": rows}
+        report.store(output / f"{name}.json", record)
+        chart.draw(output / f"{name}.png", rows, suite.measure)
     return all(row["verified"] for row in rows if row["solver"].startswith(OURS))
 
 

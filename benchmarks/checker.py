@@ -108,11 +108,33 @@ def inverse_covariance_objective(model: InverseCovariance, X: np.ndarray) -> flo
     return float(smooth + np.sum(model.alpha * norms))
 
 
+def inverse_covariance_gap(model: InverseCovariance, X: np.ndarray, Z: np.ndarray) -> float:
+    """The relative duality gap of a plain graphical lasso, with Z clipped into the dual's box."""
+    reach = model.alpha * (1 - np.eye(len(X)))
+    bound = len(X) - _misfit(0 * X, np.clip(Z, model.S - reach, model.S + reach))
+    return relative_error(bound, inverse_covariance_objective(model, X))
+
+
 def robust_pca_objective(model: RobustPCA, low_rank: np.ndarray) -> float:
     """At the feasible point whose sparse part is M less `low_rank`."""
     lam = max(low_rank.shape) ** -0.5 if model.lam is None else model.lam
     rest = (model.M - low_rank)[... if model.observed is None else model.observed]
     return float(norm(low_rank, "nuc") + lam * abs(rest).sum())
+
+
+def robust_pca_gap(model: RobustPCA, low_rank: np.ndarray, dual: np.ndarray) -> float:
+    """The relative duality gap at the default weight, with `dual` shrunk until it is feasible."""
+    lam = max(dual.shape) ** -0.5
+    dual = np.clip(dual, -lam, lam)
+    bound = np.sum(model.M * dual) / max(norm(dual, 2), 1)
+    return relative_error(bound, robust_pca_objective(model, low_rank))
+
+
+def nearest_correlation_residual(G: np.ndarray, X: np.ndarray) -> float:
+    """The nearest correlation matrix is the positive part of G + diag(y). X gives that y."""
+    values, vectors = np.linalg.eigh(G + np.diag(np.einsum("ij,ij->i", X - G, X)))
+    distance = float(norm(X - vectors * np.maximum(values, 0) @ vectors.T) / norm(X))
+    return max(distance, correlation_defect(X))
 
 
 def correlation_defect(matrix: np.ndarray) -> float:
@@ -177,6 +199,18 @@ def qp_unboundedness_defect(qp: QP, x: np.ndarray) -> float:
 
 def _times(M: np.ndarray, x: np.ndarray) -> np.ndarray:
     return (M @ x[..., None])[..., 0]
+
+
+def batch_solutions(batch: Batch) -> np.ndarray:
+    """Of definite QPs, each as Lawson and Hanson's least-distance problem, by SciPy's NNLS."""
+
+    def solution(P: np.ndarray, q: np.ndarray, A: np.ndarray, b: np.ndarray) -> np.ndarray:
+        root, centre = np.linalg.inv(np.linalg.cholesky(P)), np.linalg.solve(P, -q)
+        columns, last = -np.vstack([root @ A.T, b - A @ centre]), np.eye(len(q) + 1)[-1]
+        residual = columns @ scipy.optimize.nnls(columns, last)[0] - last
+        return centre - residual[:-1] @ root / residual[-1]
+
+    return np.array([solution(*member) for member in batch.members()])
 
 
 def batch_error(batch: Batch, x: np.ndarray, exact: np.ndarray) -> float:

@@ -66,6 +66,23 @@ def quadratic_program(collection: str, name: str) -> tuple[QP, float]:
     return QP(P, q, A, l, u), float(raw["r"].item())
 
 
+def large_program(name: str) -> tuple[QP, float]:
+    """A large LP with its bounds as further rows, and the constant of its objective."""
+    path = folder("large") / f"{name}.mps.gz"
+    import highspy
+
+    highs = highspy.Highs()
+    highs.silent()
+    if highs.readModel(str(path)) == highspy.HighsStatus.kError:
+        raise MissingDataError(f"{path} is missing, or is no MPS file")
+    lp = highs.getLp()
+    stored, n = lp.a_matrix_, lp.num_col_
+    rows = scipy.sparse.csc_array((stored.value_, stored.index_, stored.start_), (lp.num_row_, n))
+    A = scipy.sparse.vstack([rows, scipy.sparse.eye_array(n)], "csr")
+    l, u = np.append(lp.row_lower_, lp.col_lower_), np.append(lp.row_upper_, lp.col_upper_)
+    return QP(scipy.sparse.csr_array((n, n)), np.array(lp.col_cost_), A, l, u), lp.offset_
+
+
 def cone_program(name: str) -> tuple[Conic, float]:
     """One of CBLIB, and the constant that its published objective includes."""
     raw = np.load(folder("cblib") / f"{name}.npz")

@@ -10,7 +10,8 @@ import numpy as np
 import mgadmm_jax as mg
 from mgadmm_jax.base import device
 
-from .processes import in_new_process, keep_freed_memory, peer_timing, repeated, timed
+from .processes import in_new_process, peer_timing
+from .timing import keep_freed_memory, repeated, timed
 
 OURS = "mgadmm_jax"
 DIFFER = "the first call differs"

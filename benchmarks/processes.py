@@ -1,10 +1,8 @@
 """Timing a solver in a process of its own, while nothing else runs."""
 
 import contextlib
-import ctypes
 import functools
 import multiprocessing
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,10 +10,8 @@ from typing import Any, NamedTuple
 import cloudpickle
 
 from .peers import Timed
+from .timing import REPEATING_SECONDS, keep_freed_memory, repeated, timed
 
-# A call is repeated this often, or until the repeats have taken this long.
-REPEATS = 5
-REPEATING_SECONDS = 2.0
 # A peer has no compiler, so a first call of this length stands for the repeated one too.
 LONG_CALL = 5.0
 
@@ -25,32 +21,6 @@ class Timing(NamedTuple):
     status: str
     seconds: float | None  # the shortest call
     first_call: float | None = None
-
-
-def keep_freed_memory() -> None:
-    """Have glibc reuse what a call has freed, and not fetch it from the kernel again.
-
-    The kernel's price for fresh pages differs several times between machines, and between two runs
-    on one. That can be most of the time of a solver that allocates much.
-    """
-    trim_threshold, top_pad, mmap_max = -1, -2, -4
-    with contextlib.suppress(AttributeError, OSError, TypeError):
-        for option, value in (trim_threshold, 2**31 - 1), (top_pad, 2**27), (mmap_max, 0):
-            ctypes.CDLL(None).mallopt(option, value)
-
-
-def timed(call: Callable[[], Any]) -> tuple[Any, float]:
-    began = time.perf_counter()
-    return call(), time.perf_counter() - began
-
-
-def repeated(call: Callable[[], Any], least: int = 1) -> tuple[Any, float]:
-    """The last result, and the shortest time."""
-    times: list[float] = []
-    while len(times) < least or (len(times) < REPEATS and sum(times) < REPEATING_SECONDS):
-        result, seconds = timed(call)
-        times.append(seconds)
-    return result, min(times)
 
 
 @functools.cache

@@ -1,4 +1,7 @@
+import contextvars
+import gc
 import os
+import types
 from importlib.metadata import version
 from pathlib import Path
 
@@ -18,6 +21,13 @@ import jax  # noqa: E402
 import pytest  # noqa: E402
 
 from benchmarks.datasets import MissingDataError  # noqa: E402
+from mgadmm_jax.base import device  # noqa: E402
+
+from . import support  # noqa: E402
+
+# Traced programs are many objects that stay, and each full collection would pass over them all.
+gc.set_threshold(100_000, 50, 100)
+jax.config.update("jax_traceback_in_locations_limit", 0)
 
 hypothesis.settings.register_profile(
     "seeded",
@@ -32,13 +42,45 @@ hypothesis.settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="add the long tests, and compile `staged`")
     parser.addoption("--compile", action="store_true", help="compile every plain call too")
+    parser.addoption("--accelerator", action="store_true", help="take this CPU for a GPU")
+
+
+def pytest_configure(config):
+    support.compiles_staged = config.getoption("--all") or config.getoption("--compile")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--all"):
+        config.hook.pytest_deselected(items=[own for own in items if "long" in own.keywords])
+        items[:] = [own for own in items if "long" not in own.keywords]
 
 
 @pytest.fixture(autouse=True)
 def compiled_on_request(request, monkeypatch):
     if request.config.getoption("--compile") and request.path.parent.name != "interpreter":
         monkeypatch.setattr("mgadmm_jax.interpreter.programs.LARGEST_INTERPRETED", -1)
+
+
+@pytest.fixture(autouse=True)
+def accelerator_on_request(request, monkeypatch):
+    """JAX's arrays then count as being on a GPU, and every thread has its profile."""
+    if request.config.getoption("--accelerator") and "cpu_route" not in request.fixturenames:
+        everywhere = contextvars.ContextVar("profile", default=device.ACCELERATOR)
+        monkeypatch.setattr(device, "_assumed", everywhere)
+        monkeypatch.setattr(
+            device, "_default_device", lambda: types.SimpleNamespace(platform="gpu")
+        )
+
+
+@pytest.fixture
+def cpu_route():
+    """For tests of what only a CPU does: interpreting, working sets and the host's factors."""
+    before = jax.config.jax_default_device
+    jax.config.update("jax_default_device", jax.devices("cpu")[0])
+    yield
+    jax.config.update("jax_default_device", before)
 
 
 @pytest.fixture

@@ -5,15 +5,36 @@ import dataclasses
 
 import jax
 import numpy as np
+import pytest
 from hypothesis import strategies
 
 import mgadmm_jax as mg
 from mgadmm_jax.__main__ import examples
+from mgadmm_jax.interpreter.programs import Runner
 from mgadmm_jax.results.status import quietly
 
 MODELS = examples()
 SMALL_QP = MODELS["QP"]
 seeds = strategies.integers(0, 2**31)
+compiles_staged = False  # conftest.py sets it
+
+
+def staged(function):
+    """`jax.jit` in the long tier. In the short tier, the interpreter runs the traced program."""
+    if compiles_staged:
+        return jax.jit(function)
+    return lambda *arguments: Runner(*arguments, compile=False)(function)
+
+
+def long(*values, **options):
+    """One case of a grid, for the long tier."""
+    return pytest.param(*values, marks=pytest.mark.long, **options)
+
+
+def long_unless(cases, *short):
+    """A grid of one parameter, of which the short tier takes only these."""
+    assert set(short) <= set(cases)
+    return [case if case in short else long(case) for case in cases]
 
 
 def changed(name, **fields):

@@ -14,6 +14,7 @@ from benchmarks.suites import SUITES
 from .support import close, solved
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", SUITES)
 def test_the_quick_size_is_verified(name, tmp_path):
     assert main([name, "--quick", "--output", str(tmp_path)]) == 0

@@ -9,7 +9,7 @@ import pytest
 import mgadmm_jax as mg
 from mgadmm_jax import extend
 
-from .support import close, optimum, solved
+from .support import close, optimum, solved, staged
 
 B = np.array([3.0, -1.0, 0.5, 2.0])
 
@@ -82,7 +82,7 @@ def test_they_work_together():
 
 @pytest.mark.usefixtures("x64")
 def test_their_fields_are_data():
-    slopes = jax.grad(lambda model: mg.solve(model, tol=1e-9).objective)(Smoothing(B, 0.7))
+    slopes = staged(jax.grad(lambda model: mg.solve(model, tol=1e-9).objective))(Smoothing(B, 0.7))
     x = solved(Smoothing(B, 0.7), tol=1e-9).solution.x
     close(slopes.b, B - x)
     close(slopes.weight, abs(x[1:] - 0.9 * x[:-1] + 0.5).sum())

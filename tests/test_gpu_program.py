@@ -21,6 +21,7 @@ BUDGETS = {
 NAMES = list(BUDGETS)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("share", range(3))
 def test_an_iteration_has_few_kernels_and_a_check_one_round_trip(share):
     for found in gpu.compiled(*NAMES[share::3]):
@@ -32,6 +33,7 @@ def test_an_iteration_has_few_kernels_and_a_check_one_round_trip(share):
             assert not trip["inner_tests"], found
 
 
+@pytest.mark.long
 def test_the_projection_on_exponential_cones_has_no_loop():
     (found,) = gpu.compiled("exponential cones")
     assert found["kernels"] == 0

@@ -10,10 +10,13 @@ import pytest
 
 from mgadmm_jax.driver import solve
 
+from .support import long
+
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+COMPILED = "devices", "batches"  # whose examples take long
 # Records the iterations and finishing steps of each plain call.
 RECORDER = """
 import mgadmm_jax.driver.solve as _solve
@@ -54,7 +57,11 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [long(page) if page.stem in COMPILED else page for page in filter(examples, PAGES)],
+    ids=lambda page: page.name,
+)
 def test_the_examples_run(page, monkeypatch):
     """Their own assertions check the answers. They may change settings, as users do."""
     names = {"__name__": "__main__"}
@@ -76,6 +83,7 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_a_notebook_is_saved_with_its_plots_and_runs(path):

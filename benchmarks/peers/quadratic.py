@@ -105,10 +105,10 @@ def piqp_penalized(
 
 
 def mpax(program: Program, tol: float) -> Timed:
-    """Its method for QPs, with rows of one entry as bounds. It is compiled before the timing."""
+    """Its method for LPs or QPs, with rows of one entry as bounds. Compiling is not timed."""
     import jax
     from jax.experimental.sparse import BCOO
-    from mpax import create_qp, raPDHG
+    from mpax import create_lp, create_qp, r2HPDHG, raPDHG
     from mpax.utils import TerminationStatus
 
     jax.config.update("jax_enable_x64", True)
@@ -123,8 +123,9 @@ def mpax(program: Program, tol: float) -> Timed:
     G = sp.csr_matrix(G)
     P, E, G = (BCOO.from_scipy_sparse(M) for M in (program.P, G[:equations], -G[equations:]))
     data = P, program.q, E, h[:equations], G, -h[equations:], lower, upper
-    solver, optimal = raPDHG(eps_abs=tol, eps_rel=tol), TerminationStatus.OPTIMAL
-    compiled = jax.jit(lambda *data: solver.optimize(create_qp(*data))).lower(*data).compile()
+    method, create = (raPDHG, create_qp) if P.nse else (r2HPDHG, lambda _, *lp: create_lp(*lp))
+    solver, optimal = method(eps_abs=tol, eps_rel=tol), TerminationStatus.OPTIMAL
+    compiled = jax.jit(lambda *data: solver.optimize(create(*data))).lower(*data).compile()
 
     def solve() -> tuple[Any, bool]:
         result = compiled(*data)

@@ -1,64 +1,27 @@
 """Batches of small programs under `vmap`, forward and with a gradient."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 import mgadmm_jax as mg
 
-from .. import checker, generators
+from .. import batch_programs, generators
+from ..batch_programs import ACCURACY
 from ..harness import OURS, Row, Rows, by_case, start_backend, time_peer
 from ..peers import batched
 from ..peers.batched import Batch
-from ..processes import in_new_process, keep_freed_memory, repeated, timed
-
-# Every member's objective and constraints must hold to this.
-ACCURACY = 1e-6
-# For QPs and for cone programs, where the reference x has only half the digits of its objective.
-GRADIENT_ACCURACY = 1e-4, 1e-3
+from ..processes import in_new_process
+from ..timing import keep_freed_memory, repeated, timed
 
 
-def _ours(batch: Batch) -> Callable[..., Any]:
-    def member(P: Any, q: Any, A: Any, b: Any) -> Any:
-        model = (
-            mg.models.Conic(P, q, A, b, {"q": batch.cones})
-            if batch.cones
-            else mg.models.QP(P, q, A, None, b)
-        )
-        result = mg.solve(model, tol=ACCURACY / 10 if batch.cones else None)
-        return result.solution.x, result.converged
-
-    return member
-
-
-def _qpax(batch: Batch) -> Callable[..., Any]:
-    import qpax
-
-    def member(P: Any, q: Any, A: Any, b: Any) -> Any:
-        none = np.zeros((0, len(q))), np.zeros(0)
-        return qpax.solve_qp_primal(P, q, *none, A, b, solver_tol=1e-8, target_kappa=1e-8), True
-
-    return member
-
-
-def _under_vmap(
-    case: str, solver: str, make: Callable[..., Any], batch: Batch, gradient: bool
-) -> tuple[Any, Row]:
+def _under_vmap(case: str, solver: str, batch: Batch, gradient: bool) -> tuple[Any, Row]:
     row: Row = {"case": case, "solver": solver}
-    axis = 0 if batch.P.ndim == 3 else None
     try:
-        forward = jax.vmap(make(batch), (axis, 0, axis, 0))
+        solve, data = batch_programs.program(solver != OURS, batch, gradient), batch[:4]
     except ImportError:
         return None, row | {"status": "missing", "seconds": None}
-
-    def loss(*data: Any) -> Any:
-        x, solved = forward(*data)
-        return (x**2).sum(), solved
-
     with jax.enable_x64(True):
-        solve, data = jax.jit(jax.grad(loss, 1, has_aux=True) if gradient else forward), batch[:4]
         start_backend()
         program, compiling = timed(lambda: solve.lower(*data).compile())
         row["first call"] = compiling + timed(lambda: jax.device_get(program(*data)))[1]
@@ -75,7 +38,7 @@ def _race(name: str, batch: Batch, peers: bool) -> Rows:
     exact = time_peer(name, "", loop, batch, 1e-10, limit=300)[0]
     for gradient in (False, True):
         case = name + " with a gradient" * gradient
-        answers = [in_new_process(_under_vmap, case, OURS, _ours, batch, gradient)]
+        answers = [in_new_process(_under_vmap, case, OURS, batch, gradient)]
         if peers:
             answers.append(
                 time_peer(case, "moreau", batched.moreau, batch, 1e-8, gradient, limit=300)
@@ -83,11 +46,9 @@ def _race(name: str, batch: Batch, peers: bool) -> Rows:
         if peers and not gradient:
             answers.append(time_peer(case, loop.__name__, loop, batch, ACCURACY / 10, limit=300))
         if peers and not batch.cones:
-            answers.append(in_new_process(_under_vmap, case, "qpax", _qpax, batch, gradient))
+            answers.append(in_new_process(_under_vmap, case, "qpax", batch, gradient))
         for answer, row in answers:
-            judge = checker.batch_gradient_error if gradient else checker.batch_error
-            error = np.inf if answer is None else judge(batch, answer, exact)
-            right = error <= (GRADIENT_ACCURACY[bool(batch.cones)] if gradient else ACCURACY)
+            error, right = batch_programs.judged(batch, gradient, answer, exact)
             yield row | {"error": error, "verified": right and row["status"] == "SOLVED"}
 
 

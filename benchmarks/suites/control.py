@@ -13,7 +13,8 @@ import mgadmm_jax as mg
 from ..control_cases import CONTROLLERS, Controller
 from ..harness import OURS, Row, Rows, geometric_mean, speedups, start_backend, time_peer
 from ..peers import control as peers
-from ..processes import in_new_process, repeated, timed
+from ..processes import in_new_process
+from ..timing import repeated, timed
 
 ACCURACY = 1e-6  # of each entry of each solution
 TOL = 1e-8

@@ -1,8 +1,6 @@
 """What an iteration costs over a bare loop, and how costs grow with size."""
 
-import collections
 import functools
-import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,22 +12,7 @@ import mgadmm_jax as mg
 from .. import bare_loops, datasets, generators
 from ..harness import OURS, Rows, time_ours
 from ..memory import peak_megabytes
-from ..processes import timed
-
-ROUNDS = 4
-
-
-def _to_the_end(run: Callable[[int], Any], count: int) -> None:
-    jax.block_until_ready(run(count))
-
-
-def _each(runs: dict[str, Callable[[int], Any]], count: int) -> dict[str, float]:
-    """The time of one iteration, from runs of two lengths. The contenders take turns."""
-    best: dict[tuple[str, int], float] = collections.defaultdict(lambda: np.inf)
-    for _, name, length in itertools.product(range(ROUNDS), runs, (count, 3 * count)):
-        seconds = timed(functools.partial(_to_the_end, runs[name], length))[1]
-        best[name, length] = min(best[name, length], seconds)
-    return {name: (best[name, 3 * count] - best[name, count]) / (2 * count) for name in runs}
+from ..timing import per_iteration
 
 
 def _iteration_cases(quick: bool) -> Iterator[tuple[str, int, Callable, Callable]]:
@@ -69,7 +52,7 @@ def iteration_cost(quick: bool) -> Rows:
     """An iteration of the default method with its checks, against one of a bare loop."""
     with jax.enable_x64(True):
         for case, count, ours, bare in _iteration_cases(quick):
-            times = _each({"bare loop": bare, OURS: ours}, count)
+            times = per_iteration({"bare loop": bare, OURS: ours}, count)
             yield {
                 "case": case,
                 "solver": "bare loop",

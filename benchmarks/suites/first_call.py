@@ -11,7 +11,8 @@ import mgadmm_jax as mg
 
 from .. import bare_loops, composite_cases, everyday, generators
 from ..harness import OURS, Row, Rows, by_case, geometric_mean, start_backend, time_ours
-from ..processes import in_new_process, timed
+from ..processes import in_new_process
+from ..timing import timed
 
 BARE = "a bare loop"
 ROUNDS = 3

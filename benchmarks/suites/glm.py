@@ -16,7 +16,7 @@ from ..glm_cases import Case
 from ..harness import OURS, Row, Rows, limit_after, start_backend, time_peer
 from ..peers import Timed
 from ..peers import glm as peers
-from ..processes import timed
+from ..timing import timed
 
 ACCURACY = 1e-6
 TOLERANCES = np.logspace(1, -7, 17)

@@ -12,7 +12,8 @@ from mgadmm_jax.cvxpy_backend import CvxpyLayer
 
 from ..harness import OURS, Row, Rows, start_backend
 from ..layer_cases import LAYERS, judge_of
-from ..processes import in_new_process, keep_freed_memory, repeated, timed
+from ..processes import in_new_process
+from ..timing import keep_freed_memory, repeated, timed
 
 ACCURACY, GRADIENT_ACCURACY = 1e-6, 1e-4
 # Moreau's solutions stay a little further off at any tolerance. They count all the same.

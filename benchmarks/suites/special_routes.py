@@ -13,7 +13,8 @@ import mgadmm_jax as mg
 
 from .. import datasets, generators, glm_cases
 from ..harness import OURS, Row, Rows, by_case, start_backend
-from ..processes import in_new_process, keep_freed_memory, repeated
+from ..processes import in_new_process
+from ..timing import keep_freed_memory, repeated
 
 WITHOUT = "without the route"
 LIMIT = 20

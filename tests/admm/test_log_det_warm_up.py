@@ -6,7 +6,7 @@ import mgadmm_jax as mg
 from benchmarks import generators
 from mgadmm_jax.models import InverseCovariance
 
-from ..support import close, solve_quietly, solved
+from ..support import close, solve_quietly, solved, staged
 
 S = generators.sample_covariance(np.random.default_rng(0), 130)[0]
 ALPHA = 0.05
@@ -64,7 +64,7 @@ def test_under_jit_and_grad():
         result = mg.solve(InverseCovariance(S, alpha))
         return result.objective, result
 
-    slope, result = jax.jit(jax.grad(objective, has_aux=True))(ALPHA)
+    slope, result = staged(jax.grad(objective, has_aux=True))(ALPHA)
     X = np.asarray(result.solution.precision)
     assert kkt_error(X) < 5e-5
     assert result.finishing_steps > 0

@@ -10,7 +10,7 @@ from mgadmm_jax.admm.stages.stage import Stage, chain
 from mgadmm_jax.base.fingerprint import equations
 from mgadmm_jax.base.pytrees import pytree
 
-from ..support import SMALL_QP, close, solved
+from ..support import SMALL_QP, close, solved, staged
 
 
 def test_a_new_stage_needs_no_change_to_the_loop(monkeypatch):
@@ -25,7 +25,7 @@ def test_a_new_stage_needs_no_change_to_the_loop(monkeypatch):
     expected = solved(SMALL_QP, method=dataclasses.replace(method, sigma=0.7))
     monkeypatch.setattr("mgadmm_jax.driver.plan.chain", lambda *stages: chain(*stages, Fixed()))
     with jax.enable_x64(True):
-        result = jax.jit(lambda: mg.solve(SMALL_QP, method=method))()
+        result = staged(lambda: mg.solve(SMALL_QP, method=method))()
     assert float(result.sigma) == 0.7
     close(np.asarray(result.solution.x), expected.solution.x, 1e-5)
 

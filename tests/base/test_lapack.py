@@ -47,6 +47,7 @@ def test_nested_batches_solve_their_systems(axes, order):
     assert factorised_together == (order == 3)
 
 
+@pytest.mark.long
 def test_the_gradient_of_a_batch_of_qps_has_only_small_batched_calls():
     """Two large ones at once, as from two layers, deadlock a machine with two threads."""
     qp = generators.layer_batch(32)
@@ -64,6 +65,7 @@ def test_large_blocks_of_one_order_are_decomposed_in_turn():
     assert {order for *_, order in batched_calls(mg.solve, model)} == {3}
 
 
+@pytest.mark.long
 def test_a_batch_of_log_determinants_is_factorised_in_turn():
     def precision(alpha):
         return mg.solve(mg.models.InverseCovariance(np.eye(50), alpha)).solution.precision.sum()
@@ -85,3 +87,8 @@ def test_the_derivative_of_an_eigendecomposition_matches_jaxs():
     ours, theirs = (jax.jvp(own, (stack,), (change,)) for own in (eigh, jax.numpy.linalg.eigh))
     close(ours[1][0], theirs[1][0], 1e-10)
     close(ours[1][1] * ours[0][1], theirs[1][1] * theirs[0][1], 1e-10)
+
+
+def test_a_batch_of_nuclear_norms_is_decomposed_in_turn():
+    both = jax.vmap(jax.value_and_grad(mg.prox.NuclearNorm()))
+    assert not batched_calls(both, np.ones((32, 60, 40)))

@@ -11,7 +11,7 @@ import mgadmm_jax as mg
 from benchmarks import layer_cases
 from mgadmm_jax.cvxpy_backend import CvxpyLayer
 
-from ..support import close, compilations
+from ..support import close, compilations, long, staged
 
 RNG = np.random.default_rng(0)
 TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-10)
@@ -114,13 +114,13 @@ def test_variables_duals_and_the_objective_match_clarabel(make):
 
 @pytest.mark.usefixtures("x64")
 @pytest.mark.filterwarnings("ignore:.*inaccurate")
-@pytest.mark.parametrize(("make", "mode"), [(own_residual, jax.jacfwd), (geometric, jax.grad)])
+@pytest.mark.parametrize(("make", "mode"), [(own_residual, jax.jacfwd), long(geometric, jax.grad)])
 def test_derivatives_match_clarabels_differences(make, mode):
     objective, constraints, parameters, values = make()
     problem, gp = cp.Problem(objective, constraints), make is geometric
     x, values = problem.variables()[0], [np.asarray(value) for value in values]
     layer, weights = CvxpyLayer(problem, parameters, [x], gp), RNG.normal(size=x.shape)
-    slopes = mode(lambda own: weights @ layer(*own)[0])(values)
+    slopes = staged(mode(lambda own: weights @ layer(*own)[0]))(values)
     moves, ends = [np.abs(value) / 10 + 0.1 for value in values], []
     for step in (-1e-2, 1e-2):
         by_clarabel(
@@ -137,7 +137,7 @@ def test_a_symmetric_parameter_gets_a_symmetric_gradient():
     value = np.array([[2.0, 1], [1, 3]])
     first, second = np.linalg.inv(value)
     wanted = -(np.outer(first, second) + np.outer(second, first)) / 2
-    close(jax.grad(lambda P: layer(P)[0][1])(value), wanted)
+    close(staged(jax.grad(lambda P: layer(P)[0][1]))(value), wanted)
 
 
 @pytest.mark.parametrize(
@@ -151,6 +151,7 @@ def test_a_square_is_multiplied_out_only_where_the_digits_allow(dtype, spread, o
     close(F @ found, F @ [1, 2], 1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("x64")
 def test_a_polishing_step_that_goes_astray_does_not_replace_the_warm_up():
     case = layer_cases.portfolio(256)
@@ -174,7 +175,7 @@ def test_an_infeasible_member_harms_no_other_in_float32():
         (x,), result = layer.solve(goals, shared, np.float32([0, 2, -1]))
         return jnp.sum(x**2), (x, result.status)
 
-    slopes, (x, status) = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(goals, np.zeros(2, "f4"))
+    slopes, (x, status) = staged(jax.grad(loss, (0, 1), has_aux=True))(goals, np.zeros(2, "f4"))
     assert status.tolist() == [0, mg.Status.PRIMAL_INFEASIBLE, 0] and x.dtype == np.float32
     assert np.isnan(x[1]).all()
     close(x[::2], [[0.5, 1], [-1, 0.3]], 1e-3)
@@ -236,7 +237,7 @@ def test_the_gradient_of_a_batch_of_ridge_regressions_matches_the_closed_form():
     def ridge(A, b):
         return jnp.linalg.solve(A.mT @ A + np.eye(3), (b @ A)[..., None]).sum()
 
-    ours = jax.grad(lambda *values: layer(*values)[0].sum(), (0, 1))(matrices, target)
+    ours = staged(jax.grad(lambda *values: layer(*values)[0].sum(), (0, 1)))(matrices, target)
     for found, wanted in zip(ours, jax.grad(ridge, (0, 1))(matrices, target), strict=True):
         close(found, wanted)
 

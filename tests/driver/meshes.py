@@ -96,6 +96,13 @@ def elsewhere():
     x = mg.solve(model, tol=1e-9).solution.x
     assert x.devices() == {other}
     np.testing.assert_allclose(x, solution(H, B[0], C), atol=1e-7)
+    found = mg.solve_batch(
+        lambda b: mg.Problem(f=mg.smooth.LeastSquares(1, b)),
+        jax.device_put(B, other),
+        method=mg.MGADMM.plain(),
+    )
+    assert {device for leaf in jax.tree.leaves(found) for device in leaf.devices()} == {other}
+    np.testing.assert_allclose(found.solution.x, B, atol=1e-4)
     with pytest.raises(ValueError, match="H holds NaN or inf at index 2, 1"):
         mg.solve(dataclasses.replace(model, H=model.H.at[2, 1].set(np.nan)))
 

@@ -1,6 +1,7 @@
 """The routes of a GPU, run on whichever device is present."""
 
 import dataclasses
+import types
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +11,19 @@ import scipy.optimize
 import scipy.sparse
 
 import mgadmm_jax as mg
-from benchmarks import checker, device_report, generators
+from benchmarks import checker, generators
 from mgadmm_jax.admm.stages.anderson import eliminated
+from mgadmm_jax.admm.stages.float32 import Float32
 from mgadmm_jax.base import device
 from mgadmm_jax.base.fingerprint import equations
+from mgadmm_jax.driver.batches import _profile_for_chunks
+from mgadmm_jax.driver.plan import make_plan
 from mgadmm_jax.driver.precision import in_float32
 from mgadmm_jax.driver.read import read_request
+from mgadmm_jax.linsys.dense import Cholesky
 from mgadmm_jax.prox.thresholds import level_by_sorting
 
-from ..support import MODELS, changed, close, solved
+from ..support import MODELS, changed, close, long_unless, solved, staged
 
 pytestmark = pytest.mark.usefixtures("general_method")
 
@@ -31,7 +36,7 @@ def accelerator():
         yield
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", long_unless(MODELS, "SDP", "RobustPCA"))
 def test_a_graphics_card_gives_the_answer_of_a_cpu_verified_in_float64(name):
     with device.assuming(device.CPU):
         expected = solved(MODELS[name], tol=1e-9)
@@ -86,6 +91,7 @@ def test_a_straight_trip_gives_way_to_an_svd():
     np.testing.assert_allclose(x, left * [1e7 - 1, 2.0] @ right.T, atol=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("accelerator")
 def test_leaps_save_iterations():
     model = generators.penalized_qp(40, 120, hinge=False)
@@ -97,18 +103,23 @@ def test_leaps_save_iterations():
 
 
 def test_a_large_sparse_qp_needs_no_host_and_few_more_iterations():
+    def calls_the_host():
+        found = equations(jax.make_jaxpr(lambda: mg.solve(model))())
+        return any("callback" in eqn.primitive.name for eqn in found)
+
     model = generators.smoothing_qp(6000)
     with device.assuming(device.CPU):
+        assert calls_the_host()
         expected = solved(model)
     with device.assuming(device.ACCELERATOR):
-        found = {eqn.primitive.name for eqn in equations(jax.make_jaxpr(lambda: mg.solve(model))())}
+        assert not calls_the_host()
         result = solved(model)
-    assert not any("callback" in name for name in found)
     close(checker.qp_objective(model, result.solution.x), expected.objective)
     assert checker.qp_violation(model, result.solution.x) < 1e-5
     assert result.iterations <= 3 * expected.iterations
 
 
+@pytest.mark.long
 def test_the_matrix_free_finisher_ends_a_slow_run():
     noisy = np.cos(np.arange(700) / 90) + 0.1 * np.sin(np.arange(700))
     rises = scipy.sparse.diags_array([-1.0, 1], offsets=[0, 1], shape=(699, 700))
@@ -139,8 +150,40 @@ def test_the_kernels_without_loops_or_library_calls():
     ],
 )
 def test_the_profile_knows_which_cards_have_fast_float64(kind, slow):
-    assert device.profile_for("gpu", kind).slow_float64 == slow
+    assert device.accelerator_profile(kind, 0).slow_float64 == slow
 
 
-def test_the_report_has_a_verified_row_for_each_case():
-    assert device_report.table(40, "passed").count("| SOLVED | True |") == 4
+@pytest.mark.parametrize(("gigabytes", "workspace"), [(0, 2**28), (18, 2**32), (63.7, 2**33)])
+def test_the_workspace_follows_the_least_memory_of_the_cards(gigabytes, workspace, monkeypatch):
+    reports = {"bytes_limit": int(gigabytes * 1e9)} if gigabytes else None, {"bytes_limit": 10**11}
+    cards = [types.SimpleNamespace(memory_stats=lambda own=own: own) for own in reports]
+    monkeypatch.setattr(jax, "local_devices", lambda backend: cards)
+    assert device._profile_on.__wrapped__("gpu", "NVIDIA H100").workspace == workspace
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_limits_of_a_cpu_do_not_hold_a_gpu_back():
+    def planned(profile, rows):
+        model = mg.models.PenalizedQP(1.0, np.ones(100), np.ones((rows, 100)), np.ones(rows), 1.0)
+        with device.assuming(profile):
+            inputs = read_request(model, None, None, None, None).inputs
+        plan = jax.eval_shape(make_plan, inputs)
+        chunk = jax.eval_shape(_profile_for_chunks, inputs, None).chunk
+        return plan.solver.kind, any(type(own) is Float32 for own in plan.stages.stages), chunk
+
+    assert planned(device.CPU, 2000) == ("dense", True, 32)
+    assert planned(device.ACCELERATOR, 2000) == ("dense", False, 1600)
+    assert planned(device.CPU, 90_000) == ("iterative", True, 32)
+    # Each member's weighted copy of H takes 72 MB, of 8.6 GB.
+    assert planned(device.ACCELERATOR, 90_000) == ("dense", True, 119)
+
+
+@pytest.mark.parametrize(("profile", "loops"), [(device.CPU, 1), (device.ACCELERATOR, 0)])
+def test_only_a_cpu_inverts_a_small_factor_in_groups(profile, loops):
+    lower = np.tri(50, dtype=np.float32) + np.eye(50, dtype=np.float32)
+
+    def inverse(lower):
+        return Cholesky(lower).inverse_root(profile.serial_solve)
+
+    close(staged(inverse)(lower) @ lower, np.eye(50))
+    assert sum(eqn.primitive.name == "scan" for eqn in jax.make_jaxpr(inverse)(lower).eqns) == loops

@@ -17,7 +17,7 @@ from benchmarks.suites.reliability import judged, of_raw_data
 from mgadmm_jax import prox, smooth
 from mgadmm_jax.cvxpy_backend import MGADMMSolver
 
-from ..support import close, optimum, solved
+from ..support import close, optimum, solved, staged
 
 RNG = np.random.default_rng(0)
 HOURS = np.arange(64) / 64
@@ -166,7 +166,7 @@ def test_each_member_of_a_batch_is_tested_and_flagged_alone():
         return result.solution.x[1], result
 
     designs = np.stack([CENTRED, with_clock(*CLOCKS[0]), CENTRED])
-    batch = jax.jit(jax.vmap(jax.jacfwd(fit, has_aux=True), (None, 0, 0)))
+    batch = staged(jax.vmap(jax.jacfwd(fit, has_aux=True), (None, 0, 0)))
     slopes, results = batch(1.0, designs, np.stack([LABELS, LABELS, SEPARABLE]))
     assert results.converged.all()
     assert results.no_minimiser.tolist() == [False, False, True]
@@ -189,6 +189,7 @@ def test_equations_that_nearly_agree_both_hold():
     )
 
 
+@pytest.mark.long
 def test_a_run_that_stops_early_says_why():
     steps = np.linspace(0, 6, 400, dtype="float32")
     penalty = prox.L1(1e4).of(lambda x: jnp.diff(x, 3))
@@ -196,6 +197,7 @@ def test_a_run_that_stops_early_says_why():
         mg.solve(mg.Problem(f=smooth.LeastSquares(1, np.sin(steps)), p=penalty), tol=7e-6)
 
 
+@pytest.mark.usefixtures("cpu_route")
 def test_heavy_second_differences_in_float32():
     b, x = (
         (np.sin(np.arange(1000) / 200) + np.cos(np.arange(1000) ** 2.0) / 3).astype("float32"),
@@ -215,6 +217,7 @@ def test_raw_data_agrees_with_a_referee(family, dtype):
     assert {outcome for outcome, *_ in runs} <= set(RIGHT)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", ["heavy_slack", "parallel_rows"])
 def test_ill_conditioned_derivatives_agree_with_a_referee(family):
     runs = judged(functools.partial(of_raw_data, family, np.float64), range(12), "jit")

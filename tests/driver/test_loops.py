@@ -14,7 +14,7 @@ from mgadmm_jax.base.fingerprint import equations
 from mgadmm_jax.driver import prepared, repeats, solve
 from mgadmm_jax.models import QP, Conic, quadratic_program
 
-from ..support import close, compilations, solved
+from ..support import close, compilations, solved, staged
 
 RNG = np.random.default_rng(0)
 P, A = np.array([[2.0, 0.5, 0], [0.5, 1, 0], [0, 0, 3]]), RNG.normal(size=(4, 3))
@@ -41,6 +41,7 @@ def settled(build):
     return result
 
 
+@pytest.mark.usefixtures("cpu_route")
 @pytest.mark.parametrize("stored", [np.array, scipy.sparse.csc_matrix])
 def test_a_loop_reads_and_factorises_once_and_sees_a_change_in_place(stored, monkeypatch):
     plans = counted(monkeypatch, prepared, "_plan")
@@ -59,6 +60,7 @@ def test_a_loop_reads_and_factorises_once_and_sees_a_change_in_place(stored, mon
         mg.solve(QP(own, COSTS[5], rows, -ONES, ONES), init=result)
 
 
+@pytest.mark.usefixtures("cpu_route")
 @pytest.mark.parametrize(("array", "tol"), [(np.float64, 1e-5), (jnp.float32, 1e-3)])
 @pytest.mark.parametrize(
     "model",
@@ -105,6 +107,7 @@ def test_a_loop_still_names_bad_vectors_and_follows_new_equations():
         mg.solve(QP(P, q, A, ONES - 1e-3, ONES), init=start)
 
 
+@pytest.mark.usefixtures("cpu_route")
 def test_a_loops_program_polishes_its_warm_starts_early(monkeypatch):
     controller, found = on_inputs(12), []
     usual = counted(monkeypatch, solve, "solve_plainly")
@@ -120,6 +123,7 @@ def test_a_loops_program_polishes_its_warm_starts_early(monkeypatch):
     assert np.median([result.iterations for result in found[3:]]) < 30
 
 
+@pytest.mark.usefixtures("cpu_route")
 def test_a_long_loop_compiles_one_program(monkeypatch):
     monkeypatch.setattr(repeats, "LONG_LOOP", 6)
     rows = RNG.normal(size=(7, 3))
@@ -149,13 +153,15 @@ def test_a_scan_finds_equations_in_traced_bounds_and_recovers_from_a_poor_sigma(
 
     first = solved(QP(controller.P, np.zeros(40), controller.A, controller.l, controller.u))
     first = jax.tree.map(lambda leaf: 1e4 * leaf if leaf is first.sigma else leaf, first)
-    states, found, iterations = jax.lax.scan(step, (np.ones(4), first), controller.noise)[1]
+    loop = staged(lambda first: jax.lax.scan(step, (np.ones(4), first), controller.noise)[1])
+    states, found, iterations = loop(first)
     for state, x in zip(np.array(states), found, strict=True):
         q, l, u = controller.vectors(state)
         close(x, exact(controller.P, q, controller.A, l, u), 1e-6)
     assert iterations.max() < 300
 
 
+@pytest.mark.usefixtures("cpu_route")
 @pytest.mark.parametrize(("traced", "expected"), [(False, 0), (True, 1)])
 def test_a_traced_program_leaves_out_the_set_up_of_concrete_matrices(traced, expected):
     def solution(q, b, own):
@@ -177,5 +183,5 @@ def test_a_member_with_nan_harms_no_shared_matrixs_gradient():
         x = exact(own, COSTS[0], rows, -1e9 * ONES, ONES / 9)
         return x[0] + x @ own @ x / 2 + COSTS[0] @ x
 
-    slopes = jax.grad(loss)((P, A), np.array([ONES / 9, ONES * np.nan]))
+    slopes = staged(jax.grad(loss))((P, A), np.array([ONES / 9, ONES * np.nan]))
     close(np.trace(slopes[0]) + slopes[1].sum(), (by_daqp(1e-5) - by_daqp(-1e-5)) / 2e-5, 1e-4)

@@ -19,8 +19,8 @@ from ..support import (
     MODELS,
     SMALL_QP,
     changed,
-    close,
     compilations,
+    long_unless,
     solve_quietly,
     solved,
 )
@@ -37,6 +37,7 @@ def test_the_plain_method_has_no_helper():
     assert not planned(SMALL_QP, method=mg.MGADMM.plain())
 
 
+@pytest.mark.usefixtures("cpu_route")
 def test_anderson_is_there_only_where_it_saves_time():
     assert "Anderson" in planned(mg.models.NearestCorrelation(generators.invalid_correlation(80)))
     assert "Anderson" not in planned(SMALL_QP, Call.BATCH)
@@ -53,7 +54,7 @@ def test_the_search_for_a_certificate_is_compiled_when_it_is_first_needed():
     assert seen
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", long_unless(MODELS, "QP"))
 def test_a_warm_start_compiles_only_its_own_reading(name):
     first = solved(MODELS[name], compile=True)
     with compilations() as seen:
@@ -62,6 +63,7 @@ def test_a_warm_start_compiles_only_its_own_reading(name):
     assert seen in ([], ["jit(first_run)"])
 
 
+@pytest.mark.usefixtures("cpu_route")
 def test_a_stride_has_a_static_length():
     found = equations(jax.make_jaxpr(mg.solve)(MODELS["SDP"]).jaxpr)
     runs = [eqn.params for eqn in found if eqn.primitive.name == "scan"]
@@ -69,15 +71,6 @@ def test_a_stride_has_a_static_length():
         run for run in runs if any(e.params.get("name") == "x_update" for e in run["jaxpr"].eqns)
     ]
     assert [run["length"] for run in steps] == [device.CPU.check_every - 1]
-
-
-def test_an_accelerators_profile_gives_the_same_answer_without_the_host():
-    model = generators.smoothing_qp(1500)
-    expected = solved(model).objective
-    assert "callback" in str(jax.make_jaxpr(lambda: mg.solve(model))())
-    with device.assuming(device.ACCELERATOR):
-        assert "callback" not in str(jax.make_jaxpr(lambda: mg.solve(model))())
-        close(solved(model).objective, expected)
 
 
 @pytest.mark.parametrize("compile", [False, True])

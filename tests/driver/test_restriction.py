@@ -11,6 +11,7 @@ from mgadmm_jax.driver import plain, restriction
 
 from ..support import close, solve_quietly, solved
 
+pytestmark = pytest.mark.usefixtures("cpu_route")
 MODEL = generators.penalized_qp(120, 400, hinge=True)
 MODEL = dataclasses.replace(MODEL, d=MODEL.c - 15)
 

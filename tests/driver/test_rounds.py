@@ -10,18 +10,22 @@ import pytest
 import mgadmm_jax as mg
 from benchmarks import generators
 
-from ..support import close
+from ..support import close, staged
 
 pytestmark = pytest.mark.usefixtures("x64")
 COUNT, N, M = 70, 6, 20
 
 
-@functools.partial(jax.jit, static_argnames="axis")
-def solve_all(P, q, A, l, u, axis, tol=1e-8, max_iter=100_000):
-    def one(*data):
+@functools.cache
+def program(axis):
+    def one(tol, max_iter, *data):
         return mg.solve(mg.models.QP(*data), tol=tol, max_iter=max_iter)
 
-    return jax.vmap(one, (axis, 0, axis, 0, 0))(P, q, A, l, u)
+    return staged(jax.vmap(one, (None, None, axis, 0, axis, 0, 0)))
+
+
+def solve_all(P, q, A, l, u, axis, tol=1e-8, max_iter=100_000):
+    return program(axis)(tol, max_iter, P, q, A, l, u)
 
 
 def awkward_batch(rank, axis):
@@ -82,7 +86,7 @@ def test_a_batch_of_lassos_is_finished_too():
     def lasso(b):
         return mg.solve(mg.Problem(f=mg.smooth.LeastSquares(F, b), p=mg.prox.L1(1.5)), tol=1e-10)
 
-    batch = jax.jit(jax.vmap(lasso))(targets)
+    batch = staged(jax.vmap(lasso))(targets)
     x = np.asarray(batch.solution.x)
     slopes = (targets - x @ F.T) @ F
     close(slopes, np.where(x == 0, slopes.clip(-1.5, 1.5), 1.5 * np.sign(x)), 1e-7)

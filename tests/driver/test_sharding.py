@@ -12,6 +12,7 @@ from benchmarks import generators
 from ..support import close, solved
 from .sharded import COLUMNS, ROWS
 
+pytestmark = pytest.mark.long
 MODEL = generators.penalized_qp(ROWS, COLUMNS, hinge=True)
 
 

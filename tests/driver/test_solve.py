@@ -74,6 +74,7 @@ def test_a_warm_start_from_a_failed_run_or_another_shape():
         mg.solve(SMALL_QP, init=mg.models.QPSolution(x=np.zeros(3)))
 
 
+@pytest.mark.usefixtures("cpu_route")
 def test_new_values_never_recompile():
     solved(SMALL_QP, method=mg.MGADMM(rho=1.5, sigma=1.0), compile=True)
     slow = solved(
@@ -102,6 +103,7 @@ def test_a_time_limit_needs_no_other_program():
     assert not seen
 
 
+@pytest.mark.usefixtures("cpu_route")
 def test_threads_get_the_same_answers_from_the_shared_sparse_factors():
     models = [generators.smoothing_qp(300, seed) for seed in range(8)]
     alone = [solved(model).objective for model in models]

@@ -1,7 +1,6 @@
-"""solve under jit, vmap, grad and jvp, and lowered for a GPU."""
+"""solve under jit, vmap, grad and jvp."""
 
 import dataclasses
-import re
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ import mgadmm_jax as mg
 from benchmarks import generators
 from mgadmm_jax.base.fingerprint import equations
 
-from ..support import MODELS, SMALL_QP, changed, close, member, solved
+from ..support import MODELS, SMALL_QP, changed, close, long_unless, member, solved, staged
 
 pytestmark = pytest.mark.usefixtures("x64")
 H = SMALL_QP.A
@@ -53,9 +52,11 @@ def reading(t, name):
     return result.objective + part @ np.cos(np.arange(part.size)), (result.status, result.objective)
 
 
-@pytest.mark.parametrize("name", VARIED)
+@pytest.mark.parametrize(
+    "name", long_unless(VARIED, "Problem", "QP", "InverseCovariance", "RobustPCA")
+)
 def test_a_batch_of_gradients_matches_central_differences_beside_a_nan_member(name):
-    batch = jax.jit(jax.vmap(lambda t: jax.value_and_grad(reading, has_aux=True)(t, name)))
+    batch = staged(jax.vmap(lambda t: jax.value_and_grad(reading, has_aux=True)(t, name)))
     (values, (status, objectives)), slopes = batch(np.array([0, 1e-5, -1e-5, np.nan]))
     assert status.tolist() == [mg.Status.SOLVED] * 3 + [mg.Status.INVALID_INPUT]
     close(slopes[0], (values[1] - values[2]) / 2e-5, 1e-4)
@@ -68,7 +69,7 @@ def test_forward_and_reverse_jacobians_with_redundant_constraints():
     def projected(q):
         return mg.solve(mg.models.QP(np.eye(2), q, np.ones((2, 2)), 1.0, 1.0), tol=1e-10).solution.x
 
-    both = jax.jit(lambda q: (jax.jacfwd(projected)(q), jax.jacrev(projected)(q)))
+    both = staged(lambda q: (jax.jacfwd(projected)(q), jax.jacrev(projected)(q)))
     for jacobian in both(np.array([0.3, -0.2])):
         close(jacobian, [[-0.5, 0.5], [0.5, -0.5]], 1e-7)
 
@@ -84,7 +85,7 @@ def test_an_infeasible_member_can_be_masked_out_of_a_gradient():
         x, status = jax.vmap(one)(np.array([0.0, 3.0]))
         return jnp.where(mask, x, 0).sum(), status
 
-    gradient = jax.jit(jax.grad(loss, has_aux=True))
+    gradient = staged(jax.grad(loss, has_aux=True))
     masked, status = gradient(np.array([-1.0]), np.array([True, False]))
     assert status.tolist() == [mg.Status.SOLVED, mg.Status.PRIMAL_INFEASIBLE]
     close(masked, [-1.0])
@@ -102,7 +103,7 @@ def test_nested_vmap_over_data_and_warm_starts():
     def one(q, init):
         return mg.solve(changed("QP", q=q), init=init)
 
-    batch = jax.vmap(jax.vmap(one, (None, 0)), (0, None))(costs, starts)
+    batch = staged(jax.vmap(jax.vmap(one, (None, 0)), (0, None)))(costs, starts)
     assert batch.iterations[0, 0] < batch.iterations[0, 1]
     for index, q in enumerate(costs):
         close(member(batch, index).objective, [solved(changed("QP", q=q)).objective] * 2)
@@ -120,25 +121,10 @@ def test_a_batch_shares_its_factorisation_and_keeps_periodic_work_periodic():
     assert all(condition.shape == () for condition in loops)
 
 
-@pytest.mark.parametrize("name", VARIED)
-def test_lowering_for_cuda_has_no_callback_and_no_tf32(name):
-    with jax.enable_x64(False):
-        solve = jax.jit(lambda t: mg.solve(moved(name, t)))
-        text = jax.export.export(solve, platforms=["cuda"])(np.float32(0)).mlir_module()
-    assert "stablehlo.while" in text
-    assert not re.search(r"custom_call @\w*callback", text)
-    # The programs that solve defines come after main, which holds this test's own products.
-    products = re.findall(
-        r"stablehlo.dot_general.*", text[text.index("func.func private @_solve") :]
-    )
-    assert products
-    assert all("HIGHEST" in line for line in products)
-
-
 def test_under_jit_with_x64_off_everything_is_float32():
     with jax.enable_x64(False):
         model = dataclasses.replace(MODELS["Problem"], p=mg.prox.L1(0.5))
-        result = jax.jit(mg.solve)(dataclasses.replace(model, f=mg.smooth.Function(model.f)))
+        result = staged(mg.solve)(dataclasses.replace(model, f=mg.smooth.Function(model.f)))
     assert result.converged
     assert result.solution.x.dtype == np.float32
     close(result.objective, solved(model).objective, 1e-4)
@@ -150,7 +136,8 @@ def test_the_gradient_of_a_jitted_batch_without_constraints():
     def x(q):
         return mg.solve(mg.models.Conic(2 * np.eye(3), q, np.zeros((0, 3)), [], {})).solution.x
 
-    close(jax.grad(lambda costs: jax.jit(jax.vmap(x))(costs).sum())(np.ones((5, 3))), -0.5)
+    gradient = jax.grad(lambda costs: jax.jit(jax.vmap(x))(costs).sum())
+    close(staged(gradient)(np.ones((5, 3))), -0.5)
 
 
 def test_an_empty_batch_gives_empty_results_and_gradients():
@@ -162,6 +149,7 @@ def test_an_empty_batch_gives_empty_results_and_gradients():
     assert jax.vmap(jax.grad(lambda q: x(q).sum()))(empty).shape == (0, 2)
 
 
+@pytest.mark.long
 def test_an_exported_solve_returns_its_result():
     solve = jax.jit(lambda q: mg.solve(mg.models.QP(np.eye(2), q, np.eye(2), 0, 1)))
     q = np.float32([-0.5, -3])

@@ -36,6 +36,7 @@ def test_check_estimator_on_the_graphical_lasso():
         assert sum(check["status"] == "passed" for check in check_estimator(estimator)) > 35
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_check_estimator_on_robust_pca():
     assert sum(check["status"] == "passed" for check in check_estimator(RobustPCA())) > 35
@@ -113,6 +114,7 @@ def test_failures_are_reported_in_scikit_learns_way():
         GraphicalLasso(covariance="precomputed").fit(1.5 * np.eye(5) - 0.5)
 
 
+@pytest.mark.long
 def test_robust_pca_scores_beside_a_feature_that_is_always_zero():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(30, 2)) @ rng.normal(size=(2, 40)) * (np.arange(40) != 1)
@@ -135,6 +137,7 @@ def test_a_column_may_be_constant_in_one_fold():
     ).all()
 
 
+@pytest.mark.long
 def test_a_mask_is_a_gap_or_is_refused():
     X = np.outer(np.arange(1.0, 13), [1, 2, 1, -1, 2, 1, 1, 2.0])
     masked = np.ma.masked_equal(np.where(np.eye(12, 8), -99, X), -99)

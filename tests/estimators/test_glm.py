@@ -40,6 +40,7 @@ def assert_same_fit(ours, theirs, tol=1e-5):
     close(np.append(ours.coef_, ours.intercept_), np.append(theirs.coef_, theirs.intercept_), tol)
 
 
+@pytest.mark.usefixtures("cpu_route")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize(
     "estimator",

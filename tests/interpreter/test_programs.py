@@ -13,9 +13,18 @@ import mgadmm_jax as mg
 from benchmarks import composite_cases, generators
 from mgadmm_jax.interpreter import programs
 
-from ..support import MODELS, SMALL_QP, changed, close, compilations, solve_quietly, solved
+from ..support import (
+    MODELS,
+    SMALL_QP,
+    changed,
+    close,
+    compilations,
+    long_unless,
+    solve_quietly,
+    solved,
+)
 
-pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="a GPU always compiles")
+pytestmark = pytest.mark.usefixtures("cpu_route")
 RNG = np.random.default_rng(0)
 COUNTS, DESIGN = RNG.poisson(3, 50), RNG.uniform(0, [1, 100, 1e4], (50, 3))
 PROBLEMS = {
@@ -42,7 +51,7 @@ def no_programs():
     programs.CACHE.clear()
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", long_unless(PROBLEMS, "QP", "warmed up in float32", "infeasible"))
 def test_both_ways_give_one_answer(name):
     with compilations() as seen:
         interpreted = solve_quietly(PROBLEMS[name], compile=False)
@@ -60,7 +69,7 @@ def test_both_ways_give_one_answer(name):
         close(interpreted.objective, compiled.objective, 1e-4)
 
 
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", long_unless(MODELS, "QP", "RobustPCA"))
 def test_both_ways_take_the_same_steps(name):
     method = mg.MGADMM(accelerate=False)  # Extrapolation magnifies differences in rounding.
     both = [
@@ -119,11 +128,13 @@ def test_a_function_without_a_rule_is_compiled():
 @pytest.mark.parametrize("compile", [False, True])
 def test_the_cache_lets_old_programs_go(compile, monkeypatch):
     monkeypatch.setattr(programs, "CACHE_WEIGHT", 1.0)
+    gc.freeze()  # A collection then passes over only what this test makes.
     programs.Runner(np.ones(1), compile=compile)(jnp.sin)
     first = weakref.ref(*programs.CACHE._programs.values())
     for size in range(2, 20):
         programs.Runner(np.ones(size), compile=compile)(jnp.sin)
     gc.collect()
+    gc.unfreeze()
     assert first() is None
 
 

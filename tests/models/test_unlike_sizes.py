@@ -12,7 +12,7 @@ from benchmarks.hard_models import HARD_FAMILIES
 from benchmarks.suites.reliability import refereed
 from mgadmm_jax.models import QP, Conic, InverseCovariance, NearestCorrelation, PenalizedQP
 
-from ..support import close, solve_quietly, solved
+from ..support import close, solve_quietly, solved, staged
 
 # max x with x <= 2 and (1e-4 x)^2 <= t <= 1e-8.
 SMALL_SQUARE = Conic(
@@ -43,8 +43,8 @@ def test_a_small_square_binds_under_jit_and_vmap():
         return result.converged, result.objective
 
     costs = np.outer([1, 3], SMALL_SQUARE.q)
-    assert np.allclose(jax.jit(objective)(costs[0]), [1, -1], atol=1e-4)
-    assert np.allclose(jax.jit(jax.vmap(objective))(costs), [[1, 1], [-1, -3]], atol=1e-4)
+    assert np.allclose(staged(objective)(costs[0]), [1, -1], atol=1e-4)
+    assert np.allclose(staged(jax.vmap(objective))(costs), [[1, 1], [-1, -3]], atol=1e-4)
 
 
 def test_verify_judges_a_cone_at_its_own_scale():
@@ -94,6 +94,7 @@ def test_a_fill_value_goes_to_the_sparse_part():
     assert mg.verify(model, result).ok
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", [None, mg.MGADMM(polish=False)], ids=["default", "unpolished"])
 def test_a_long_chain_is_right_or_not_called_solved(method):
     steps = np.arange(10_000)

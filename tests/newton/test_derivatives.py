@@ -11,7 +11,7 @@ from benchmarks import checker, generators
 from benchmarks.peers.batched import Batch
 from mgadmm_jax.base.fingerprint import equations
 
-from ..support import SMALL_QP, close
+from ..support import SMALL_QP, close, long, long_unless, staged
 
 pytestmark = pytest.mark.usefixtures("x64")
 RNG = np.random.default_rng(0)
@@ -32,19 +32,19 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", long_unless(PROBLEMS, "QP"))
 def test_second_derivatives_match_differences_of_the_first(name):
     def reading(t):
         x = mg.solve(PROBLEMS[name](t), tol=1e-11).solution.x
         return x @ np.cos(np.arange(x.size))
 
-    derivatives = jax.jit(jax.value_and_grad(jax.grad(reading)))
+    derivatives = staged(jax.value_and_grad(jax.grad(reading)))
     (below, _), (_, second), (above, _) = (derivatives(0.5 + h) for h in (-1e-4, 0, 1e-4))
     assert abs(second) > 1e-3
     close(second, (above - below) / 2e-4, 1e-4)
 
 
-@pytest.mark.parametrize(("dtype", "tol"), [(np.float64, 1e-6), (np.float32, 1e-2)])
+@pytest.mark.parametrize(("dtype", "tol"), [long(np.float64, 1e-6), (np.float32, 1e-2)])
 def test_a_batch_of_gradients_is_that_of_the_active_constraints(dtype, tol):
     qp = generators.layer_batch(50, 8, 12)
     data = Batch(qp.P, qp.q, qp.A, qp.u)
@@ -52,7 +52,7 @@ def test_a_batch_of_gradients_is_that_of_the_active_constraints(dtype, tol):
     def one(P, q, A, u):
         return mg.solve(mg.models.QP(P, q, A, None, u), tol=1e-5).solution.x
 
-    gradient = jax.jit(jax.grad(lambda *data: (jax.vmap(one)(*data) ** 2).sum(), 1))
+    gradient = staged(jax.grad(lambda *data: (jax.vmap(one)(*data) ** 2).sum(), 1))
     exact = np.array([daqp.solve(*member, primal_tol=1e-10)[0] for member in data.members()])
     found = gradient(*(part.astype(dtype) for part in data[:4]))
     assert found.dtype == dtype
@@ -65,7 +65,7 @@ def test_a_vertex_with_more_active_rows_than_variables_in_both_modes():
     def vertex(corner):
         return mg.solve(mg.models.QP(None, [-1.0, -2], A, None, A @ corner), tol=1e-10).solution.x
 
-    both = jax.jit(lambda corner: (jax.jacfwd(vertex)(corner), jax.jacrev(vertex)(corner)))
+    both = staged(lambda corner: (jax.jacfwd(vertex)(corner), jax.jacrev(vertex)(corner)))
     for jacobian in both(np.array([1.0, 2])):
         close(jacobian, np.eye(2), 1e-6)
 
@@ -79,7 +79,7 @@ def test_a_piecewise_linear_problem_needs_no_krylov_basis():
 
 
 @pytest.mark.parametrize(
-    ("dtype", "penalty"), [(np.float64, 1e7), (np.float64, 1e12), (np.float32, 100)]
+    ("dtype", "penalty"), [long(np.float64, 1e7), (np.float64, 1e12), long(np.float32, 100)]
 )
 def test_a_heavy_slack_in_both_modes(dtype, penalty):
     """Below h = -1 the input rests on its bound, and the slack takes up the rest."""
@@ -90,7 +90,7 @@ def test_a_heavy_slack_in_both_modes(dtype, penalty):
             mg.models.QP(*(np.array(part, dtype) for part in data), jnp.stack([h, 1]))
         ).solution.x
 
-    for slopes in jax.jit(lambda h: (jax.jacfwd(control)(h), jax.jacrev(control)(h)))(dtype(-2)):
+    for slopes in staged(lambda h: (jax.jacfwd(control)(h), jax.jacrev(control)(h)))(dtype(-2)):
         close(slopes, [0, -1], 1e-2 if dtype == np.float32 else 1e-5)
 
 
@@ -100,7 +100,7 @@ def test_nearly_parallel_rows_give_the_right_derivative_or_nan():
         b = A @ np.array([0.2, 0.3, 0.5])
         return mg.solve(mg.models.QP(np.eye(3), q, A, b, b), tol=1e-10, max_iter=2000).solution.x[2]
 
-    gradient, q = jax.jit(jax.grad(last)), np.array([1.0, -1, 0.5])
+    gradient, q = staged(jax.grad(last)), np.array([1.0, -1, 0.5])
     close(gradient(q, 1e-4), np.zeros(3), 1e-5)
     for gap in (1e-5, 1e-6, 1e-7):
         assert not np.any(abs(gradient(q, gap)) > 1e-3)
@@ -117,12 +117,13 @@ def test_the_objective_has_a_derivative_where_x_is_not_unique():
         return solution(data).objective
 
     data = np.array([2.0, 3.0])
-    for slopes in jax.jit(lambda data: (jax.jacfwd(objective)(data), jax.grad(objective)(data)))(
+    for slopes in staged(lambda data: (jax.jacfwd(objective)(data), jax.grad(objective)(data)))(
         data
     ):
         close(slopes, [3, 2], 1e-5)
 
 
+@pytest.mark.long
 def test_a_likelihood_on_raw_columns_beside_a_ball():
     F = np.column_stack([np.ones(20), H[:, :3] * [1e3, 1, 1e-2] + [5e3, 0, 1]])
     counts = RNG.poisson(5, 20)
@@ -134,7 +135,7 @@ def test_a_likelihood_on_raw_columns_beside_a_ball():
         )
         return (F @ mg.solve(problem, tol=1e-10).solution.x)[0]
 
-    both = jax.jit(jax.value_and_grad(reading))
+    both = staged(jax.value_and_grad(reading))
     (below, _), (_, slope), (above, _) = (both(0.01 + h) for h in (-1e-6, 0, 1e-6))
     close(slope, (above - below) / 2e-6, 1e-4)
 
@@ -152,6 +153,6 @@ def test_a_heavy_linear_slack_does_not_drown_the_curvature_in_float32():
         return mg.solve(mg.models.QP(P, q, A, *bounds)).solution.x[:2]
 
     squares = np.sum(rows**2, axis=1)
-    slopes = jax.jit(jax.vmap(jax.jacfwd(control)))(squares / 2, rows, prices)
+    slopes = staged(jax.vmap(jax.jacfwd(control)))(squares / 2, rows, prices)
     errors = np.max(abs(slopes * squares[:, None] - rows), axis=1) / np.sqrt(squares)
     assert not np.any(errors > 0.05) and np.mean(errors <= 0.05) > 0.9

@@ -7,7 +7,7 @@ import scipy.optimize
 import mgadmm_jax as mg
 from benchmarks import checker, datasets, generators
 
-from ..support import close, optimum, solved
+from ..support import close, optimum, solved, staged
 
 
 @pytest.mark.parametrize("curve", [np.square, np.sqrt], ids=["parabola", "concave"])
@@ -23,6 +23,7 @@ def test_a_convex_fit_along_a_chain(curve):
     assert 0 < result.finishing_steps < 100
 
 
+@pytest.mark.usefixtures("cpu_route")
 @pytest.mark.parametrize("name", ["YAO", "LISWET9", "POWELL20"])
 def test_chains_of_the_public_set(name):
     model, constant = datasets.maros_meszaros(name)
@@ -43,12 +44,14 @@ def test_an_l1_term_of_the_rows_under_jit():
     rng, x = np.random.default_rng(0), cp.Variable(30)
     A, c = rng.normal(size=(90, 30)) * np.logspace(0, 2, 30) + 50, rng.normal(size=90)
     problem = mg.Problem(p=mg.prox.Box(-0.01, 0.02), A=A, q=mg.prox.L1(2.0), B=-3.0, c=c)
-    result = jax.jit(lambda: mg.solve(problem, tol=1e-9))()
+    result = staged(lambda: mg.solve(problem, tol=1e-9))()
     close(result.objective, optimum(2 * cp.norm1(A @ x - c) / 3, x >= -0.01, x <= 0.02), 1e-7)
     assert result.converged
     assert 3 < result.finishing_steps < 100
 
 
+@pytest.mark.usefixtures("cpu_route")
+@pytest.mark.long
 @pytest.mark.usefixtures("x64")
 def test_a_sparse_lp_takes_as_few_steps_under_vmap_as_under_jit():
     model, constant = datasets.quadratic_program("netlib", "scagr25")
@@ -57,9 +60,9 @@ def test_a_sparse_lp_takes_as_few_steps_under_vmap_as_under_jit():
     def solve(factor):
         return mg.solve(mg.models.QP(None, factor * model.q, model.A, model.l, model.u))
 
-    batch = jax.jit(jax.vmap(solve))(np.array([1.0, 2.0]))
+    batch = staged(jax.vmap(solve))(np.array([1.0, 2.0]))
     close(batch.objective, [published, 2 * published])
     assert batch.converged.all()
-    alone = jax.jit(solve)(1.0)
+    alone = staged(solve)(1.0)
     assert np.all(batch.iterations <= 3 * alone.iterations)
     assert np.all(batch.finishing_steps <= alone.finishing_steps + 3)

@@ -11,7 +11,7 @@ from mgadmm_jax.prox.cones import DualCone, PackedPSDCone, SecondOrderCone
 from mgadmm_jax.prox.exponential import ExponentialCone
 from mgadmm_jax.prox.power import PowerCone
 
-from ..support import close, solved
+from ..support import close, solved, staged
 
 pytestmark = pytest.mark.usefixtures("x64")
 # min t, where t is the given row of A x + s = b: the cones, A, b(a), and the optimum.
@@ -36,7 +36,7 @@ def test_a_plain_call(name):
 
 def test_each_member_of_a_batch_has_its_own_scale():
     sizes = np.array([1.0, 1e2, 1e4])
-    batch = jax.jit(jax.vmap(lambda a: mg.solve(far_out("square", a), max_iter=1000)))(sizes)
+    batch = staged(jax.vmap(lambda a: mg.solve(far_out("square", a), max_iter=1000)))(sizes)
     assert batch.converged.all()
     np.testing.assert_allclose(batch.objective, sizes**2, rtol=1e-4)
 

@@ -1,4 +1,3 @@
-import jax
 import numpy as np
 import pytest
 import scipy.optimize
@@ -6,7 +5,7 @@ import scipy.optimize
 import mgadmm_jax as mg
 from benchmarks import checker, generators
 
-from ..support import close, solve_quietly, solved
+from ..support import close, solve_quietly, solved, staged
 
 
 def tall_lp():
@@ -28,7 +27,7 @@ def test_a_tall_penalized_qp_needs_few_factorisations(hinge):
 @pytest.mark.usefixtures("x64")
 def test_a_tall_lp_under_jit():
     q, A, lower, upper = tall_lp()
-    result = jax.jit(lambda q: mg.solve(mg.models.QP(np.zeros((260, 260)), q, A, lower, upper)))(q)
+    result = staged(lambda q: mg.solve(mg.models.QP(np.zeros((260, 260)), q, A, lower, upper)))(q)
     exact = scipy.optimize.linprog(q, np.vstack([A, -A]), [*upper, *-lower], bounds=(None, None))
     assert result.converged
     close(result.objective, exact.fun)

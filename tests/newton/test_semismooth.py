@@ -13,7 +13,7 @@ import mgadmm_jax as mg
 from mgadmm_jax import prox
 from mgadmm_jax.__main__ import claim_counts
 
-from ..support import close, optimum, solved
+from ..support import close, long_unless, optimum, solved, staged
 
 pytestmark = pytest.mark.usefixtures("general_method")
 
@@ -72,9 +72,9 @@ def test_a_plain_call_jit_and_vmap_all_finish():
     def fit(weight):
         return mg.solve(mg.Problem(f=poisson, p=prox.L1(weight * (np.arange(11) > 0))))
 
-    batch = jax.jit(jax.vmap(fit))(np.array([9.0, 0.5]))
+    batch = staged(jax.vmap(fit))(np.array([9.0, 0.5]))
     members = [jax.tree.map(lambda part, k=k: part[k], batch) for k in range(2)]
-    for result, weight in zip((fit(9.0), jax.jit(fit)(9.0), *members), (9, 9, 9, 0.5), strict=True):
+    for result, weight in zip((fit(9.0), staged(fit)(9.0), *members), (9, 9, 9, 0.5), strict=True):
         assert_quick(result)
         close(result.objective, poisson_optimum(lambda w, k=weight: k * cp.norm1(w)), 1e-6)
 
@@ -174,7 +174,7 @@ def test_a_variable_on_each_side_of_the_constraint():
     close(result.objective, optimum(fit + cp.norm1(x) / 100, A @ x + B @ y == c, cp.norm(y) <= 1))
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", long_unless(range(3), 2))
 def test_a_guess_that_runs_far_off_is_not_taken(seed):
     """Early in an LP too few rows are held to fix x."""
     rng, x = np.random.default_rng(seed), cp.Variable(200)

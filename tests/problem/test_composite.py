@@ -1,7 +1,9 @@
 """Problems in one line: sums, compositions, trees and complex numbers, against Clarabel."""
 
+import contextlib
 import dataclasses
 import pickle
+from unittest import mock
 
 import cvxpy as cp
 import jax
@@ -15,8 +17,9 @@ from benchmarks import composite_cases
 from benchmarks.peers import composite as peers
 from benchmarks.suites.composite import error_of
 from mgadmm_jax import Problem, operators, prox, smooth
+from mgadmm_jax.driver.read import read_request
 
-from ..support import close, compilations, member, optimum, solve_quietly, solved
+from ..support import close, compilations, long, member, optimum, solve_quietly, solved, staged
 
 RNG = np.random.default_rng(0)
 F, B, H = RNG.normal(size=(12, 8)), 3 * RNG.normal(size=12), RNG.normal(size=(3, 8))
@@ -132,6 +135,59 @@ def test_the_answer_is_in_the_users_terms():
     assert abs(slopes).max() <= 1.5 + 1e-9 and at.z.min() >= 0
 
 
+@contextlib.contextmanager
+def without_copies():
+    """As where the x-step cannot be exact, which depends on the device."""
+    with mock.patch("mgadmm_jax.problem.composite.read.has_exact_step", lambda _: False):
+        yield
+
+
+TWO_LEAVES = Problem(
+    f={"u": FIT, "v": smooth.LeastSquares(1, H)},
+    p={"u": prox.L1(4.0), "v": prox.NonNegative()} + prox.L2Norm().of(lambda x: x["u"] - x["v"]),
+    x0={"u": np.zeros(8), "v": np.zeros((3, 8))},
+)
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [STATEMENTS["no closed form"][0], TWO_LEAVES, STATEMENTS["a complex lasso"][0]],
+    ids=["no closed form", "a tree", "complex"],
+)
+def test_a_result_means_the_same_whether_a_term_has_a_copy_or_not(problem):
+    copied = solved(problem, tol=1e-8)
+    with without_copies():
+        assert read_request(problem, None, None, None, None).inputs.model.roles.uncopied
+        kept = solved(problem, tol=1e-8)
+        assert mg.verify(problem, copied).ok
+        assert solved(problem, init=copied).iterations <= 3
+    assert jax.tree.structure(kept) == jax.tree.structure(copied)
+    assert mg.verify(problem, kept).ok
+    assert solved(problem, init=kept).iterations <= 3
+
+
+def test_so_do_a_certificate_and_a_result_stored_without_the_last_dual():
+    problem = Problem(f=FIT, p=prox.Box(1.0).of(jnp.diff) + prox.Box(0, 1))
+    with without_copies():
+        infeasible, result = solve_quietly(problem), solved(fused())
+        stored = dataclasses.replace(result.solution, duals=result.solution.duals[:1])
+        assert mg.verify(fused(), dataclasses.replace(result, solution=stored)).ok
+    assert "certificate proves" in mg.verify(problem, infeasible).message
+    close(solved(fused(), init=stored).objective, result.objective)
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_dual_of_a_term_without_a_copy_has_its_derivative():
+    def dual(scale):
+        problem = Problem(f=smooth.LeastSquares(F, scale * B), p=prox.NonNegative() + FUSION / 9)
+        return mg.solve(problem, tol=1e-11).solution.duals[1]
+
+    expected = (dual(1 + 1e-5) - dual(1 - 1e-5)) / 2e-5
+    with without_copies():
+        close(staged(jax.jacfwd(dual))(1.0).sum(), expected.sum(), 1e-4)
+    assert abs(expected.sum()) > 0.1
+
+
 def test_a_tree_comes_back_as_that_tree():
     result = solved(STATEMENTS["a tree"][0])
     assert jax.tree.map(np.shape, result.solution.x) == {"u": (3,), "v": ((2, 2), ())}
@@ -159,6 +215,7 @@ def test_complex_spectral_terms():
     close(nearest, Q * np.maximum(values, 0) @ Q.conj().T)
 
 
+@pytest.mark.usefixtures("cpu_route")
 def test_a_contradiction_between_terms_is_certified():
     rising = prox.Box(1.0).of(jnp.diff) + prox.Box(0, 1)
     problem = Problem(f=FIT, p=rising)
@@ -186,7 +243,7 @@ def test_new_values_compile_nothing():
 @pytest.mark.usefixtures("x64")
 def test_a_batch_with_a_negative_factor_in_it():
     weights = np.array([0.5, 3.0, -1.0])
-    batch = jax.jit(jax.vmap(lambda weight: mg.solve(fused(weight=weight))))(weights)
+    batch = staged(jax.vmap(lambda weight: mg.solve(fused(weight=weight))))(weights)
     assert batch.status[2] == mg.Status.INVALID_INPUT
     for index in range(2):
         close(member(batch, index).solution.x, solved(fused(weight=weights[index])).solution.x)
@@ -208,10 +265,10 @@ def denoised(t):
     "build",
     [
         lambda t: fused(weight=t),
-        lambda t: smoothed(300, t),
-        denoised,
-        lambda t: Problem(f=smooth.LeastSquares(FC, t * BC), p=prox.L1(6.0)),
-        lambda t: Problem(f=FIT, p=t * prox.Entropy() + prox.Poisson(2.0).of(abs(H))),
+        long(lambda t: smoothed(300, t)),
+        long(denoised),
+        long(lambda t: Problem(f=smooth.LeastSquares(FC, t * BC), p=prox.L1(6.0))),
+        long(lambda t: Problem(f=FIT, p=t * prox.Entropy() + prox.Poisson(2.0).of(abs(H)))),
     ],
     ids=["dense", "sparse", "grid", "complex", "logarithms"],
 )
@@ -220,7 +277,7 @@ def test_derivatives_match_differences(build):
         result = mg.solve(build(t), tol=1e-10)
         return jnp.sum(abs(result.solution.x) ** 2) + result.objective
 
-    both = jax.jit(jax.value_and_grad(loss))
+    both = staged(jax.value_and_grad(loss))
     close(both(1.3)[1], (both(1.3 + 1e-5)[0] - both(1.3 - 1e-5)[0]) / 2e-5, 1e-3)
 
 

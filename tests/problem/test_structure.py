@@ -13,7 +13,7 @@ from mgadmm_jax.base import device
 from mgadmm_jax.driver.read import read_request
 from mgadmm_jax.operators.probing import probed_matrix
 
-from ..support import close, solved
+from ..support import close, long, long_unless, solved, staged
 
 pytestmark = pytest.mark.usefixtures("x64", "general_method")
 RNG = np.random.default_rng(0)
@@ -53,6 +53,7 @@ ROUTES = {
 }
 
 
+@pytest.mark.usefixtures("cpu_route")
 @pytest.mark.parametrize("name", ROUTES)
 def test_the_step_inverts_the_subproblem(name):
     problem, kind = ROUTES[name]
@@ -71,6 +72,7 @@ def test_the_step_inverts_the_subproblem(name):
     close(round_trip(inputs, d), d, 1e-3 if kind == "sparse" else 1e-9)
 
 
+@pytest.mark.usefixtures("cpu_route")
 @pytest.mark.parametrize(
     "f",
     [lambda x: jnp.sum((x - SIGNAL) ** 2) / 2, smooth.Huber(1, SIGNAL, 9.0)],
@@ -132,9 +134,10 @@ def test_second_differences_in_float32():
     close(single.solution.x, double.solution.x, 1e-3)
 
 
+@pytest.mark.usefixtures("cpu_route")
 @pytest.mark.parametrize(
     ("penalty", "shape"),
-    [(prox.L1(9.0).of(jnp.diff), (650,)), (variation(np.ones((26, 25))), (26, 25))],
+    [(prox.L1(9.0).of(jnp.diff), (650,)), long(variation(np.ones((26, 25))), (26, 25))],
 )
 def test_a_dense_f_is_bounded_by_a_diagonal(penalty, shape):
     F = np.random.default_rng(0).normal(size=(200, 650))
@@ -145,9 +148,9 @@ def test_a_dense_f_is_bounded_by_a_diagonal(penalty, shape):
     close(solved(problem).objective, exact.objective)
 
 
-@pytest.mark.parametrize("name", ["a function", "an image"])
+@pytest.mark.parametrize("name", long_unless(["a function", "an image"], "a function"))
 def test_a_statement_passes_into_jit_and_lowers_for_cuda(name):
     problem = ROUTES[name][0]
-    close(jax.jit(mg.solve)(problem).objective, solved(problem).objective)
+    close(staged(mg.solve)(problem).objective, solved(problem).objective)
     exported = jax.export.export(jax.jit(lambda: mg.solve(problem).objective), platforms=["cuda"])
     assert "callback" not in exported().mlir_module()

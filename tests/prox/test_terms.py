@@ -7,7 +7,7 @@ from scipy.special import entr, xlogy
 
 from mgadmm_jax import prox
 
-from ..support import close, seeds
+from ..support import close, seeds, staged
 
 pytestmark = pytest.mark.usefixtures("x64")
 GROUPS, WEIGHTS = np.array([0, 0, 0, 3, -1, 1]), np.array([0.7, 0.0, 2.0, 0.4])
@@ -184,6 +184,37 @@ def test_small_singular_values_survive_the_gram_matrix():
     U, V = np.linalg.qr(rng.normal(size=(9, 3)))[0], np.linalg.qr(rng.normal(size=(3, 3)))[0]
     shrunk = prox.NuclearNorm(1e-9).prox(U * [1, 3e-9, 5e-10] @ V.T)
     close(shrunk, U * [1 - 1e-9, 2e-9, 0] @ V.T, 1e-13)
+
+
+@pytest.mark.parametrize("shape", [(7, 3), (3, 7)])
+@pytest.mark.parametrize("values", [[3, 1, 0.2], [2, 2, 1]], ids=["distinct", "repeated"])
+def test_two_derivatives_of_the_nuclear_norm(shape, values):
+    rng = np.random.default_rng(0)
+    U, V = (np.linalg.qr(rng.normal(size=(size, 3)))[0] for size in shape)
+    X, move = U * values @ V.T, rng.normal(size=shape)
+
+    def polar(X):
+        left, _, right = np.linalg.svd(X, full_matrices=False)
+        return left @ right
+
+    slope, bend = staged(lambda X: jax.jvp(jax.grad(prox.NuclearNorm()), (X,), (move,)))(X)
+    close(slope, U @ V.T, 1e-12)
+    close(bend, (polar(X + 1e-6 * move) - polar(X - 1e-6 * move)) / 2e-6, 1e-7)
+
+
+def test_the_nuclear_norm_has_a_subgradient_at_low_rank_and_is_nan_beside_nan():
+    X = np.outer([1.0, 2, 0, 2], [3.0, 0, 4])
+    value, slope = staged(jax.value_and_grad(prox.NuclearNorm()))(X)
+    close([value, np.vdot(slope, X), norm(slope, 2)], [15, 15, 1], 1e-12)
+    assert np.isnan(prox.NuclearNorm().value(np.where(X == 3, np.nan, X)))
+
+
+@pytest.mark.parametrize("shape", [(1000, 20), (20, 1000)])
+def test_the_nuclear_norm_allocates_no_square_of_the_long_side_on_a_gpu(shape):
+    term, batch = prox.NuclearNorm(), np.ones((3, *shape))
+    both = jax.jit(jax.vmap(lambda X: (term.value(X), jax.grad(term.value)(X))))
+    text = both.trace(batch).lower(lowering_platforms=("cuda",)).as_text()
+    assert "3x1000x20x" in text and "1000x1000x" not in text
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ import pytest
 
 import mgadmm_jax as mg
 
-from ..support import close, solve_quietly, solved
+from ..support import close, long, solve_quietly, solved
 from . import objects
 
 PICKLES = [Path(__file__).with_name(f"{commit}.pickle.gz") for commit in ("ffa34ac", "2e0a1a5")]
@@ -31,7 +31,7 @@ def stored(request):
     return opened(request.param)
 
 
-@pytest.mark.parametrize("path", PICKLES, ids=lambda path: path.name[:7])
+@pytest.mark.parametrize("path", [PICKLES[0], long(PICKLES[1])], ids=lambda path: path.name[:7])
 def test_the_pickles_open_before_the_package_is_imported(path):
     code = f"import gzip, pickle; print(pickle.load(gzip.open({str(path)!r}))['results']['QP'])"
     assert "SOLVED" in subprocess.check_output([sys.executable, "-c", code], text=True)

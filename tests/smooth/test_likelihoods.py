@@ -11,7 +11,7 @@ from sklearn.metrics import log_loss, mean_tweedie_deviance
 import mgadmm_jax as mg
 from mgadmm_jax import prox, smooth
 
-from ..support import close, solved
+from ..support import close, solved, staged
 
 pytestmark = pytest.mark.usefixtures("x64")
 RNG = np.random.default_rng(0)
@@ -83,7 +83,7 @@ def test_the_influence_of_each_weight_under_jit_even_at_zero():
 
     means = np.exp(F @ fit(1.0 * WEIGHTS))
     expected = np.linalg.solve(F.T * WEIGHTS * means @ F, F.T * (AMOUNTS - means))
-    close(jax.jit(jax.jacrev(fit))(1.0 * WEIGHTS), expected, 1e-4)
+    close(staged(jax.jacrev(fit))(1.0 * WEIGHTS), expected, 1e-4)
 
 
 def test_a_batch_of_labels():
@@ -91,7 +91,7 @@ def test_a_batch_of_labels():
         return mg.Problem(f=smooth.Multinomial(F, labels), p=prox.L1(), x_shape=(4, 3))
 
     labels = np.stack([LABELS, LABELS[::-1], LABELS + 1])
-    batch = jax.jit(jax.vmap(lambda own: mg.solve(problem(own))))(labels)
+    batch = staged(jax.vmap(lambda own: mg.solve(problem(own))))(labels)
     assert batch.status.tolist() == [mg.Status.SOLVED] * 2 + [mg.Status.INVALID_INPUT]
     close(batch.objective[1], solved(problem(labels[1])).objective)
 

@@ -11,6 +11,7 @@ from mgadmm_jax.estimators import GLMClassifier
 
 from ..support import close, optimum, solved
 
+pytestmark = pytest.mark.usefixtures("cpu_route")
 RNG = np.random.default_rng(0)
 F = glm_cases.correlated(RNG, 40, 600, 0.8)
 b = F[:, ::100] @ RNG.uniform(0, 2, 6) + RNG.normal(size=40)

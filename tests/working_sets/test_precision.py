@@ -9,6 +9,7 @@ from mgadmm_jax.working_sets.precision import sparse_precision
 
 from ..support import close, solve_quietly, solved
 
+pytestmark = pytest.mark.usefixtures("cpu_route")
 RNG = np.random.default_rng(0)
 SCALES = 10 ** RNG.uniform(-2, 2, 200)
 DATA = RNG.normal(size=(80, 200)) @ (np.eye(200) + 0.8 * np.eye(200, k=1)) + RNG.normal(

@@ -18,6 +18,7 @@ from mgadmm_jax.working_sets.design import Design
 
 from ..support import close, compilations, member, solve_quietly, solved
 
+pytestmark = pytest.mark.usefixtures("cpu_route")
 RNG = np.random.default_rng(0)
 F = np.ascontiguousarray(glm_cases.correlated(RNG, 60, 900, 0.9))
 b = F[:, ::100] @ RNG.normal(size=9) + RNG.normal(size=60)

@@ -1,0 +1,119 @@
+"""The choices that were made for a GPU without one, each with and without."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable
+from typing import Any, NamedTuple
+from unittest import mock
+
+import jax
+import numpy as np
+import scipy.sparse
+from jax.experimental import sparse as jax_sparse
+
+from mgadmm_jax.driver.plan import make_plan
+from mgadmm_jax.driver.read import read_request
+from mgadmm_jax.operators import Sparse
+
+from . import cases
+from .constants import measurement
+from .runner import Row, Run, accelerators_route, outcome_of
+
+PAIRS = 20  # of sparse products, in one timed call
+
+
+class Choice(NamedTuple):
+    """A stage of the iteration, a problem that gets it, and the patches that take it out."""
+
+    stage: str
+    case: Callable[..., cases.Case]
+    sizes: tuple[tuple[int, ...], tuple[int, ...]]  # full and quick
+    patches: dict[str, Any]
+
+
+def _none(*_: Any) -> None:
+    return None
+
+
+STAGES = {
+    "periodic_anderson": Choice(
+        "PeriodicAnderson",
+        cases.penalized_qp,
+        ((1000, 2000), (20, 40)),
+        {"plan.PeriodicAnderson.pays": _none},
+    ),
+    "unrolling": Choice(
+        "Unrolling",
+        cases.logistic_lasso,
+        ((2000, 6000), (40, 10)),
+        {"plan.Unrolling.of": _none, "admm_phase.branch_free": lambda form: form},
+    ),
+    "float32": Choice(
+        "Float32", cases.penalized_qp, ((4000, 6000), (20, 40)), {"plan.Float32.of": _none}
+    ),
+    "surrogate": Choice(
+        "Surrogate", cases.nearest_correlation, ((1000,), (64,)), {"plan.Surrogate.of": _none}
+    ),
+}
+
+
+def stage(name: str, wanted: bool, run: Run) -> Row:
+    choice = STAGES[name]
+    case = choice.case(*choice.sizes[run.quick])
+    model = case.on_device()
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(accelerators_route(**({"float32_from": 0} if run.quick else {})))
+        for target, replacement in {} if wanted else choice.patches.items():
+            stack.enter_context(mock.patch(f"mgadmm_jax.driver.{target}", replacement))
+        plan = jax.eval_shape(make_plan, read_request(model, None, None, None, None).inputs)
+        if wanted != (choice.stage in (type(own).__name__ for own in plan.stages.stages)):
+            raise RuntimeError(f"{choice.stage} is {'not ' * wanted}in the plan")
+        return cases.first_and_repeated(case, model, run)
+
+
+def triton(wanted: bool, run: Run) -> Row:
+    """XLA's own matrix products against cuBLAS's, in the float32 steps of a graphical lasso."""
+    os.environ["XLA_FLAGS"] = " ".join(
+        [os.environ.get("XLA_FLAGS", ""), f"--xla_gpu_enable_triton_gemm={str(wanted).lower()}"]
+    )
+    case = cases.graphical_lasso(130 if run.quick else 1500)
+    with accelerators_route():
+        return cases.first_and_repeated(case, case.on_device(), run)
+
+
+def _by_segment_sum(A: Sparse, x: Any, y: Any) -> tuple[Any, Any]:
+    return A.apply(x), A.adjoint(y)
+
+
+def _by_csr_matvec(A: Any, transposed: Any, x: Any, y: Any) -> tuple[Any, Any]:
+    return jax_sparse.csr_matvec(A, x), jax_sparse.csr_matvec(transposed, y)
+
+
+def sparse_products(heavy: bool, ours: bool, run: Run) -> Row:
+    """A x and A'y. If `heavy`, a hundred rows share the entries, and a scatter-add contends."""
+    rng, n = np.random.default_rng(0), 200 if run.quick else 200_000
+    m, count = 100 if heavy else n, 10 * n
+    places = rng.integers([[m], [n]], size=(2, count), dtype=np.int32)
+    A = scipy.sparse.csr_array((rng.normal(size=count), tuple(places)), (m, n))
+    x, y, listed = rng.normal(size=n), rng.normal(size=m), A.tocoo()
+    function: Callable[..., Any] = _by_segment_sum if ours else _by_csr_matvec
+    matrices: list[Any] = [Sparse(listed.row, listed.col, listed.data, (m, n))]
+    if not ours:
+        both = A, A.T.tocsr()
+        matrices = [jax_sparse.CSR((M.data, M.indices, M.indptr), shape=M.shape) for M in both]
+    found = jax.jit(function)(*matrices, x, y)
+    pairs = zip(found, (A @ x, y @ A), strict=True)
+    error = max(float(np.linalg.norm(a - b) / np.linalg.norm(b)) for a, b in pairs)
+    measure = measurement(functools.partial(_often, function), matrices, x, y, count=PAIRS)
+    run.wait_until_alone()
+    return {"outcome": outcome_of(True, error < 1e-12), "error": error, "seconds": measure()}
+
+
+def _often(products: Callable[..., Any], matrices: list[Any], x: Any, y: Any) -> Any:
+    """In one program, since a call from Python takes longer than a product."""
+
+    def step(_: Any, vectors: tuple[Any, Any]) -> tuple[Any, Any]:
+        return products(*matrices, *vectors)[::-1]
+
+    return jax.lax.fori_loop(0, PAIRS, step, (x, y))
