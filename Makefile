@@ -38,7 +38,7 @@ lint: $(VENV)/with-dev$(ALSO)
 bench: $(VENV)/with-bench$(ALSO) gpu-compiler
 	$(BIN)/python -m benchmarks $(ARGS)
 
-check-device: $(VENV)/with-bench$(ALSO)
+check-device: $(VENV)/with-check$(ALSO)
 	$(BIN)/python -m benchmarks.device_check $(ARGS)
 
 constraints:

@@ -4,8 +4,6 @@ import re
 from pathlib import Path
 
 import jax
-import nbclient
-import nbformat
 import pytest
 
 from mgadmm_jax.driver import solve
@@ -13,7 +11,7 @@ from mgadmm_jax.driver import solve
 from .support import long
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
 COMPILED = "devices", "batches"  # whose examples take long
@@ -94,6 +92,7 @@ def test_a_notebook_is_saved_with_its_plots_and_runs(path):
             for out in cell.get("outputs", [])
         )
 
+    nbclient, nbformat = map(pytest.importorskip, ("nbclient", "nbformat"))
     notebook = nbformat.read(path, as_version=4)
     saved = plots(notebook)
     notebook.cells.insert(0, nbformat.v4.new_code_cell("%matplotlib inline" + RECORDER))

@@ -38,9 +38,12 @@ def ratios(rows: list[Row]) -> dict[str, float]:
     return {job: seconds[job] / ours[case] for job, case in rivals.items() if case in ours}
 
 
+def figures_of(row: Row) -> Row:
+    return {name: value for name, value in row.items() if name not in NOT_PRINTED}
+
+
 def show(row: Row) -> None:
-    figures = {name: value for name, value in row.items() if name not in NOT_PRINTED}
-    print(f"{row['job']:40}{row['outcome']:11}{report.line(figures)}", flush=True)
+    print(f"{row['job']:40}{row['outcome']:11}{report.line(figures_of(row))}", flush=True)
     if "profile" in row:
         fields = (f"    {name}={value!r},\n" for name, value in row["profile"].items())
         print(f"ACCELERATOR = Profile(\n{''.join(fields)})", flush=True)
@@ -91,7 +94,7 @@ def main(arguments: list[str] | None = None) -> int:
         show(row)
         rows.append(row)
         record = {"quick": options.quick, "summary": ratios(rows), "rows": rows}
-        report.store(options.output, {k: found[k] for k in found.keys() - NOT_PRINTED} | record)
+        report.store(options.output, figures_of(found) | record)
     for job, ratio in ratios(rows).items():
         print(f"{job} takes {ratio:.3g} times as long")
     counts = collections.Counter(row["outcome"] for row in rows)

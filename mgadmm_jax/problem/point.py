@@ -10,7 +10,7 @@ class Point:
     `x` and `y` are arrays, tuples of them for several blocks, or pytrees like `x0`. `y` is None
     without a y, and `z` is None without a constraint. Where the library has split p or q, `duals`
     has a subgradient for each block that it added: first one for each `term.of(K)`, as written and
-    of the shape of K x. In a warm start, None stands for zero.
+    of the shape of K x, and then those of terms on x itself. In a warm start, None stands for zero.
 
     >>> Point(x=[1.0, 2.0]).z is None
     True

@@ -3,7 +3,6 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-import scs
 from hypothesis import given
 
 import mgadmm_jax as mg
@@ -32,7 +31,7 @@ def test_the_projection_meets_moreaus_conditions_at_all_sizes(dtype, tol):
 
 @given(seed=seeds)
 def test_a_mixed_program_agrees_with_clarabel_and_scs(seed):
-    rng = np.random.default_rng(seed)
+    scs, rng = pytest.importorskip("scs"), np.random.default_rng(seed)
     (a, d), A, q = rng.uniform(0.1, 0.9, 2), rng.normal(size=(12, 6)), 5 * rng.normal(size=6)
     b, x = np.array([-1, 1, 1, -1, 1, 1, 1, 1, 0, 1, 1, 0.0]), cp.Variable(6)
     s, cones = b - A @ x, {"ep": 1, "ed": 1, "p": [a, -d]}
