@@ -101,8 +101,8 @@ def _scatter(combine: np.ufunc | None) -> Rule:
         numbers, moved = dimension_numbers, types.inputs[2].shape
         if set(rest) - {"update_consts"} or not math.prod(types.shape):
             return None
-        if combine is None and update_jaxpr is not None and update_jaxpr.eqns:
-            return None
+        if combine is None and update_jaxpr and update_jaxpr.outvars != update_jaxpr.invars[1:]:
+            return None  # It is `.at[].apply`, and not `.at[].set`.
         single = *numbers.inserted_window_dims, *numbers.operand_batching_dims
         sliced = [axis for axis in range(len(types.shape)) if axis not in single]
         windows = dict(zip(sliced, numbers.update_window_dims, strict=True))

@@ -21,11 +21,13 @@ def _dot(types: Types, dimension_numbers: tuple, preferred_element_type: Any = N
 
 def _product(types: Types, summed: tuple, batch: tuple) -> Kernel:
     a, b = types.inputs
+    # `np.dot` takes a single entry for a factor, and skips the other side's NaN if it is zero.
+    dot: Kernel = np.matmul if 1 in (a.size, b.size) else np.dot
     if not batch[0] and len(summed[0]) == 1 and a.ndim <= 2 and b.ndim <= 2:
         turn_a, turn_b = summed[0][0] != a.ndim - 1, summed[1][0] != 0
         if not (turn_a or turn_b):
-            return np.dot
-        return lambda a, b: np.dot(a.T if turn_a else a, b.T if turn_b else b)
+            return dot
+        return lambda a, b: dot(a.T if turn_a else a, b.T if turn_b else b)
 
     def as_stack(own: Any, side: int) -> Callable[[np.ndarray], np.ndarray]:
         free = [k for k in range(own.ndim) if k not in (*batch[side], *summed[side])]
@@ -34,7 +36,7 @@ def _product(types: Types, summed: tuple, batch: tuple) -> Kernel:
         shape = [math.prod(own.shape[axis] for axis in group) for group in groups]
         return lambda x: x.transpose(order).reshape(shape if batch[side] else shape[1:])
 
-    left, right, multiply = as_stack(a, 0), as_stack(b, 1), np.matmul if batch[0] else np.dot
+    left, right, multiply = as_stack(a, 0), as_stack(b, 1), np.matmul if batch[0] else dot
     return lambda a, b: multiply(left(a), right(b)).reshape(types.shape)
 
 
@@ -77,7 +79,12 @@ def _cholesky(types: Types) -> Kernel | None:
 @rule("eigh")
 def _eigh(types: Types, lower: bool, sort_eigenvalues: bool) -> Kernel | None:
     half: Any = "L" if lower else "U"
-    return _for_each_matrix(types, lambda a: np.linalg.eigh(_finite(a), half)[::-1])
+    triangle = np.tril if lower else np.triu
+
+    def decompose(a: np.ndarray) -> Sequence[np.ndarray]:
+        return np.linalg.eigh(a if np.isfinite(a).all() else _finite(triangle(a)), half)[::-1]
+
+    return _for_each_matrix(types, decompose)
 
 
 @rule("svd")

@@ -1,5 +1,6 @@
 """Rules for primitives that combine or order the entries along an axis."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,14 @@ _UFUNCS: dict[str, np.ufunc] = {
     "and": np.bitwise_and,
     "or": np.bitwise_or,
 }
+# NumPy combines entries one by one, and XLA in a tree. Beyond this many, float32 would show that.
+LONGEST_IN_ORDER = 256
+
+
+def _accumulator(types: Types, axes: tuple) -> np.dtype:
+    count, dtype = math.prod(types.first.shape[axis] for axis in axes), types.dtype
+    is_long = dtype.kind in "fc" and count > LONGEST_IN_ORDER
+    return np.promote_types(dtype, np.float64) if is_long else dtype
 
 
 def _extreme(dtype: np.dtype, largest: bool) -> Any:
@@ -26,6 +35,8 @@ def _reduction(ufunc: np.ufunc) -> Rule:
     def reduction(types: Types, axes: tuple) -> Kernel | None:
         dtype, reduce = types.dtype, ufunc.reduce
         if ufunc not in (np.maximum, np.minimum):
+            if (wide := _accumulator(types, axes)) != dtype:
+                return lambda x: reduce(x, axes, wide).astype(dtype)
             return lambda x: reduce(x, axes, dtype)
         empty = _extreme(dtype, largest=ufunc is np.minimum)
         return None if dtype.kind == "c" else lambda x: reduce(x, axes, dtype, initial=empty)
@@ -35,8 +46,9 @@ def _reduction(ufunc: np.ufunc) -> Rule:
 
 def _cumulative(ufunc: np.ufunc) -> Rule:
     def cumulative(types: Types, axis: int, reverse: bool) -> Kernel:
+        dtype, wide = types.dtype, _accumulator(types, (axis,))
         order = (*[slice(None)] * axis, slice(None, None, -1 if reverse else 1))
-        return lambda x: ufunc.accumulate(x[order], axis, x.dtype)[order]
+        return lambda x: ufunc.accumulate(x[order], axis, wide)[order].astype(dtype, copy=False)
 
     return cumulative
 
@@ -50,6 +62,7 @@ for _name, _ufunc in _UFUNCS.items():
     rule(f"reduce_{_word}")(_reduction(_ufunc))
     if _name not in ("and", "or"):
         rule(f"cum{_word}")(_cumulative(_ufunc))
+rule("cumlogsumexp")(_cumulative(np.logaddexp))
 rule("argmax")(_extremum(np.argmax))
 rule("argmin")(_extremum(np.argmin))
 

@@ -89,5 +89,6 @@ def kernel_for(name: str, types: Types, parameters: dict[str, Any]) -> Kernel | 
 
 
 def _is_native(dtype: Any) -> bool:
-    """Not so are bfloat16, narrow integers and random keys."""
-    return isinstance(dtype, np.dtype) and dtype.isbuiltin == 1 and dtype.kind in "biufc"
+    """Not so are bfloat16, narrow integers and random keys. A spelt-out byte order is no matter."""
+    plain = isinstance(dtype, np.dtype) and dtype.isnative and dtype.kind in "biufc"
+    return plain and np.dtype(dtype.type).isbuiltin == 1

@@ -144,7 +144,7 @@ case("no index", lambda x: x[np.zeros(0, int)], matrix)
 
 for name in ("sum", "prod", "max", "min", "argmax", "argmin"):
     case(name, lambda x, n=name: (getattr(jnp, n)(x, 1), getattr(jnp, n)(x)), ("w", (3, 4)))
-for name in ("cumsum", "cumprod", "cummax", "cummin"):
+for name in ("cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp"):
     case(name, lambda x, n=name: (getattr(lax, n)(x, 1), getattr(lax, n)(x, 0, True)), matrix)
 case("any and all", lambda x: (x.any(0), x.all(1), x.sum()), ("b", (2, 2)))
 case("of nothing", lambda x: (lax.reduce_max(x, (0,)), x.sum()), ("f", (0,)))
@@ -220,3 +220,10 @@ case("switch", lambda k, x: lax.switch(k, [jnp.sin, jnp.cos, lambda a: a * x], x
 case("platform", lambda x: lax.platform_dependent(x, cuda=jnp.sin, cpu=jnp.cos), vector)
 case("calls", lambda x: jax.checkpoint(jax.nn.softplus)(lax.stop_gradient(x.copy())), vector)
 case("barrier", lambda x: lax.optimization_barrier((x, 2 * x)), vector)
+
+case("zero times NaN", lambda a, b: (a * np.nan) @ (0 * b), ("f", (2, 1)), ("f", (1,)))
+case(
+    "NaN in the other half",
+    lambda a: linalg.eigh(a.at[0, 3].set(np.nan), symmetrize_input=False)[1],
+    ("f", (4, 4)),
+)

@@ -61,6 +61,31 @@ def test_numpy_computes_what_xla_does(name):
                     np.testing.assert_array_equal(ours, theirs)
 
 
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda a: a.mean(axis=0),
+        lambda a: a.T.sum(axis=1),
+        lambda a: a[:, 0].sum(),
+        lambda a: (a + 1j * a).sum(axis=0).imag,
+        lambda a: a.cumsum(axis=0)[-1],
+        lambda a: jax.lax.cumsum(a, reverse=True)[0],
+        lambda a: jax.lax.cumlogsumexp(a / 2000)[-1],
+    ],
+)
+def test_long_sums_keep_the_digits_of_float32(function):
+    years = np.random.default_rng(0).integers(1990, 2021, (300_000, 2)).astype(np.float32)
+    (found,) = Walker(traced(function, [years]), Meter())(years)
+    assert found.dtype == np.float32
+    np.testing.assert_allclose(found, jax.jit(function)(np.float64(years)), rtol=1e-5)
+
+
+def test_a_dtype_that_spells_its_byte_order_has_the_same_rules():
+    """SciPy's `loadmat` gives those."""
+    types = Types(*[[types_of := jax.ShapeDtypeStruct((2,), np.dtype("f8").newbyteorder("<"))]] * 2)
+    assert not types_of.dtype.isbuiltin and kernel_for("exp", types, {}) is np.exp
+
+
 def test_every_rule_has_a_case(monkeypatch):
     rng, used = np.random.default_rng(0), set()
     monkeypatch.setattr(
@@ -87,6 +112,8 @@ def test_a_parameter_that_a_rule_does_not_know_disables_it():
         lambda x: x.astype(jnp.bfloat16) * 2,
         lambda x: x + jax.random.normal(jax.random.key(0)),
         lambda x: x.at[0].apply(jnp.sin),
+        lambda x: x.at[np.array([0])].apply(jnp.real),
+        lambda x: x.at[np.array([0])].apply(jnp.ones_like),
         lambda x: jax.lax.cond(x[0] > 0, jax.scipy.special.i0, jnp.sin, x),
     ],
 )
