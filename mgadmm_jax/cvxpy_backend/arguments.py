@@ -1,13 +1,13 @@
 """The checks of a layer's problem, and the reading of its parameters' values."""
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from ..base.arrays import is_traced, x64_is_on
+from ..base.arrays import as_array, is_traced, x64_is_on
 from ..base.pytrees import Data
 from ..base.reader import Reader
 
@@ -52,17 +52,27 @@ def _read_value(reader: Reader, parameter: cp.Parameter, value: Data) -> Data:
         raise ValueError(
             f"{name} has shape {array.shape}, but {shape} is needed, with or without a batch axis"
         )
-    broken = f"{name} breaks the parameter's attribute"
+    if not is_traced(array):  # The layer judges a traced one, for each member of a batch.
+        for attribute, holds in conditions_on(parameter, array):
+            reader.require(holds, f"{name} breaks the parameter's attribute {attribute}")
+    return array
+
+
+def conditions_on(parameter: cp.Parameter, value: Data) -> Iterator[tuple[str, Data]]:
+    """Each attribute of the parameter, and the entries of the value that have it."""
     for attribute, compare in _SIGNS.items():
         if parameter.attributes[attribute]:
-            reader.require(compare(array, 0), f"{broken} {attribute}")
+            yield attribute, compare(value, 0)
+    if parameter.attributes["bounds"] is not None:
+        for bound, compare in zip(parameter.bounds, (operator.ge, operator.le), strict=True):
+            if bound is not None and not isinstance(bound, cp.Expression):
+                yield "bounds", compare(value, as_array("bounds", bound).astype(value.dtype))
     if parameter.attributes["diag"]:
-        reader.require(np.eye(shape[0], dtype=bool) | (array == 0), f"{broken} diag")
+        yield "diag", np.eye(parameter.shape[0], dtype=bool) | (value == 0)
     if parameter.sparse_idx is not None:
-        stored = np.zeros(shape, bool)
+        stored = np.zeros(parameter.shape, bool)
         stored[parameter.sparse_idx] = True
-        reader.require(stored | (array == 0), f"{broken} sparsity")
-    return array
+        yield "sparsity", stored | (value == 0)
 
 
 def require_valid(problem: Any, parameters: Sequence[Any], variables: Sequence[Any]) -> None:

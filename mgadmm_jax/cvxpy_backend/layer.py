@@ -7,6 +7,7 @@ from typing import Any
 
 import cvxpy as cp
 import jax
+import jax.numpy as jnp
 import numpy as np
 from cvxpy.error import DPPError
 
@@ -19,11 +20,13 @@ from ..models.cone_program import ConicSolution
 from ..results.result import Result
 from ..results.status import Status, quietly
 from . import selections
-from .arguments import Values, duals_of, read_values, require_valid
+from .arguments import Values, conditions_on, duals_of, read_values, require_valid
 from .program import Instance, ParametricProgram
 from .solver import MGADMMSolver
 
 Outputs = tuple[Data, ...]
+# The names of SCS, OSQP, Clarabel and diffcp. Their tolerances for infeasibility are not these.
+ACCURACIES = "eps", "eps_abs", "eps_rel", "tol", "tol_gap_abs", "tol_gap_rel", "tol_feas"
 # Another solver's tolerance is raised to this, for floats of each size, since it means less there.
 TIGHTEST = {4: 1e-4, 8: 1e-9}
 
@@ -68,6 +71,9 @@ class CvxpyLayer:
     ) -> None:
         require_valid(problem, parameters, variables)
         gp = bool(gp) or (isinstance(solver, bool | np.bool_) and bool(solver))
+        if canon_backend == "DIFFENGINE" or not parameters:
+            # That engine, which is CVXPY's choice without parameters, keeps no map from them.
+            canon_backend = "SCIPY"
         try:  # A twin, so that the user's problem keeps its own cache.
             data, chain, inverse = cp.Problem(
                 problem.objective, problem.constraints
@@ -132,9 +138,7 @@ class CvxpyLayer:
         return jax.device_get(found) if as_numpy else found
 
     def _tolerance(self, solver_args: dict[str, Any], dtype: np.dtype) -> float:
-        given = [
-            own for name, own in solver_args.items() if name.startswith(("eps", "tol")) and own
-        ]
+        given = [own for name, own in solver_args.items() if name in ACCURACIES and own]
         if self._tol is not None or not given:
             return default_tolerance(dtype) if self._tol is None else self._tol
         return max(min(given), TIGHTEST[dtype.itemsize])
@@ -152,7 +156,8 @@ class CvxpyLayer:
         # So that both triangles get their share of the gradient.
         symmetric = [(v + v.mT) / 2 if _is_symmetric(own) else v for v, own in pairs]
         instance = self._program(symmetric, dtype)
-        result = solve(instance.model, tol=tol, init=init, **self._options)  # type: ignore[arg-type]
+        model = _invalid_unless_attributes_hold(instance.model, self._parameters, values)
+        result = solve(model, tol=tol, init=init, **self._options)  # type: ignore[arg-type]
         needed = result.solution, result.status, result.objective
         if is_traced(needed):
             outputs, objective = self._in_users_terms(instance, *needed)
@@ -174,6 +179,16 @@ class CvxpyLayer:
             outputs.append(xp.where(exists, value, xp.nan))
         objective = self._sign * (objective + instance.offset)
         return tuple(outputs), xp.exp(objective) if self._gp else objective
+
+
+def _invalid_unless_attributes_hold(model: Any, parameters: tuple, values: tuple) -> Any:
+    """A traced value cannot be refused. NaN in the costs gives its member INVALID_INPUT."""
+    traced = [pair for pair in zip(parameters, values, strict=True) if is_traced(pair[1])]
+    conditions = [holds.all() for pair in traced for _, holds in conditions_on(*pair)]
+    if not conditions:
+        return model
+    valid = functools.reduce(jnp.logical_and, conditions)
+    return dataclasses.replace(model, q=jnp.where(valid, model.q, jnp.nan))
 
 
 def _is_symmetric(parameter: cp.Parameter) -> bool:

@@ -96,9 +96,11 @@ class MGADMMSolver(ConicSolver):
         cache = {} if solver_cache is None else solver_cache
         began = time.perf_counter()
         with quietly():  # CVXPY reports the status in its own way.
-            init = cache.get(self.name()) if warm_start else None
+            # A problem that is not DPP may become a cone program of another size.
+            shape, last = cache.get(self.name(), (None, None))
+            init = last if warm_start and shape == data["A"].shape else None
             result = jax.device_get(solve(model, init=init, verbose=verbose, **options))
-        cache[self.name()] = result
+        cache[self.name()] = data["A"].shape, result
         x = _within_bounds(result.solution.x, data["A"], data["b"], sizes)
         return result, x, time.perf_counter() - began
 

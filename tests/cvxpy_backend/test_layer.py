@@ -270,3 +270,30 @@ def test_an_entry_outside_a_parameters_pattern_is_refused(number, attribute):
     values[number][2, 1] = 1
     with pytest.raises(ValueError, match=f"breaks the parameter's attribute {attribute}"):
         CvxpyLayer(cp.Problem(objective), parameters, [])(*values)
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_traced_value_that_breaks_an_attribute_is_invalid_for_its_member_alone():
+    x, goal = cp.Variable(2), cp.Parameter(2, bounds=[0, 3])
+    weight, D = cp.Parameter(nonneg=True), cp.Parameter((2, 2), diag=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - goal) + weight * cp.sum(x)), [D @ x <= 1])
+    layer = CvxpyLayer(problem, [goal, weight, D], [x])
+    goals, weights, matrices = np.full((4, 2), [3, 1.0]), np.ones(4), np.full((4, 2, 2), np.eye(2))
+    goals[1, 0], weights[2], matrices[3, 0, 1] = 3.1, -1, 0.5
+    (found,), result = staged(layer.solve)(goals, weights, matrices)
+    assert result.status.tolist() == [mg.Status.SOLVED] + [mg.Status.INVALID_INPUT] * 3
+    close(found[0], [1, 0.5])
+    assert np.isnan(found[1:]).all()
+    with pytest.raises(ValueError, match="breaks the parameter's attribute bounds"):
+        layer(goals[1], 1.0, np.eye(2))
+
+
+def test_no_parameters_the_diff_engine_and_a_tolerance_for_infeasibility():
+    def layer(goal, **options):
+        problem = cp.Problem(cp.Minimize(cp.sum_squares(x - goal)), [x <= 1])
+        return CvxpyLayer(problem, problem.parameters(), [x], **options)
+
+    x, goal = cp.Variable(2), np.array([3, 0.5])
+    close(layer(goal)()[0], [1, 0.5])
+    options = {"canon_backend": "DIFFENGINE", "solver_args": {"eps_infeas": 0.1}}
+    close(layer(cp.Parameter(2), **options)(goal)[0], [1, 0.5])

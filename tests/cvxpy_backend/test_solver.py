@@ -60,3 +60,12 @@ def test_simple_bounds_hold_exactly():
     cost = cp.sum(cp.power(x - 1, 2.5)) + np.array([1, -2.5, 3]) @ x
     close(cp.Problem(cp.Minimize(cost), [x >= 1]).solve(MGADMMSolver()), 0, 1e-5)
     assert np.all(x.value >= 1)
+
+
+@pytest.mark.filterwarnings("ignore:.*DPP")
+def test_a_second_solve_whose_cone_program_has_another_size():
+    x, P = cp.Variable(2), cp.Parameter((2, 2), PSD=True, value=np.eye(2))
+    problem = cp.Problem(cp.Maximize(cp.sum(x)), [cp.quad_form(x, P) <= 1, x <= 5])
+    close(problem.solve(MGADMMSolver()), 2**0.5)
+    P.value = np.diag([1.0, 0])
+    close(problem.solve(MGADMMSolver()), 6)
