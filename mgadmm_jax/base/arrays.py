@@ -59,6 +59,7 @@ def as_array(name: str, value: Data, real: bool = True) -> Data:
 
 def with_gaps(name: str, value: Data) -> tuple[Data, np.ndarray | None]:
     """`value` with NaN where it marks a gap by a mask, None or pandas' NA, and those places."""
+    refuse_categories(name, value)
     if _is_masked(value):
         masked = np.ma.asarray(value)
         data, gaps = _to_numpy(name, np.ma.getdata(masked)), np.ma.getmaskarray(masked)
@@ -83,6 +84,16 @@ def _is_masked(value: Data) -> bool:
     """NumPy drops the masks of the rows of a list without a word."""
     rows = value if isinstance(value, list | tuple) else [value]
     return any(isinstance(row, np.ma.MaskedArray) and np.ma.is_masked(row) for row in rows)
+
+
+def refuse_categories(name: str, value: Data) -> None:
+    """NumPy would take a frame's categorical codes for numbers."""
+    for column, dtype in value.dtypes.items() if hasattr(value, "iterrows") else ():
+        if dtype.name in ("category", "str", "string"):
+            raise TypeError(
+                f"column {column!r} of {name} is categorical. Encode it with scikit-learn's "
+                "OneHotEncoder, or cast it to float if its values are numbers"
+            )
 
 
 def refuse_gaps(name: str, value: Data) -> None:
@@ -138,6 +149,7 @@ def is_array_list(node: Tree) -> bool:
 
 
 def _to_numpy(name: str, value: Data) -> np.ndarray:
+    refuse_categories(name, value)
     if _is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them or pass a mask separately")
     try:

@@ -12,7 +12,7 @@ from sklearn.metrics import accuracy_score, d2_tweedie_score, r2_score
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from ..base.arrays import refuse_gaps
+from ..base.arrays import refuse_categories, refuse_gaps
 from ..base.pytrees import Data, Shape
 from ..many.path import solve_path
 from ..results.status import quietly
@@ -69,7 +69,7 @@ class GLM(BaseEstimator):
         _require("l1_ratio", self.l1_ratio, 0, 1)
         if not (self.penalty is None or hasattr(self.penalty, "prox")):
             raise TypeError(f"penalty must be a term from mgadmm_jax.prox, not {self.penalty!r}")
-        _refuse_masks(X=X, y=y)
+        _refuse_misreadings(X=X, y=y)
         X, y = validate_data(self, X, y, y_numeric=isinstance(self, RegressorMixin), **_READING)
         weights = _beside_samples(
             "sample_weight", 1 if sample_weight is None else sample_weight, y.shape
@@ -126,7 +126,7 @@ class GLM(BaseEstimator):
 
     def _predictor(self, X: Any, offset: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        _refuse_masks(X=X)
+        _refuse_misreadings(X=X)
         found = validate_data(self, X, reset=False, **_READING) @ self.coef_.T + self.intercept_
         found = found.reshape(len(found), *self._family.outputs)
         return found if offset is None else found + _beside_samples("offset", offset, found.shape)
@@ -296,16 +296,17 @@ def _require(name: str, value: Any, low: float, high: float, strictly: bool = Fa
     return float(value)
 
 
-def _refuse_masks(**data: Any) -> None:
-    """scikit-learn would read the numbers under a mask."""
+def _refuse_misreadings(**data: Any) -> None:
+    """scikit-learn would read the numbers under a mask, and the codes of categories."""
     for name, array in data.items():
+        refuse_categories(name, array)
         if np.ma.isMaskedArray(array):
             refuse_gaps(name, array)
 
 
 def _beside_samples(name: str, values: Data, shape: Shape) -> np.ndarray:
     """A number for all samples, or an array of this shape."""
-    _refuse_masks(**{name: values})
+    _refuse_misreadings(**{name: values})
     if isinstance(values, numbers.Real):
         values = np.full(shape, values)
     array = check_array(values, ensure_2d=False, dtype=np.float64, input_name=name)

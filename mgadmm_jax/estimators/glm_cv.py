@@ -1,6 +1,6 @@
 """Generalised linear models with a cross-validated alpha."""
 
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import is_classifier
@@ -12,6 +12,7 @@ from .glm import GLM, GLMClassifier, GLMRegressor
 class _CrossValidated(GLM):
     alphas: Any
     cv: Any
+    __metadata_request__fit: ClassVar = {"groups": True}  # so that a pipeline routes them here
 
     def fit(
         self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None, groups: Any = None

@@ -18,7 +18,8 @@ class JointGraphicalLasso(Solving, BaseEstimator):
 
     Args:
         alpha, beta, penalty: as in that model. Each class has the same weight, whatever its size.
-            With "fused", classes are neighbours in the sorted order of their labels.
+            With "fused", classes are neighbours in the sorted order of their labels, or in
+            that of an ordered categorical.
         covariance: "precomputed" if `fit` is given S (K, p, p) in place of data and labels.
 
     The others are those of `GraphicalLasso`. `fit` sets `classes_` (K,), `location_` (K, p), and
@@ -49,8 +50,12 @@ class JointGraphicalLasso(Solving, BaseEstimator):
         """Estimate from data (n, p) with class labels y (n,), or from covariances (K, p, p)."""
         S, precomputed = X, is_precomputed(self.covariance)
         if not precomputed:
+            kind = getattr(y, "dtype", None)
             X, y = self._labelled(X, y, ensure_min_features=2, ensure_min_samples=2)
             self.classes_, counts = np.unique(y, return_counts=True)
+            if kind is not None and getattr(kind, "ordered", False):
+                order = np.argsort(kind.categories.get_indexer(self.classes_))
+                self.classes_, counts = self.classes_[order], counts[order]
             if counts.min() < 2 and not self.assume_centered:
                 raise ValueError(f"class {self.classes_[counts.argmin()]} has only 1 sample")
             parts = [X[y == label] for label in self.classes_]

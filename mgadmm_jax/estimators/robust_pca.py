@@ -8,7 +8,7 @@ from sklearn.utils.extmath import svd_flip
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from .. import models
-from ..base.arrays import refuse_gaps, with_gaps
+from ..base.arrays import refuse_categories, refuse_gaps, with_gaps
 from ..driver.methods import MGADMM
 from ..driver.solve import solve
 from ..many.batch import solve_batch
@@ -121,6 +121,7 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         return check_array(X) @ self.components_
 
     def _read(self, X: Any, reset: bool) -> np.ndarray:
+        refuse_categories("X", X)
         if not hasattr(X, "columns"):  # scikit-learn reads a frame's gaps itself.
             X = with_gaps("X", X)[0]
         return validate_data(self, X, dtype=np.float64, ensure_all_finite="allow-nan", reset=reset)

@@ -12,8 +12,11 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
+import mgadmm_jax as mg
 from benchmarks import datasets
 from mgadmm_jax.estimators import (
+    GLMClassifier,
+    GLMRegressor,
     GraphicalLasso,
     GraphicalLassoCV,
     GraphicalLassoIC,
@@ -231,3 +234,28 @@ def test_robust_pca_leaves_the_noise_that_it_is_given():
     fitted = RobustPCA(noise=0.25).fit(X)
     close(np.linalg.norm(X - fitted.low_rank_ - fitted.sparse_), 0.25, 1e-4)
     assert fitted.n_components_ == 1
+
+
+@pytest.mark.parametrize("levels", [pd.Categorical([3, 1, 2] * 20), pd.array(list("nes") * 20)])
+def test_a_categorical_column_is_refused_by_name_wherever_a_frame_goes(levels):
+    frame, y = FRAME.assign(c=levels), np.arange(60) % 2
+    calls = [
+        *(own.fit for own in (GraphicalLasso(), JointGraphicalLasso(), RobustPCA())),
+        GLMClassifier().fit,
+        GLMRegressor().path,
+        GLMRegressor().fit(FRAME, y).score,
+        lambda F, b: mg.solve(mg.Problem(f=mg.smooth.LeastSquares(F, b))),
+        lambda M, _: mg.solve(mg.models.RobustPCA(M)),
+    ]
+    for call in calls:
+        with pytest.raises(TypeError, match=r"column 'c' of .* is categorical.*OneHotEncoder"):
+            call(frame, y)
+
+
+def test_fused_classes_are_neighbours_in_the_order_of_an_ordered_categorical():
+    levels, codes = ["low", "unused", "mid", "high"], np.tile([0, 2, 3], 20)
+    y = pd.Series(pd.Categorical.from_codes(codes, levels, ordered=True))
+    named, numbered = (JointGraphicalLasso(0.1, 0.1, penalty="fused").fit(X, k) for k in (y, codes))
+    assert named.classes_.tolist() == ["low", "mid", "high"]
+    close(named.precision_, numbered.precision_)
+    close(named.score(X, y), numbered.score(X, codes))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import sklearn
 import statsmodels.api as sm
 from sklearn import linear_model
 from sklearn.exceptions import ConvergenceWarning
@@ -274,3 +275,10 @@ def test_separable_classes_and_an_empty_level_get_a_warning():
 def test_bad_input_is_named(model, data, message):
     with pytest.raises((ValueError, TypeError), match=message):
         model.fit(**{"X": X, "y": AMOUNTS} | data)
+
+
+def test_a_pipeline_routes_groups_to_the_folds():
+    search, groups = GLMRegressorCV(alphas=[0.1], cv=GroupKFold(3)), np.arange(120) % 3
+    expected = search.fit(X, Y, groups=groups).loss_path_
+    with sklearn.config_context(enable_metadata_routing=True):
+        close(make_pipeline(search).fit(X, Y, groups=groups)[-1].loss_path_, expected)
