@@ -63,7 +63,7 @@ def conditions_on(parameter: cp.Parameter, value: Data) -> Iterator[tuple[str, D
     for attribute, compare in _SIGNS.items():
         if parameter.attributes[attribute]:
             yield attribute, compare(value, 0)
-    if parameter.attributes["bounds"] is not None:
+    if parameter.bounds is not None:
         for bound, compare in zip(parameter.bounds, (operator.ge, operator.le), strict=True):
             if bound is not None and not isinstance(bound, cp.Expression):
                 yield "bounds", compare(value, as_array("bounds", bound).astype(value.dtype))

@@ -17,6 +17,7 @@ from benchmarks import composite_cases
 from benchmarks.peers import composite as peers
 from benchmarks.suites.composite import error_of
 from mgadmm_jax import Problem, operators, prox, smooth
+from mgadmm_jax.base import device
 from mgadmm_jax.driver.read import read_request
 
 from ..support import close, compilations, long, member, optimum, solve_quietly, solved, staged
@@ -123,7 +124,8 @@ def test_each_kind_of_statement(name):
     assert mg.check_problem(problem).ok
     with compilations() as seen:
         assert solved(problem, init=result, tol=1e-5).iterations < result.iterations
-    assert not seen
+    # An accelerator has no interpreter to read the warm start.
+    assert not seen or not device.profile_of(()).interprets
 
 
 def test_the_answer_is_in_the_users_terms():
