@@ -53,8 +53,8 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--all"):
-        config.hook.pytest_deselected(items=[own for own in items if "long" in own.keywords])
-        items[:] = [own for own in items if "long" not in own.keywords]
+        config.hook.pytest_deselected(items=[it for it in items if it.get_closest_marker("long")])
+        items[:] = [it for it in items if not it.get_closest_marker("long")]
 
 
 @pytest.fixture(autouse=True)

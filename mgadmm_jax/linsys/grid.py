@@ -34,9 +34,9 @@ class GridSolver(LinearSolver):
             if isinstance(part.operator, Gram):
                 bends += gram(part.operator.F, part.weight)
             elif part.operator is not None:
-                bends.append(part.weight * jnp.max(part.operator.diagonal))
+                bends.append(part.weight * jnp.max(zero + part.operator.diagonal))
         curvature = total([zero, *bends])
-        coupling = total([zero + jnp.max(system.ridge), *gram(system.A, system.weights.diagonal)])
+        coupling = total([jnp.max(zero + system.ridge), *gram(system.A, system.weights.diagonal)])
         # A frequency that neither holds, as a constant under differences, gets a proximal term.
         floor = ridge_share(zero) * jnp.where(jnp.any(coupling), jnp.mean(coupling), 1)
         loose = curvature <= ridge_share(zero) * jnp.mean(curvature)
@@ -67,7 +67,7 @@ def _eigenvalues(operator: Operator, grid: Grid, like: Array) -> Array:
     if isinstance(operator, Filter):
         return jnp.sum(operator.response**2, axis=-1)
     if not isinstance(operator, Gradient):
-        return jnp.max(operator.diagonal**2)
+        return jnp.max(like + operator.diagonal**2)
     *leading, last = grid.shape
     waves = np.ix_(*map(np.fft.fftfreq, leading), np.fft.rfftfreq(last))
     return total(

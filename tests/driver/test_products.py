@@ -11,12 +11,14 @@ from benchmarks import generators
 from mgadmm_jax import smooth
 
 from ..prox.test_terms import TERMS
-from ..support import MODELS, SMALL_QP, changed, long_unless
+from ..support import MODELS, SMALL_QP, changed, long, long_unless
 
 F, ONES = SMALL_QP.A, np.ones(20)
 STATED = MODELS | {
     "Problem": changed("Problem", f=smooth.Function(lambda x, F: jax.nn.softplus(F @ x).sum(), F)),
     "sparse QP": generators.smoothing_qp(300),
+    "the warm-up for -log det": mg.models.InverseCovariance(np.eye(128), 0.1),
+    "the surrogate prox": mg.models.NearestCorrelation(np.eye(64)),
     "a nuclear norm of a map": mg.Problem(
         f=smooth.LeastSquares(1, F[:3, :2]), p=mg.prox.NuclearNorm().of(F[:4, :3])
     ),
@@ -50,12 +52,17 @@ READINGS = {
 QUICK = [name for name in READINGS if not name.startswith("models")] + ["models.NearestCorrelation"]
 
 
+@pytest.mark.parametrize("batched", [False, long(True)])
 @pytest.mark.parametrize("name", long_unless(READINGS, *QUICK))
-def test_every_product_up_to_the_second_derivative_has_full_precision(name):
+def test_every_product_up_to_the_second_derivative_has_full_precision(name, batched):
     """JAX traces the rules of a jitted function after that has returned, outside its scopes."""
     value_and_slope = jax.value_and_grad(jax.jit(READINGS[name]))
-    both_orders = jax.jit(jax.vmap(lambda t: jax.jvp(value_and_slope, (t,), (t,))))
-    text = jax.export.export(both_orders, platforms=["cuda"])(np.ones(2, np.float32)).mlir_module()
+
+    def both_orders(t):
+        return jax.jvp(value_and_slope, (t,), (t,))
+
+    program, t = jax.jit(jax.vmap(both_orders) if batched else both_orders), np.ones([2] * batched)
+    text = jax.export.export(program, platforms=["cuda"])(t.astype(np.float32)).mlir_module()
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
     assert all("HIGHEST" in line for line in products)
     assert not re.search(r"custom_call @\w*callback", text)

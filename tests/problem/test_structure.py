@@ -73,6 +73,15 @@ def test_the_step_inverts_the_subproblem(name):
 
 
 @pytest.mark.usefixtures("cpu_route")
+@pytest.mark.parametrize("name", ["an image", "a volume", "convolutions", "a function"])
+def test_float32_stays_float32_while_x64_is_on(name):
+    problem = ROUTES[name][0]
+    single = jax.tree.map(lambda a: np.float32(a) if isinstance(a, np.ndarray) else a, problem)
+    result = solved(single)
+    assert result.solution.x.dtype == np.float32
+    close(result.objective, solved(problem).objective, 1e-3)
+
+
 @pytest.mark.parametrize(
     "f",
     [lambda x: jnp.sum((x - SIGNAL) ** 2) / 2, smooth.Huber(1, SIGNAL, 9.0)],
