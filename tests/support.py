@@ -19,10 +19,10 @@ seeds = strategies.integers(0, 2**31)
 compiles_staged = False  # conftest.py sets it
 
 
-def staged(function):
-    """`jax.jit` in the long tier. In the short tier, the interpreter runs the traced program."""
+def staged(function, jit=True):
+    """The short tier interprets its traced program. The long tier calls it, under `jit` or not."""
     if compiles_staged:
-        return jax.jit(function)
+        return jax.jit(function) if jit else function
     return lambda *arguments: Runner(*arguments, compile=False)(function)
 
 

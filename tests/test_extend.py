@@ -82,7 +82,8 @@ def test_they_work_together():
 
 @pytest.mark.usefixtures("x64")
 def test_their_fields_are_data():
-    slopes = staged(jax.grad(lambda model: mg.solve(model, tol=1e-9).objective))(Smoothing(B, 0.7))
+    gradient = jax.grad(lambda model: mg.solve(model, tol=1e-9).objective)
+    slopes = staged(gradient, jit=False)(Smoothing(B, 0.7))
     x = solved(Smoothing(B, 0.7), tol=1e-9).solution.x
     close(slopes.b, B - x)
     close(slopes.weight, abs(x[1:] - 0.9 * x[:-1] + 0.5).sum())

@@ -30,6 +30,15 @@ def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def new_view(leaf: Data) -> Data:
+    """A NumPy array as another object, for JAX to take.
+
+    Once a function with x64 off has captured an array, JAX takes that very object as float32 for as
+    long as the function lives.
+    """
+    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
+
+
 def is_sparse(value: Data) -> bool:
     """Whether `value` is a SciPy or JAX sparse matrix."""
     return scipy.sparse.issparse(value) or isinstance(value, jax_sparse.JAXSparse)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 from jax.custom_batching import custom_vmap
 
+from ..base.arrays import new_view
 from ..base.chunks import Members
 from ..base.device import CPU, Profile, other_profile
 from ..base.meshes import Axes, replicated, retyped, varied, varying_axes, with_automatic_axes
@@ -33,6 +34,7 @@ from .warm_start import WarmStart
 
 def solve_traced(inputs: Inputs, warm: WarmStart | None, verbose: bool) -> Result:
     other, inputs = other_profile(inputs.profile), with_prepared_plan(inputs)
+    inputs, warm = jax.tree.map(new_view, (inputs, warm))
     return with_automatic_axes(lambda *own: _solve(*own, other, verbose), inputs, warm)
 
 

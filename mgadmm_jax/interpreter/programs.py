@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from ..base.arrays import is_traced, x64_is_on
+from ..base.arrays import is_traced, new_view, x64_is_on
 from ..base.batching import is_staged
 from ..base.device import on_host, placement_of, profile_of, tracing_for_numpy
 from ..base.pytrees import Data, Tree, full_precision
@@ -262,7 +262,7 @@ def _flattened(tree: Tree) -> tuple[list[Data], Any, tuple]:
 def _canonical(leaf: Data) -> np.ndarray:
     """As JAX would take it."""
     array = np.asarray(leaf)
-    return array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False)
+    return new_view(array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False))
 
 
 def in_numpys_reach(tree: Tree) -> bool:

@@ -11,7 +11,7 @@ from jax.experimental.sparse import BCOO
 
 import mgadmm_jax as mg
 
-from ..support import MODELS, SMALL_QP, changed, close, compilations, solved
+from ..support import MODELS, SMALL_QP, changed, close, compilations, long, solved
 
 WHOLE = changed("QP", A=np.round(3 * abs(SMALL_QP.A)))
 
@@ -97,6 +97,18 @@ def test_float64_with_x64_off_comes_back_as_numpy_and_changes_no_setting():
     assert isinstance(x, np.ndarray)
     assert x.dtype == np.float64
     assert not jax.config.jax_enable_x64
+
+
+@pytest.mark.parametrize("way", ["plain", long("batch")])
+def test_an_array_that_a_function_in_float32_has_captured_is_still_float64(way):
+    A = SMALL_QP.A.copy()
+    captor = jax.jit(lambda t: t * A)
+    assert captor(1.0).dtype == np.float32
+    if way == "plain":
+        result = solved(changed("QP", A=A), tol=1e-11, compile=True)
+    else:
+        result = mg.solve_batch(lambda q: changed("QP", A=A, q=q), SMALL_QP.q[None], tol=1e-11)
+    close(result.objective, solved(SMALL_QP, tol=1e-11).objective, 1e-10)
 
 
 @pytest.mark.usefixtures("x64")

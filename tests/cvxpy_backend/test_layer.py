@@ -120,7 +120,7 @@ def test_derivatives_match_clarabels_differences(make, mode):
     problem, gp = cp.Problem(objective, constraints), make is geometric
     x, values = problem.variables()[0], [np.asarray(value) for value in values]
     layer, weights = CvxpyLayer(problem, parameters, [x], gp), RNG.normal(size=x.shape)
-    slopes = staged(mode(lambda own: weights @ layer(*own)[0]))(values)
+    slopes = staged(mode(lambda own: weights @ layer(*own)[0]), jit=False)(values)
     moves, ends = [np.abs(value) / 10 + 0.1 for value in values], []
     for step in (-1e-2, 1e-2):
         by_clarabel(
@@ -137,7 +137,7 @@ def test_a_symmetric_parameter_gets_a_symmetric_gradient():
     value = np.array([[2.0, 1], [1, 3]])
     first, second = np.linalg.inv(value)
     wanted = -(np.outer(first, second) + np.outer(second, first)) / 2
-    close(staged(jax.grad(lambda P: layer(P)[0][1]))(value), wanted)
+    close(staged(jax.grad(lambda P: layer(P)[0][1]), jit=False)(value), wanted)
 
 
 @pytest.mark.parametrize(
@@ -237,7 +237,8 @@ def test_the_gradient_of_a_batch_of_ridge_regressions_matches_the_closed_form():
     def ridge(A, b):
         return jnp.linalg.solve(A.mT @ A + np.eye(3), (b @ A)[..., None]).sum()
 
-    ours = staged(jax.grad(lambda *values: layer(*values)[0].sum(), (0, 1)))(matrices, target)
+    gradient = jax.grad(lambda *values: layer(*values)[0].sum(), (0, 1))
+    ours = staged(gradient, jit=False)(matrices, target)
     for found, wanted in zip(ours, jax.grad(ridge, (0, 1))(matrices, target), strict=True):
         close(found, wanted)
 

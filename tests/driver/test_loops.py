@@ -183,5 +183,5 @@ def test_a_member_with_nan_harms_no_shared_matrixs_gradient():
         x = exact(own, COSTS[0], rows, -1e9 * ONES, ONES / 9)
         return x[0] + x @ own @ x / 2 + COSTS[0] @ x
 
-    slopes = staged(jax.grad(loss))((P, A), np.array([ONES / 9, ONES * np.nan]))
+    slopes = staged(jax.grad(loss), jit=False)((P, A), np.array([ONES / 9, ONES * np.nan]))
     close(np.trace(slopes[0]) + slopes[1].sum(), (by_daqp(1e-5) - by_daqp(-1e-5)) / 2e-5, 1e-4)

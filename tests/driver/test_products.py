@@ -32,7 +32,7 @@ SMOOTH = {
 
 def of_model(model):
     def reading(t):
-        own = jax.tree.map(lambda a: t * a if isinstance(a, np.ndarray) else a, model)
+        own = jax.tree.map(lambda a: t * a.copy() if isinstance(a, np.ndarray) else a, model)
         result = mg.solve(own)
         return result.objective + sum((part**2).sum() for part in jax.tree.leaves(result.solution))
 

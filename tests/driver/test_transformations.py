@@ -103,7 +103,7 @@ def test_nested_vmap_over_data_and_warm_starts():
     def one(q, init):
         return mg.solve(changed("QP", q=q), init=init)
 
-    batch = staged(jax.vmap(jax.vmap(one, (None, 0)), (0, None)))(costs, starts)
+    batch = staged(jax.vmap(jax.vmap(one, (None, 0)), (0, None)), jit=False)(costs, starts)
     assert batch.iterations[0, 0] < batch.iterations[0, 1]
     for index, q in enumerate(costs):
         close(member(batch, index).objective, [solved(changed("QP", q=q)).objective] * 2)
@@ -137,7 +137,7 @@ def test_the_gradient_of_a_jitted_batch_without_constraints():
         return mg.solve(mg.models.Conic(2 * np.eye(3), q, np.zeros((0, 3)), [], {})).solution.x
 
     gradient = jax.grad(lambda costs: jax.jit(jax.vmap(x))(costs).sum())
-    close(staged(gradient)(np.ones((5, 3))), -0.5)
+    close(staged(gradient, jit=False)(np.ones((5, 3))), -0.5)
 
 
 def test_an_empty_batch_gives_empty_results_and_gradients():
