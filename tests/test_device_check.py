@@ -85,7 +85,8 @@ def checked_without_extras(tmp_path, *names):
     """The rows of the command itself, where each of those packages is missing."""
     for name in ABSENT.split():
         (tmp_path / f"{name}.py").write_text(f"raise ModuleNotFoundError(name={name!r})")
-    path, environment = tmp_path / "rows.json", os.environ | {"PYTHONPATH": str(tmp_path)}
+    folders = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])
+    path, environment = tmp_path / "rows.json", os.environ | {"PYTHONPATH": folders}
     arguments = ["-m", "benchmarks.device_check", "--quick", "--output", path, *names]
     subprocess.run([sys.executable, *arguments], env=environment, check=True)
     return {row["job"]: row for row in json.loads(path.read_text())["rows"]}

@@ -22,6 +22,8 @@ CASES = {
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("name", CASES)
 def test_the_cases_that_cvxpy_ships(name):
+    if "pcp" in name:
+        pytest.importorskip("scs")  # CVXPY finds the expected values of some with it.
     CASES[name](solver=MGADMMSolver())  # Each asserts its objective, values and duals.
 
 
