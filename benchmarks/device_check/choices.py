@@ -1,7 +1,6 @@
 """The choices that were made for a GPU without one, each with and without."""
 
 import contextlib
-import functools
 import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -17,10 +16,8 @@ from mgadmm_jax.driver.read import read_request
 from mgadmm_jax.operators import Sparse
 
 from . import cases
-from .constants import measurement
+from .constants import PASSES, in_a_loop
 from .runner import Row, Run, accelerators_route, outcome_of
-
-PAIRS = 20  # of sparse products, in one timed call
 
 
 class Choice(NamedTuple):
@@ -105,15 +102,6 @@ def sparse_products(heavy: bool, ours: bool, run: Run) -> Row:
     found = jax.jit(function)(*matrices, x, y)
     pairs = zip(found, (A @ x, y @ A), strict=True)
     error = max(float(np.linalg.norm(a - b) / np.linalg.norm(b)) for a, b in pairs)
-    measure = measurement(functools.partial(_often, function), matrices, x, y, count=PAIRS)
+    measure = in_a_loop(lambda xy, own: function(*own, *xy)[::-1], (x, y), matrices, count=PASSES)
     run.wait_until_alone()
     return {"outcome": outcome_of(True, error < 1e-12), "error": error, "seconds": measure()}
-
-
-def _often(products: Callable[..., Any], matrices: list[Any], x: Any, y: Any) -> Any:
-    """In one program, since a call from Python takes longer than a product."""
-
-    def step(_: Any, vectors: tuple[Any, Any]) -> tuple[Any, Any]:
-        return products(*matrices, *vectors)[::-1]
-
-    return jax.lax.fori_loop(0, PAIRS, step, (x, y))

@@ -38,8 +38,8 @@ def measurement(function: Callable[..., Any], *arguments: Any, count: int = 1) -
     return lambda: repeated(call)[1] / count
 
 
-def _in_a_loop(step: Callable[..., Any], start: Any, *fixed: Any, count: int) -> Measurement:
-    """The seconds of one step."""
+def in_a_loop(step: Callable[..., Any], start: Any, *fixed: Any, count: int) -> Measurement:
+    """The seconds of one step, of many in one program: a call from Python takes longer."""
 
     def loop(start: Any, *fixed: Any) -> Any:
         return jax.lax.fori_loop(0, count, lambda _, value: step(value, *fixed), start)
@@ -55,13 +55,13 @@ def _square(order: int, dtype: Any = np.float64) -> np.ndarray:
 def _product(order: int, dtype: Any = np.float64) -> Measurement:
     """The seconds of one product with a vector."""
     A = _square(order, dtype)
-    return _in_a_loop(lambda x, A: A @ x, A[0], A, count=PASSES)
+    return in_a_loop(lambda x, A: A @ x, A[0], A, count=PASSES)
 
 
 def bandwidth(order: int) -> Measurement:
     """Bytes a second: the better of reading a matrix of this order, and of rewriting it."""
     reading, size = _product(order), 8 * order**2
-    rewriting = _in_a_loop(lambda A: A / 2 + 1, _square(order), count=PASSES)
+    rewriting = in_a_loop(lambda A: A / 2 + 1, _square(order), count=PASSES)
     return lambda: max(size / reading(), 2 * size / rewriting())
 
 
@@ -70,7 +70,7 @@ def _launch() -> Measurement:
         return functools.reduce(lambda x, _: A @ x, range(CHAIN), x)
 
     rotation = np.linalg.qr(_square(16))[0]
-    whole = _in_a_loop(chain, rotation[0], rotation, count=100)
+    whole = in_a_loop(chain, rotation[0], rotation, count=100)
     return lambda: whole() / CHAIN
 
 
@@ -86,7 +86,7 @@ def _gather(order: int) -> Measurement:
     rng, rows = np.random.default_rng(0), np.arange(8 * order, dtype=np.int32) // 8
     columns = rng.integers(order, size=len(rows), dtype=np.int32)
     A = Sparse(rows, columns, rng.normal(size=len(rows)) / 8**0.5, (order, order))
-    whole = _in_a_loop(lambda x, A: A.apply(x), rng.normal(size=order), A, count=PASSES)
+    whole = in_a_loop(lambda x, A: A.apply(x), rng.normal(size=order), A, count=PASSES)
     return lambda: whole() / len(rows)
 
 

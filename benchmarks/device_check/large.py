@@ -43,11 +43,10 @@ def penalized_qp(run: Run) -> Row:
 def graphical_lasso(p: int, run: Run) -> Row:
     case = cases.graphical_lasso(130 if run.quick else p)  # The warm-up begins at 128.
     model: Any = case.on_device()
-    eigh = jax.jit(jax.numpy.linalg.eigh).lower(model.S).compile()
+    eigh = constants.measurement(jax.numpy.linalg.eigh, model.S)
     with accelerators_route():
         row = cases.first_and_repeated(case, model, run)
-    seconds = repeated(lambda: jax.block_until_ready(eigh(model.S)), least=2)[1]
-    return row | {"eigendecompositions": row["seconds"] / seconds}
+    return row | {"eigendecompositions": row["seconds"] / eigh()}
 
 
 def robust_pca(run: Run) -> Row:
