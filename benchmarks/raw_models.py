@@ -21,7 +21,7 @@ from .random_models import Generator, Instance, Slope, unit
 SAMPLES, FEATURES = 30, 4
 
 
-def _rounded(array: Any, dtype: type) -> np.ndarray:
+def rounded(array: Any, dtype: type) -> np.ndarray:
     return np.asarray(array, dtype).astype(float)
 
 
@@ -34,7 +34,7 @@ def _gamma(x: Any, F: Any, y: Any) -> Any:
 
 
 # For each: our term, CVXPY's, and the response for a predictor.
-_LOSSES: dict[str, tuple[Callable[..., Any], ...]] = {
+LOSSES: dict[str, tuple[Callable[..., Any], ...]] = {
     "squares": (
         smooth.LeastSquares,
         lambda eta, y: cp.sum_squares(eta - y) / 2,
@@ -75,16 +75,16 @@ def _lacks_a_minimiser(loss: str, free: np.ndarray, y: np.ndarray) -> bool:
 
 def likelihood(loss: str, rng: Generator, dtype: type = np.float64) -> Instance:
     """An intercept, a rare level, and columns in any units, some far from zero. Half have an l1."""
-    term, twin_loss, response = _LOSSES[loss]
+    term, twin_loss, response = LOSSES[loss]
     level = np.arange(SAMPLES) < rng.integers(2, 10)
     Z = np.c_[level, rng.normal(size=(SAMPLES, FEATURES - 1))]
-    y = _rounded(response(rng, Z @ rng.normal(size=FEATURES)), dtype)
+    y = rounded(response(rng, Z @ rng.normal(size=FEATURES)), dtype)
     far = 10 ** rng.uniform(0, 9 if dtype is np.float64 else 2.5, FEATURES)
     scales = unit(rng, FEATURES)
-    centres = _rounded(
+    centres = rounded(
         scales * far * (rng.random(FEATURES) < 0.4) * (np.arange(FEATURES) > 0), dtype
     )
-    X = _rounded(scales * Z + centres, dtype)
+    X = rounded(scales * Z + centres, dtype)
     Z = np.c_[np.ones(SAMPLES), (X - centres) / scales]
     weights = np.r_[0, rng.choice([0, 1]) * 10 ** rng.uniform(-1, 0.7) * np.ones(FEATURES)]
     w, F = cp.Variable(FEATURES + 1), np.c_[np.ones(SAMPLES), X].astype(dtype)
@@ -139,13 +139,13 @@ def _with_slope(
 
 def heavy_slack(rng: Generator, dtype: type = np.float64) -> Instance:
     """A safety filter: bounded inputs, and soft rows whose slacks cost up to 1e9."""
-    G, h, wish = (_rounded(rng.normal(size=shape), dtype) for shape in ((3, 2), 3, 2))
+    G, h, wish = (rounded(rng.normal(size=shape), dtype) for shape in ((3, 2), 3, 2))
     moves = rng.normal(size=3), rng.normal(size=2)
-    weight, squared = _rounded(10 ** rng.uniform(0, 9), dtype), rng.random() < 0.5
+    weight, squared = rounded(10 ** rng.uniform(0, 9), dtype), rng.random() < 0.5
     square, linear = (
         (weight, 0)
         if squared
-        else (0, _rounded(weight ** (2 / 3 if dtype is np.float64 else 4 / 9), dtype))
+        else (0, rounded(weight ** (2 / 3 if dtype is np.float64 else 4 / 9), dtype))
     )
     x, s = cp.Variable(2), cp.Variable(3, nonneg=True)
     A = np.r_[np.c_[G, -np.eye(3)], np.eye(5)]
@@ -168,8 +168,8 @@ def parallel_rows(rng: Generator, dtype: type = np.float64) -> Instance:
     """Two equations that nearly agree. The twin has their difference in place of the second."""
     apart = 10 ** rng.uniform(-5 if dtype is np.float64 else -2, 0)
     first, other, q, move = rng.normal(size=(4, 5))
-    E = _rounded([first, first + apart * other], dtype)
-    b, q = _rounded(E @ rng.uniform(-1, 1, 5), dtype), _rounded(q, dtype)
+    E = rounded([first, first + apart * other], dtype)
+    b, q = rounded(E @ rng.uniform(-1, 1, 5), dtype), rounded(q, dtype)
     x, mixing = cp.Variable(5), np.array([[1, 0], [-1 / apart, 1 / apart]])
 
     def at(t: float) -> tuple[Any, cp.Problem]:
@@ -201,6 +201,6 @@ def square_bound(rng: Generator, dtype: type = np.float64) -> Instance:
 
 
 RAW_FAMILIES: dict[str, Callable[..., Instance]] = {
-    **{loss: functools.partial(likelihood, loss) for loss in _LOSSES},
+    **{loss: functools.partial(likelihood, loss) for loss in LOSSES},
     **{f.__name__: f for f in (positive_predictor, heavy_slack, parallel_rows, square_bound)},
 }

@@ -93,10 +93,12 @@ def solve_all(instances: list[Instance], mode: str) -> list[tuple[mg.Result, Any
 @_silently()
 def outcome_of(instance: Instance, result: mg.Result) -> str:
     """One of OUTCOMES. The referee works on the well-scaled twin."""
-    if result.converged and (instance.no_minimiser or result.no_minimiser):
-        if not instance.no_minimiser:
-            return "false flag"
-        return "flagged" if result.no_minimiser else "missed flag"
+    if result.no_minimiser:
+        return "flagged" if instance.no_minimiser else "false flag"
+    if instance.no_minimiser and result.converged:
+        return "missed flag"
+    if instance.no_minimiser and result.status == mg.Status.DUAL_INFEASIBLE:
+        return "certified" if mg.verify(instance.model, result).ok else "false certificate"
     outcome = "unrefereed"
     for solver, options in REFEREES:
         with contextlib.suppress(cp.SolverError):  # A referee that fails has no opinion.

@@ -13,10 +13,12 @@ import jax.numpy as jnp
 
 from .base.pytrees import Array, Shape, pytree, static
 from .base.reader import Reader
+from .base.tracing import Pending
 from .operators import functions, operator, structured
 from .problem import model
 from .problem.general import Problem
 from .prox import term as prox_term
+from .prox.custom import Custom
 from .smooth import function
 from .smooth import term as smooth_term
 
@@ -60,7 +62,23 @@ class ProxTerm(_Extension, prox_term.ProxTerm):
             cls.domain_support = vars(cls)["barrier"]  # type: ignore[method-assign]
 
     def checked(self, reader: Reader, name: str, shape: Shape) -> prox_term.ProxTerm:
-        return _read_fields(self, reader, name)
+        """Traced afresh at each solve, since its methods may read values from outside."""
+        read = _read_fields(self, reader, name)
+
+        def traced(method: str) -> Pending | None:
+            if getattr(type(self), method) is getattr(ProxTerm, method):
+                return None
+            return Pending(
+                lambda d: jnp.append(*getattr(read, method)(d)).astype(d.dtype), (shape,)
+            )
+
+        term: Any = Custom(read.value, read.kernel, self.separable).checked(reader, name, shape)
+        return dataclasses.replace(
+            term,
+            piecewise_linear=self.polyhedral,
+            support_of=traced("domain_support"),
+            recession_of=traced("recession"),
+        )
 
     def variable_shape(self) -> None:
         return None
@@ -121,9 +139,13 @@ class Operator(_Extension, operator.Operator):
 
     def checked(self, reader: Reader, name: str) -> operator.Operator:
         read = _read_fields(self, reader, name)
-        if type(self).adjoint is not Operator.adjoint:
-            return read
-        return functions.Function(read.apply, read.domain(None)).checked(reader, name)
+        domain = read.domain(None)
+        if type(self).adjoint is Operator.adjoint:
+            return functions.Function(read.apply, domain).checked(reader, name)
+        image = read.image(domain)
+        forward = Pending(lambda x: read.apply(x).astype(x.dtype), (domain,))
+        backward = Pending(lambda y: read.adjoint(y).astype(y.dtype), (image,))
+        return functions.MatrixFree(forward, domain, image, backward)
 
 
 class Model(_Extension, model.Model):

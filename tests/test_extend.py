@@ -94,3 +94,25 @@ def test_their_faults_are_named():
         mg.solve(Smoothing([np.nan, 1.0], 1.0))
     verdict = mg.check_problem(mg.Problem(f=Misfit(B), p=mg.prox.L1().of(WrongLag((4,)))))
     assert "adjoint" in verdict.message
+
+
+def test_values_from_outside_never_go_stale():
+    class Ridge(extend.ProxTerm):
+        def value(self, x):
+            return outside * jnp.sum(x**2) / 2
+
+        def kernel(self, v, step):
+            return v / (1 + step * outside)
+
+    class Stretch(extend.Operator):
+        input_shape = (4,)
+
+        def apply(self, x):
+            return outside * x
+
+        def adjoint(self, y):
+            return outside * y
+
+    for outside in 1.0, 3.0:
+        problem = mg.Problem(f=mg.smooth.LeastSquares(Stretch(), B), p=Ridge())
+        close(solved(problem).solution.x, B / (outside + 1))

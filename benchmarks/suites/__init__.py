@@ -83,6 +83,7 @@ SUITES = {
     "growth": Suite(costs.growth),
     "reliability": Suite(reliability.random_problems, reliability.totals, "iterations"),
     "reliability_raw": Suite(reliability.raw_problems, reliability.totals, "iterations"),
+    "misleading": Suite(reliability.misleading_problems, reliability.totals, "iterations"),
     "shapes": Suite(reliability.many_shapes, measure="megabytes"),
     "soak": Suite(reliability.soak, measure="megabytes"),
 }

@@ -18,6 +18,7 @@ from .. import checker
 from ..hard_models import HARD_FAMILIES, long_chain
 from ..harness import OURS, Row, Rows
 from ..memory import resident_megabytes
+from ..misleading_models import MISLEADING_FAMILIES
 from ..planted import Structure, planted_problem
 from ..processes import in_new_process
 from ..random_models import FAMILIES, Instance, unit
@@ -38,6 +39,8 @@ from ..referee import (
 
 PER_FAMILY = 1500
 PER_WAY = 500  # for each family, precision and mode
+PER_KIND = 2000  # of the misleading families
+WAYS = list(itertools.product((np.float64, np.float32), MODES))
 BATCH = 50
 STRUCTURES = 20
 CHAINS = 300
@@ -61,7 +64,7 @@ def of_model(family: str, seed: int, large: bool | None = None) -> Instance:
 
 
 def of_raw_data(family: str, dtype: type, seed: int) -> Instance:
-    return RAW_FAMILIES[family](np.random.default_rng(seed), dtype)
+    return (RAW_FAMILIES | MISLEADING_FAMILIES)[family](np.random.default_rng(seed), dtype)
 
 
 def of_regression(seed: int) -> Instance:
@@ -129,15 +132,25 @@ def random_problems(quick: bool) -> Rows:
 
 def raw_problems(quick: bool) -> Rows:
     """Fits on raw columns and ill-conditioned QPs: both precisions, `jit`, `vmap` and slopes."""
-    ways = list(enumerate(itertools.product((np.float64, np.float32), MODES)))
     fits = judged(of_regression, range(1 if quick else PER_FAMILY))
     yield _row("regressions on working sets", fits)
     for family in ["logistic"] if quick else RAW_FAMILIES:
-        for number, (dtype, mode) in ways[:1] if quick else ways:
-            first, draw = number * PER_WAY, functools.partial(of_raw_data, family, dtype)
-            runs = judged(draw, range(first, first + (1 if quick else PER_WAY)), mode)
-            yield _row(f"{family}, {dtype.__name__}, {mode}", runs, first)
-        jax.clear_caches()
+        yield from _in_each_way(family, PER_WAY, quick)
+
+
+def misleading_problems(quick: bool) -> Rows:
+    """Huge costs, slow descents, nearly parallel columns and idle limits, in the same six ways."""
+    for family in ["huge_costs, QP"] if quick else MISLEADING_FAMILIES:
+        forms = sum(name.split(",")[0] == family.split(",")[0] for name in MISLEADING_FAMILIES)
+        yield from _in_each_way(family, -(-PER_KIND // (forms * len(WAYS))), quick)
+
+
+def _in_each_way(family: str, count: int, quick: bool) -> Rows:
+    for number, (dtype, mode) in enumerate(WAYS[:1] if quick else WAYS):
+        first, draw = number * count, functools.partial(of_raw_data, family, dtype)
+        runs = judged(draw, range(first, first + (1 if quick else count)), mode)
+        yield _row(f"{family}, {dtype.__name__}, {mode}", runs, first)
+    jax.clear_caches()
 
 
 def totals(rows: list[Row]) -> dict[str, Any]:

@@ -34,6 +34,17 @@ def dual_unit(form: Form, scaling: Scaling, origin: tuple[Blocks, Blocks]) -> Ar
     return jnp.where(jnp.isfinite(squared), jnp.sqrt(squared), 0)
 
 
+def least_cost(form: Form, scaling: Scaling, origin: tuple[Blocks, Blocks]) -> Array | None:
+    """The least entry of that gradient which is not zero, or inf. None without smooth terms."""
+    inverses = [
+        ratio(jnp.sqrt(weights), abs(gradient))
+        for side, blocks, metric in zip(form.sides, origin, scaling.columns, strict=True)
+        if jax.tree.leaves(side.smooth) and not side.of_image.terms
+        for gradient, weights in zip(side.gradients(blocks, 0)[0], metric, strict=True)
+    ]
+    return 1 / jnp.nan_to_num(maxima(_unfolded(inverses))[0]) if inverses else None
+
+
 def _unfolded(arrays: list[Array]) -> list[Array]:
     """They may be constant, and XLA would then reduce them as it compiles, at 10 us an entry."""
     return [jax.lax.optimization_barrier(a) if a.size > LARGEST_FOLDED else a for a in arrays]

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from ..base.pytrees import Array, Blocks, Data, Tree, epsilon, largest, norm, pytree, total
-from ..base.reductions import maxima, squares, sums
+from ..base.pytrees import Array, Blocks, Data, Tree, epsilon, largest, norm, pytree, ratio, total
+from ..base.reductions import maxima, products, squares, sums
 from ..problem.form import Form, Side
 from ..problem.model import Quality
 from ..problem.state import State, Variable
+from ..prox.term import Indicator, Zero
 from ..prox.thresholds import shrink
 from .scaling import Scaling
 
@@ -95,7 +96,8 @@ def residuals(
     """The relative residuals on the user's own data. That of x is net of this `rounding`."""
     parts = state.x.image + state.y.image - form.c, state.x.image, state.y.image, form.c
     groups: list[tuple] = [parts]
-    for side, on in zip(form.sides, forces, strict=True):
+    works, hidden = [], []
+    for side, at, on in zip(form.sides, state.variables, forces, strict=True):
         gradients, pulls, subgradients = on.terms
         if side.of_image.terms:  # The size is that of the whole gradient, and that of A'z.
             own = tuple(A.adjoint(state.z) for A in side.operators)
@@ -105,9 +107,55 @@ def residuals(
             residual = tuple(map(shrink, residual, rounding))
         if side.shapes:
             groups.append((residual, gradients, pulls, subgradients))
+            works.append(products(at.blocks, residual))
+            hidden.append(ROUNDING * epsilon(state.z) * abs(at.blocks[0] * at.subgradient))
     found = sums(*(squares(term) for group in groups for term in group))
     primal, *duals = (relative_of(found[k : k + 4]) for k in range(0, len(found), 4))
-    return Quality(primal, largest(*duals), rounding=rounding)
+    at_stake = total(map(abs, sums(works, hidden)))
+    return Quality(primal, largest(*duals), rounding=rounding, at_stake=at_stake)
+
+
+def column_error(
+    form: Form, state: State, scaling: Scaling, forces: tuple[Forces, Forces], least_cost: Array
+) -> Array:
+    """The largest entry of the dual residual, over its own terms plus the typical force.
+
+    A huge cost that the solution avoids sets every norm, and would hide all other columns.
+    """
+    typical, errors = typical_force(form, state, scaling, forces, least_cost), []
+    for side, on, metric in zip(form.sides, forces, scaling.columns, strict=True):
+        if not side.is_bare or side is form.x:
+            for residual, weights, *terms in zip(on.residual, metric, *on.terms, strict=True):
+                errors.append(abs(residual) / total([*map(abs, terms), typical * weights**0.5]))
+    return maxima(errors)[0]
+
+
+def typical_force(
+    form: Form,
+    state: State,
+    scaling: Scaling,
+    forces: tuple[Forces, Forces],
+    least_cost: Array,
+    margin: Array | None = None,
+) -> Array:
+    """The costs that the point incurs, over its size in the scaled problem, or else `least_cost`.
+
+    Scaled entries are first moved towards zero by any `margin`.
+    """
+    smooth, sizes = [], []
+    proximal: list[Data] = [0.0]
+    for side, at, on, own in zip(
+        form.sides, state.variables, forces, scaling.diagonals, strict=True
+    ):
+        if at.blocks and not isinstance(side.prox, Indicator | Zero):
+            proximal.append(at.blocks[0] * at.subgradient)
+        if not side.is_bare or side is form.x:
+            for x, gradient, diagonal in zip(at.blocks, on.gradients, own, strict=True):
+                x = x if margin is None else shrink(x, margin * diagonal.both**-0.5)
+                smooth.append(abs(x * gradient) + abs(diagonal.curvature) * x * x)
+                sizes.append(squares(x, diagonal.both))
+    work, of_prox, extent = sums(smooth, proximal, sizes)
+    return jnp.maximum(ratio(work + abs(of_prox), jnp.sqrt(extent)), least_cost)
 
 
 def scaled_residuals(

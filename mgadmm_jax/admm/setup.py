@@ -7,12 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..base.device import CPU, Profile
-from ..base.pytrees import Array, Blocks, Data, pytree, static
+from ..base.pytrees import Array, Blocks, Data, norm, pytree, static
 from ..operators.structured import image_shape
 from ..problem.form import Block, Form
 from ..problem.model import Model
 from .curvature import guess_majorizer
-from .first_sigma import dual_unit, first_sigma, refined_sigma
+from .first_sigma import dual_unit, first_sigma, least_cost, refined_sigma
 from .metrics import Metric, SolverMetric
 from .scaling import Scaling, boost_equalities, equilibrate, measure
 from .subproblems import build_metric, choose_step, linearized_at, with_proximal_term
@@ -56,6 +56,8 @@ class Setup:
     sigma: Array  # for a cold start
     refinement: Array  # the factor in that which the factorisation has suggested
     unit: Array  # the size of the cost's gradient at the cold start
+    least_cost: Array | None  # and its least entry
+    first_size: Array  # of the cold start, in the scaled problem
     admissible: Data  # whether the user's own S and T are
 
     def form(self, model: Model) -> Form:
@@ -83,10 +85,12 @@ def make_setup(
         scaling = known.scaling
     else:
         scaling = equilibrate(form) if options.scale else measure(form, jnp.ones((), form.c.dtype))
-    unit = dual_unit(form, scaling, origin)
+    unit, least = dual_unit(form, scaling, origin), least_cost(form, scaling, origin)
     sigma = first_sigma(form, scaling, unit) if options.sigma is None else options.sigma
     if known and not form.equations_move:
-        return dataclasses.replace(known, sigma=sigma * known.refinement, unit=unit)
+        return dataclasses.replace(
+            known, sigma=sigma * known.refinement, unit=unit, least_cost=least
+        )
     rho = DEFAULT_RHO if options.rho is None else options.rho
 
     kinds = step_kinds(form, options, profile)
@@ -114,7 +118,8 @@ def make_setup(
     refinement = refined_sigma(x if options.sigma is None else (), boosted.balance)
     scheme = Scheme(x, y, weights, jnp.asarray(rho, form.c.dtype), options.tau)
     admissible = jnp.all(jnp.array(conditions, bool)) if conditions else None
-    return Setup(guesses, scaling, scheme, sigma * refinement, refinement, unit, admissible)
+    sizes = unit, least, norm(origin, scaling.columns)
+    return Setup(guesses, scaling, scheme, sigma * refinement, refinement, *sizes, admissible)
 
 
 def step_kinds(form: Form, options: Options, profile: Profile = CPU) -> list[list[Any]]:

@@ -53,7 +53,10 @@ def _is_float(variable: Any) -> bool:
 
 
 def _has_own_rule(eqn: Any) -> bool:
-    return eqn.primitive.name in _WITH_RULES and not is_library_code(eqn.params["call_jaxpr"])
+    if eqn.primitive.name not in _WITH_RULES:
+        return False
+    parts = (part for part in eqn.params.values() if hasattr(part, "debug_info"))
+    return not all(map(is_library_code, parts)) or not is_library_code(eqn.params["call_jaxpr"])
 
 
 def _derivatives(jaxpr: core.Jaxpr, varied: tuple[int, ...]) -> core.ClosedJaxpr:

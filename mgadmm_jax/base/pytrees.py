@@ -62,6 +62,12 @@ def is_leaf(node: Tree) -> bool:
     return jax.tree_util.all_leaves([node])
 
 
+def nodes_of(tree: Tree, kind: Any) -> list[Any]:
+    """The outermost nodes of this type."""
+    leaves = jax.tree.leaves(tree, lambda node: isinstance(node, kind))
+    return [leaf for leaf in leaves if isinstance(leaf, kind)]
+
+
 def total(parts: Iterable[Data]) -> Array:
     """The sum of at least one array."""
     return functools.reduce(jnp.add, parts)

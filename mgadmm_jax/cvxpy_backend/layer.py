@@ -98,7 +98,13 @@ class CvxpyLayer:
         self._options = {"max_iter": max_iter, "method": method, "verbose": verbose}
         self._tol, self._solver_args = tol, dict(solver_args or {})
         self._last: Result | None = None
-        self._compiled = jax.jit(self._members, static_argnums=(0, 1))
+
+    @functools.cached_property
+    def _compiled(self) -> Any:
+        return jax.jit(self._members, static_argnums=(0, 1))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: own for name, own in vars(self).items() if name != "_compiled"}
 
     def __call__(self, *values: Data, **options: Any) -> Outputs:
         """The variables' values. The options are those of `solve`, below."""

@@ -97,7 +97,7 @@ def of_dual(chain: Any, inverse: Any, program: Any, constraint: Any, part: int) 
     def through(dual: np.ndarray) -> Any:
         solution = types.SimpleNamespace(dual=dual)
         result = types.SimpleNamespace(
-            status=Status.SOLVED, iterations=0, objective=0.0, solution=solution
+            status=Status.SOLVED, iterations=0, objective=0.0, solution=solution, no_minimiser=False
         )
         duals = chain.invert((result, np.zeros(program.x.size), 0.0), inverse).dual_vars
         if constraint.id not in duals:

@@ -107,6 +107,7 @@ class MGADMMSolver(ConicSolver):
     def invert(self, solution: Any, inverse_data: Any) -> Any:
         result, x, seconds = solution
         status = _STATUSES[Status(int(result.status))]
+        status = settings.UNBOUNDED_INACCURATE if result.no_minimiser else status
         statistics = {
             settings.SOLVE_TIME: seconds,
             settings.NUM_ITERS: int(result.iterations),

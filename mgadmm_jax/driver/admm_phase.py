@@ -195,6 +195,7 @@ def _checked(
         halved_at=halved_at,
         iterations=iterations,
         checks=before.checks + 1,
+        no_minimiser=before.no_minimiser & ~outcomes[Status.SOLVED],
     )
     recovering = ~finite
     if plan.batched:

@@ -8,13 +8,13 @@ import numpy as np
 
 from ..base import loops
 from ..base.batching import batch_mean
-from ..base.pytrees import Data, pytree, select
+from ..base.pytrees import Data, epsilon, pytree, select
 from ..newton.finisher import Finisher, Proposal, Setting
 from ..problem.model import Coordinates
 from ..problem.state import State
 from ..results.criteria import decide, is_accurate, is_solved, provisional
 from ..results.status import RUNNING, Status
-from .decrement import DecrementTest, negligible_gain
+from .decrement import DecrementTest, negligible_gain, still_falls
 from .plan import Plan
 from .progress import Errors, Progress
 from .read import Inputs
@@ -26,6 +26,11 @@ FIRST_SUSPICION = 15
 MOST_STEPS = 2000
 # In a batch, the first attempt ends once no more than this share of the members want another step.
 LEAST_SHARE = 0.15
+# A point recedes if it has grown by this factor, and its residuals are below this power of the
+# machine precision, while what they are worth is above the last number.
+RECEDING = 10
+SMALL_RESIDUALS = 0.3
+LARGE_ERROR = 5e-4
 
 
 @pytree
@@ -37,13 +42,16 @@ class Attempt(loops.Scalars):
     halved: Data  # the error when it last halved
     bar: Data  # the error that a point must beat
     extent: tuple[Data, Data]  # of the primal and the dual iterate
+    first_extent: Data  # of the primal one
+    receded: Data  # whether the residuals have become small as that grew
     test: DecrementTest | None
 
     @classmethod
     def begin(cls, error: Data, wanted: Data, testing: Data) -> "Attempt":
         zero, none = np.zeros((), error.dtype), np.zeros((), np.int32)
         test = None if testing is None else DecrementTest.begin(testing, zero.dtype)
-        return cls(wanted, np.False_, none, none, zero + np.inf, error / GAIN, (zero, zero), test)
+        bars = zero + np.inf, error / GAIN
+        return cls(wanted, np.False_, none, none, *bars, (zero, zero), zero, np.False_, test)
 
 
 @pytree
@@ -76,17 +84,18 @@ def after(inputs: Inputs, plan: Plan, newton: NewtonState, step: Step) -> Newton
     near = is_solved(step.errors.worst, inputs.tol) & test.stayed_near(step.proposal.extent[0])
     newton = _compared(inputs, plan, newton, step, may_replace=~test.pending | near)
     attempt, progress = newton.attempt, newton.progress
-    passes = is_solved(progress.errors.worst, inputs.tol)
-    ended = test.confirms(step.proposal.descent, attempt.steps) | test.no_minimiser
+    passes = is_solved(progress.errors.worst, inputs.tol) & ~test.endless
+    ended = test.confirms(step.proposal.descent, attempt.steps) | test.no_minimiser | test.endless
     # A point that has just passed needs no further step here, since the test will take one.
     hands_over = progress.unconfirmed & (not plan.batched)
     goes_on = jnp.where(test.pending, ~ended, attempt.open & ~ended & ~hands_over)
+    outcomes = {Status.SOLVED: passes & ended, Status.MAX_ITERATIONS: test.endless}
     return dataclasses.replace(
         newton,
         attempt=dataclasses.replace(attempt, open=goes_on, diverging=attempt.diverging & goes_on),
         progress=progress.replace(
-            status=decide({Status.SOLVED: passes & ended}, progress.status),
-            no_minimiser=passes & test.no_minimiser,
+            status=decide(outcomes, progress.status),
+            no_minimiser=jnp.where(passes, test.no_minimiser, progress.no_minimiser | test.endless),
         ),
     )
 
@@ -118,6 +127,8 @@ def _compared(
         halved=jnp.where(halved, error, before.halved),
         bar=jnp.where(better, error, before.bar),
         extent=tuple(jnp.asarray(part, error.dtype) for part in proposal.extent),  # type: ignore[arg-type]
+        first_extent=jnp.where(steps == 1, proposal.extent[0], before.first_extent),
+        receded=before.receded,
         test=before.test,
     )
 
@@ -133,9 +144,32 @@ def _compared(
         next_attempt=iterations + (steps * np.float32(rest)).astype(np.int32),
     )
     drift, problem = newton.drift, step.setting.problem
+    if plan.may_recede:
+        attempt, progress = _watched_for_receding(attempt, progress, step.errors)
     if plan.detect and proposal.drift is not None:
         drift = problem.original.ray_like(problem.ray(*proposal.drift))
     return NewtonState(state, progress, attempt, drift, proposal.iterate)
+
+
+def _watched_for_receding(
+    attempt: Attempt, progress: Progress, errors: Errors
+) -> tuple[Attempt, Progress]:
+    """An objective like -log x has no ray of descent, but its residuals vanish as x grows.
+
+    An attempt that sees this and stalls raises the flag. If one more stalls, the run ends.
+    """
+    small = jnp.maximum(errors.primal, errors.dual) < epsilon(errors.dual) ** SMALL_RESIDUALS
+    growth = jnp.where(small, RECEDING, epsilon(errors.dual) ** -0.5)
+    receded = attempt.receded | (attempt.extent[0] > growth * attempt.first_extent)
+    unsolved = progress.running & (progress.errors.worst > LARGE_ERROR)
+    stalled = ~attempt.open & (attempt.steps >= FIRST_SUSPICION)
+    progress = progress.replace(
+        status=decide(
+            {Status.MAX_ITERATIONS: unsolved & stalled & progress.no_minimiser}, progress.status
+        ),
+        no_minimiser=unsolved & (progress.no_minimiser | (stalled & receded)),
+    )
+    return dataclasses.replace(attempt, receded=receded), progress
 
 
 def _weighed(
@@ -146,9 +180,13 @@ def _weighed(
     before, descent, extent = attempt.test, step.proposal.descent, step.proposal.extent[0]
     assert before is not None and descent is not None
     descent = descent._replace(levels_off=plan.levels_off & descent.levels_off)
-    available = jnp.where(step.setting.units.balance > 0, unit**2 / plan.setup.scaling.balance, 0)
-    negligible = negligible_gain(descent.objective, inputs.tol, available + unit * extent)
-    test = before.after(descent, extent, negligible, is_solved(step.errors.worst, inputs.tol))
+    first_step = unit / plan.setup.scaling.balance
+    # By convexity, this bounds all that the objective has fallen since the cold start.
+    fallen = unit * (plan.setup.first_size + extent + epsilon(unit) ** 0.5 * first_step)
+    negligible = negligible_gain(descent.objective, inputs.tol, fallen)
+    passes = is_solved(step.errors.worst, inputs.tol)
+    falls = still_falls(descent, extent, first_step, inputs.tol)
+    test = before.after(descent, extent, negligible, passes, falls & plan.levels_off)
     error = jnp.maximum(step.errors.worst, test.error(descent, negligible, inputs.tol))
 
     fresh = test.refuted & ~before.refuted

@@ -30,7 +30,7 @@ def from_admm(
     here, zero = inputs.model.form().ray_like(state.coordinates), np.zeros((), state.z.dtype)
     drift = optax.tree.sub(here, anchor)
     status, ray = _tested(inputs, plan, state, progress.status, ray, drift, (zero, zero), wanted)
-    return progress.replace(status=status), ray, here
+    return _with_status(progress, status), ray, here
 
 
 def from_newton(
@@ -40,7 +40,13 @@ def from_newton(
     attempt, progress = newton.attempt, newton.progress
     drift = newton.drift, attempt.extent, attempt.diverging
     status, ray = _tested(inputs, plan, newton.state, progress.status, ray, *drift)
-    return progress.replace(status=status), ray
+    return _with_status(progress, status), ray
+
+
+def _with_status(progress: Progress, status: Data) -> Progress:
+    """A certificate replaces the mere suspicion that no minimiser exists."""
+    unchanged = status == progress.status
+    return progress.replace(status=status, no_minimiser=progress.no_minimiser & unchanged)
 
 
 @jax.jit

@@ -7,15 +7,23 @@ import jax.numpy as jnp
 
 from ..admm.residuals import (
     Forces,
+    column_error,
     dual_rounding,
     forces_at,
     residuals,
     scaled_residuals,
 )
 from ..base.pytrees import Array, Blocks, epsilon, packed, total
+from ..base.reductions import squares, sums
 from ..problem.form import Form
 from ..problem.state import State
-from ..results.criteria import multiplier_drift, off_the_equations, scaled_errors, worst_error
+from ..results.criteria import (
+    multiplier_drift,
+    off_the_equations,
+    own_scale_bound,
+    scaled_errors,
+    worst_error,
+)
 from ..results.status import ROUNDING_LEVEL
 from .plan import Plan
 from .progress import Errors
@@ -49,6 +57,9 @@ def measure(
     scaled = [primal, dual] if inputs.options.scale else []
     if scaled and form.x.prox.polyhedral and form.y.prox.polyhedral:
         scaled.append(multiplier_drift(sizes, setup.unit, sigma, inputs.tol))
+    if scaled and setup.least_cost is not None:
+        own = column_error(form, state, setup.scaling, forces, setup.least_cost)
+        scaled.append(own * inputs.tol / own_scale_bound(inputs.tol))
     if plan.spacing is not None:
         scaled.append(off_the_equations(primal, plan.spacing, inputs.tol))
 
@@ -57,7 +68,12 @@ def measure(
     share *= jnp.maximum(setup.unit, sizes.dual_size)
     rounding = curvature and dual_rounding(reported, curvature, setup.scaling, share)
     own_forces = forces if reported is state else forces_at(form, reported)
-    quality = inputs.model.assess(form, reported, residuals(form, reported, own_forces, rounding))
+    of_form = residuals(form, reported, own_forces, rounding)
+    if curvature is None:  # Far out, a step of (17) is lost in the last digits, as is its residual.
+        (extent,) = sums(squares(state.coordinates[:2], setup.scaling.columns))
+        hidden = epsilon(sigma) * sigma * extent
+        of_form = dataclasses.replace(of_form, at_stake=of_form.at_stake + hidden)
+    quality = inputs.model.assess(form, reported, of_form)
 
     scales = state.x.majorizer_scale, state.y.majorizer_scale
     finite = jnp.isfinite(total([*jax.tree.leaves(sizes), *scales]))

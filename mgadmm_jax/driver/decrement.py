@@ -27,6 +27,7 @@ NOISE = 0.1
 # Distances, over the size of the point: the least that is long, and the largest that is near.
 FAR = 2e-4
 NEAR = 1e-3
+RUNS_OFF = 100  # the size of the point, over that of a Newton step from the cold start
 
 
 @pytree
@@ -38,20 +39,21 @@ class DecrementTest(Scalars):
     # The first of the long steps along which f levels off: its size and its decrement, or zeros.
     suspect: tuple[Data, Data]
     no_minimiser: Data
+    endless: Data  # whether the objective still falls where its slope is lost in rounding
 
     @classmethod
     def begin(cls, active: Data, dtype: np.dtype) -> "DecrementTest":
         zero = np.zeros((), dtype)
-        return cls(active, np.False_, zero, zero, (zero, zero), np.False_)
+        return cls(active, np.False_, zero, zero, (zero, zero), np.False_, np.False_)
 
     @property
     def pending(self) -> Data:
         return self.active & ~self.refuted
 
     def after(
-        self, step: Descent, extent: Array, negligible: Array, passes: Array
+        self, step: Descent, extent: Array, negligible: Array, passes: Array, falls: Array
     ) -> "DecrementTest":
-        """`passes` says whether the residuals still do."""
+        """`passes` says whether the residuals still do, and `falls` is `still_falls`."""
         gain, distance = self.gain + step.gain, step.length * step.size
         size, decrement = self.suspect
         long = self.active & step.levels_off & (distance > FAR * extent)
@@ -64,7 +66,8 @@ class DecrementTest(Scalars):
             gain=gain,
             distance=self.distance + distance,
             suspect=select(long & telling & ~stays, (step.size, step.decrement), self.suspect),
-            no_minimiser=long & recedes & (passes | ~self.refuted),
+            no_minimiser=long & recedes & ((passes & (step.gain <= negligible)) | ~self.refuted),
+            endless=self.active & falls & (step.gain <= negligible),
         )
 
     def stayed_near(self, extent: Array) -> Array:
@@ -82,6 +85,13 @@ class DecrementTest(Scalars):
         return jnp.where(counts, tol * ratio(step.gain, negligible, step.gain > 0), 0)
 
 
-def negligible_gain(objective: Array, tol: Array, size: Array) -> Array:
+def still_falls(step: Descent, extent: Array, first_step: Array, tol: Array) -> Array:
+    """Whether a point far out has grown again, by more than Newton's step and with a real gain."""
+    grows = (step.length > 1) & (step.length * step.size > extent / 4)
+    runs_off = grows & (extent > RUNS_OFF * first_step)
+    return runs_off & (step.gain > negligible_gain(step.objective, tol, 0))
+
+
+def negligible_gain(objective: Array, tol: Array, size: Data) -> Array:
     """The objective may be zero, so the rounding of terms of this `size` counts too."""
     return ALLOWANCE * (tol * abs(objective) + epsilon(tol) * size)

@@ -6,27 +6,22 @@ import jax
 import numpy as np
 
 from ..base.arrays import holds_complex
-from ..base.device import on_host
 from ..base.fingerprint import equations
-from ..base.pytrees import Data, epsilon
+from ..base.pytrees import Data, nodes_of
 from ..base.tracing import Traced
-from ..newton.flatness import nodes_of
-from ..operators.matrices import Matrix, Sparse
-from ..operators.spreads import LEAST_ENTRIES, sampled_rows
-from ..problem.checked import CheckedProblem
 from ..problem.composite.model import CompositeProblem
 from ..problem.general import Problem
+from ..problem.lost_columns import lost_column
 from ..problem.model import Model
 from ..results.result import Result
 from ..results.status import REMEDIES, ConvergenceWarning, Status, is_below_rounding
 from .read import DEFAULT_MAX_ITER, LARGEST_MAX_ITER
 
-# The relative spread below which a column's variation is lost, as a power of the machine precision.
-LOST_SPREAD = 0.65
 NO_MINIMISER = (
     "The objective seems to have no minimiser: it keeps falling, ever more slowly, as x grows. "
     "The size of the solution is therefore arbitrary. Classes that can be separated do that, and "
-    "so does a level with only zero counts. Add a penalty or bounds."
+    "so do a level with only zero counts and a logarithm that nothing holds back. Add a penalty "
+    "or bounds."
 )
 REAL_BY_DEFAULT = (
     "The data is complex, but x is taken to be real. Pass x0=np.zeros(shape, complex) for a "
@@ -43,7 +38,7 @@ def warn_unless_solved(
 ) -> None:
     """For a result or a batch of them, from the frame of our caller's caller."""
     limit = min(DEFAULT_MAX_ITER if max_iter is None else int(max_iter), LARGEST_MAX_ITER)
-    texts = [_failure(result, np.asarray(tol), limit, model), _lost_column(model)]
+    texts = [_failure(result, np.asarray(tol), limit, model), lost_column(model)]
     if np.any(flags := np.asarray(result.no_minimiser)):
         texts.append(_numbered(flags, "seem to lack a minimiser", NO_MINIMISER))
     if any(texts):
@@ -74,6 +69,7 @@ def _numbered(flags: np.ndarray, fault: str, text: str) -> str:
 
 def _failure(result: Result, tol: np.ndarray, limit: int, model: Model | None) -> str:
     failed = np.asarray(result.status) != (Status.SOLVED if tol > 0 else Status.MAX_ITERATIONS)
+    failed &= ~np.asarray(result.no_minimiser)
     if not failed.any():
         return ""
     code, iterations, primal, dual = (
@@ -96,47 +92,3 @@ def _failure(result: Result, tol: np.ndarray, limit: int, model: Model | None) -
         remedy += " Data in float64 allows more accuracy than float32."
     text = f"{status.name} after {iterations} iterations (residuals {primal:.1e} and {dual:.1e})."
     return f"{_numbered(failed, 'are unsolved', text)} {remedy}"
-
-
-def _lost_column(model: Model | None) -> str:
-    """One that is so far from zero that no fit can tell it from a constant."""
-    if not isinstance(model, CheckedProblem | CompositeProblem):
-        return ""
-    for node in nodes_of(model, Matrix | Traced):
-        for array in node.captured if isinstance(node, Traced) else [getattr(node, "matrix", node)]:
-            spreads = _spreads(array)
-            precision = epsilon(spreads)
-            lost = (spreads > 4 * precision) & (spreads < precision**LOST_SPREAD)
-            if lost.any():
-                column = f"Column {lost.argmax()} of the" if len(array.shape) == 2 else "The"
-                return (
-                    f"{column} array of shape {array.shape} varies by only "
-                    f"{spreads[lost.argmax()]:.0e} of its size. In {spreads.dtype} a fit may "
-                    "not tell it from a constant: subtract its mean first."
-                )
-    return ""
-
-
-def _spreads(array: Data) -> np.ndarray:
-    """Of each column of a matrix, or of a vector, over its size. Only the host's data is read."""
-    values = array.values if isinstance(array, Sparse) else array
-    visible = not isinstance(values, jax.Array) or on_host(values)
-    if not (visible and values.dtype.kind == "f" and values.ndim in (1, 2)):
-        return np.zeros(0)
-    if isinstance(array, Sparse):
-        if array.stored < array.shape[0]:  # Such a column has no zeros.
-            return np.zeros(0)
-        full = np.bincount(array.columns, minlength=array.shape[1]) >= array.shape[0]
-        spreads = np.zeros(len(full), values.dtype)
-        if full.any():
-            spreads[full] = _spreads(array.to_scipy()[:, full].toarray())
-        return spreads
-    sample = sampled_rows(np.asarray(array))
-    if len(sample) < LEAST_ENTRIES:
-        return np.zeros(array.shape[1:] or 1, array.dtype)
-    table = sample.reshape(len(sample), -1)
-    spreads = np.zeros(table.shape[1], table.dtype)
-    with np.errstate(all="ignore"):
-        alike = abs(table[0] - table[-1]) < abs(table[0]) / 100  # That rules out most columns.
-        spreads[alike] = np.ptp(table[:, alike], axis=0) / abs(table[:, alike]).max(axis=0)
-    return spreads

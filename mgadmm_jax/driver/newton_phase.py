@@ -10,6 +10,7 @@ from ..admm.storage import restored, stored
 from ..base import loops
 from ..base.batching import any_member, when
 from ..base.pytrees import Array, Data, pytree, select
+from ..newton.costs import balanced_start
 from ..newton.finisher import Finisher, Setting
 from ..newton.flatness import decorrelated
 from ..newton.standard import Standard, Units
@@ -28,6 +29,7 @@ class Fixed:
     """What all steps of an attempt share."""
 
     units: Units
+    unit: Array  # the size of the cost's gradient, in these
     hessian: Array | None
     attempts: Data  # the earlier ones
     testing: Data  # whether this is the decrement test; None if it cannot be
@@ -36,7 +38,6 @@ class Fixed:
 def _setting(
     inputs: Inputs,
     plan: Plan,
-    state: State,
     progress: Progress,
     fixed: Fixed,
     problem: Standard | None = None,
@@ -47,10 +48,9 @@ def _setting(
         problem=problem,
         units=fixed.units,
         hessian=fixed.hessian,
-        state=restored(form, state),
         error=progress.errors.scaled,
         sigma=progress.sigma,
-        unit=plan.setup.unit,
+        unit=fixed.unit,
         tol=inputs.tol,
         error_at=lambda at: measure(inputs, plan, form, at, progress.sigma).errors.worst,
         iterations_left=inputs.max_iter - progress.iterations - 1,
@@ -78,8 +78,11 @@ def begin(
     units, curved = problem.units(plan.setup.scaling, u), not problem.form.x.smooth.traits.flat
     if plan.collinear is not None and solver.kind == "dense" and curved:
         units = when(plan.collinear & wanted, lambda: decorrelated(problem, units, u), units)
-    fixed = Fixed(units, solver.constant_hessian(problem), progress.attempts, testing)
-    iterate = finisher.start(_setting(inputs, plan, state, progress, fixed, problem))
+    units, unit, point = balanced_start(problem, units, plan.setup, restored(form, state))
+    if testing is not None:  # The decrement test must begin at the very point that it judges.
+        point = select(testing, problem.point(restored(form, state)), point)
+    fixed = Fixed(units, unit, solver.constant_hessian(problem), progress.attempts, testing)
+    iterate = finisher.start(_setting(inputs, plan, progress, fixed, problem), point)
     error = progress.errors.worst
     if plan.batch_warm_up:  # Its point is unchecked, but far better than a step that goes astray.
         error = jnp.where(error < np.inf, error, AFTER_A_WARM_UP)
@@ -93,7 +96,7 @@ def resume(
     inputs: Inputs, plan: Plan, newton: NewtonState, finisher: Finisher, fixed: Fixed
 ) -> NewtonState:
     """After a pause. A certificate ends the attempt."""
-    attempt, setting = newton.attempt, _setting(inputs, plan, newton.state, newton.progress, fixed)
+    attempt, setting = newton.attempt, _setting(inputs, plan, newton.progress, fixed)
     iterate = finisher.resume(setting, newton.iterate, attempt.diverging)
     proved = attempt.diverging & ~newton.progress.running
     attempt = dataclasses.replace(attempt, open=attempt.open & ~proved, diverging=np.False_)
@@ -109,7 +112,7 @@ def iterate(
     most_steps: Data,
 ) -> NewtonState:
     """Until the attempt ends or seems to diverge. Each point is measured as those of (17) are."""
-    setting = _setting(inputs, plan, newton.state, newton.progress, fixed)
+    setting = _setting(inputs, plan, newton.progress, fixed)
     problem, form = setting.problem, setting.problem.original
     scales = newton.state.x.majorizer_scale, newton.state.y.majorizer_scale
     curvature = problem.blocks(fixed.units.curvature)[: len(form.x.shapes)]

@@ -195,6 +195,8 @@ def _copied(leaf: Data) -> Data:
 
 def _fetched(tree: T) -> T:
     """With its scalars on the host, where the schedule reads them."""
+    # A fetch alone would wait for ever for a program that has run out of memory.
+    jax.block_until_ready([leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)])
     return jax.tree.map(
         lambda leaf: np.array(leaf) if isinstance(leaf, jax.Array) and not leaf.ndim else leaf, tree
     )

@@ -62,6 +62,7 @@ class Plan:
     doubt: Data  # whether a solution needs the decrement test; None if it cannot
     log_det_warm_up: LogDetWarmUp | None
     levels_off: bool = static()  # whether f may lack a minimiser, or have a domain
+    may_recede: bool = static()  # whether the objective may fall without end along no ray
     batch_warm_up: bool = static()
     detect: bool = static()  # whether to look for certificates
     stride: int = static()  # the unchecked steps that one static loop takes
@@ -119,6 +120,7 @@ def make_plan(inputs: Inputs, call: Call = Call.SINGLE) -> Plan:
         spacing = known.spacing
     else:
         spacing = equation_spacing(form, setup.scaling, bool(known)) if options.scale else None
+    settles = form.always_solvable or form.bounded or (problem.h.polyhedral and not levels_off)
     tuned_batch = call.batched and options.polish and bool(options.accelerator)
     return Plan(
         setup=setup,
@@ -129,6 +131,7 @@ def make_plan(inputs: Inputs, call: Call = Call.SINGLE) -> Plan:
         collinear=collinear,
         doubt=np.True_ if levels_off else collinear,
         levels_off=levels_off,
+        may_recede=not (settles or inputs.model.solved_through_dual),
         log_det_warm_up=warm_up,
         batch_warm_up=tuned_batch and can_warm_up_batch(form, setup.scheme),
         detect=options.detect and not form.always_solvable,

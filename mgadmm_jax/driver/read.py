@@ -13,6 +13,8 @@ from ..base.device import Profile, on_host, profile_of
 from ..base.pytrees import Data, full_precision, pytree, static
 from ..base.reader import Reader
 from ..interpreter.one_program import in_one_program
+from ..problem.domain import with_edges
+from ..problem.lost_columns import lost_column
 from ..problem.model import Model
 from ..results.result import Result
 from .methods import MGADMM, Method
@@ -132,7 +134,11 @@ def _read(
         count = count.clip(0, LARGEST_MAX_ITER).astype(np.int32)
         model = model if options.scale else model.unscaled()
         inputs = Inputs(model, options, tol, count, np.True_, reader.profile)
+        if not (plain or x64) and (lost := lost_column(model, np.float32)):
+            raise ValueError(f"{lost} Under a transformation, float64 needs jax_enable_x64.")
         (inputs, warm), dtype, transformed = reader.finish((inputs, read_warm_start(init)), x64)
     tol = np.asarray(default_tolerance(dtype), dtype) if tol is None else inputs.tol
-    inputs = dataclasses.replace(inputs, tol=tol, valid=reader.valid)
+    with jax.enable_x64(x64 or dtype == np.float64):
+        model = with_edges(inputs.model)
+    inputs = dataclasses.replace(inputs, model=model, tol=tol, valid=reader.valid)
     return Request(inputs, warm, dtype, transformed, x64)

@@ -19,6 +19,7 @@ import numpy as np
 from ..base.arrays import x64_is_on
 from ..base.batching import is_staged
 from ..base.device import profile_of
+from ..base.forks import is_forked
 from ..base.pytrees import Array, Data, Shape, Tree, pytree, static
 from ..base.reader import Reader
 from ..base.recent import Recent, kind_of, real_on_host
@@ -134,7 +135,7 @@ def solve_again(
     may_compile = compile is None or compile is True
     if not (isinstance(problem, Model) and isinstance(init, Result) and may_compile):
         return None
-    if is_staged() or (parts := problem.fixed_and_vectors()) is None:
+    if is_staged() or is_forked() or (parts := problem.fixed_and_vectors()) is None:
         return None
     leaves, structure = jax.tree.flatten(
         (parts[1], WarmStart(init.solution, init.sigma, init.status))

@@ -11,6 +11,7 @@ from jax.custom_batching import custom_vmap
 from ..base.arrays import new_view
 from ..base.chunks import Members
 from ..base.device import CPU, Profile, other_profile
+from ..base.forks import require_a_compiler
 from ..base.meshes import Axes, replicated, retyped, varied, varying_axes, with_automatic_axes
 from ..base.platforms import by_platform
 from ..base.pytrees import Array, Tree, full_precision
@@ -33,6 +34,7 @@ from .warm_start import WarmStart
 
 
 def solve_traced(inputs: Inputs, warm: WarmStart | None, verbose: bool) -> Result:
+    require_a_compiler()
     other, inputs = other_profile(inputs.profile), with_prepared_plan(inputs)
     inputs, warm = jax.tree.map(new_view, (inputs, warm))
     return with_automatic_axes(lambda *own: _solve(*own, other, verbose), inputs, warm)

@@ -36,6 +36,13 @@ class Family(abc.ABC):
     def slopes(self, predictor: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The derivatives of those."""
 
+    def has_exact_intercept(self, offset: Data) -> bool:
+        return True
+
+    def ties(self, predictor: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The samples whose loss has a kink here."""
+        return np.zeros(len(y), bool)
+
     def mean(self, predictor: np.ndarray) -> np.ndarray:
         return predictor
 
@@ -63,6 +70,9 @@ class Huber(Family):
 
     def intercept(self, y: np.ndarray, weights: np.ndarray, offset: Data) -> Data:
         return Quantile(0.5).intercept(y, weights, offset)
+
+    def has_exact_intercept(self, offset: Data) -> bool:
+        return False
 
     def losses(self, predictor: np.ndarray, y: np.ndarray) -> np.ndarray:
         return scipy.special.huber(self.delta, predictor - y)
@@ -96,6 +106,9 @@ class Quantile(Family):
 
     def slopes(self, predictor: np.ndarray, y: np.ndarray) -> np.ndarray:
         return (predictor >= y) - self.level
+
+    def ties(self, predictor: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return abs(predictor - y) <= 1e-12 * (abs(y) + np.median(abs(predictor)))
 
 
 @dataclasses.dataclass
@@ -135,6 +148,9 @@ class Binomial(Family):
     def intercept(self, y: np.ndarray, weights: np.ndarray, offset: Data) -> Data:
         return np.nan_to_num(scipy.special.logit(weights @ y) - np.mean(offset), posinf=0, neginf=0)
 
+    def has_exact_intercept(self, offset: Data) -> bool:
+        return offset is None
+
     def losses(self, predictor: np.ndarray, y: np.ndarray) -> np.ndarray:
         return np.logaddexp(0, (1 - 2 * y) * predictor)
 
@@ -157,6 +173,9 @@ class Multinomial(Family):
     def intercept(self, y: np.ndarray, weights: np.ndarray, offset: Data) -> Data:
         shares = np.bincount(y, weights, *self.outputs)
         return np.log(np.maximum(shares, shares[shares > 0].min()))
+
+    def has_exact_intercept(self, offset: Data) -> bool:
+        return offset is None
 
     def losses(self, predictor: np.ndarray, y: np.ndarray) -> np.ndarray:
         return -scipy.special.log_softmax(predictor, axis=1)[np.arange(len(y)), y]

@@ -89,7 +89,10 @@ class GLM(BaseEstimator):
     def _grid(self, samples: Samples, alphas: Any) -> np.ndarray:
         if isinstance(alphas, numbers.Integral):
             _require("alphas", alphas, 1, np.inf)
-            first = samples.largest_alpha() / max(self.l1_ratio, LEAST_L1_RATIO) or 1
+            first = (
+                samples.weighed.largest_alpha(self.penalty) / max(self.l1_ratio, LEAST_L1_RATIO)
+                or 1
+            )
             last = first * GRID_RANGES[samples.X.shape[0] >= samples.X.shape[1]]
             return np.geomspace(first * (1 + 1e-9), last, int(alphas))
         grid = np.asarray(alphas, float)
@@ -97,7 +100,8 @@ class GLM(BaseEstimator):
             raise ValueError("alphas must be a count, or a list of finite numbers from 0 up")
         return -np.sort(-grid)
 
-    def _solved(self, samples: Samples, alphas: np.ndarray) -> GLMPath:
+    def _solved(self, samples: Samples, alphas: np.ndarray, has_best_fit: bool = True) -> GLMPath:
+        samples = samples.weighed
         with quietly():
             result = solve_path(
                 lambda alpha: samples.problem(float(alpha), self.l1_ratio, self.penalty),
@@ -106,7 +110,7 @@ class GLM(BaseEstimator):
                 max_iter=self.max_iter,
             )
         require_usable(result, type(self).__name__, "")
-        if np.any(result.no_minimiser):
+        if np.any(result.no_minimiser) and has_best_fit:
             text = f"{self._no_minimiser} The coefficients' size is arbitrary: raise alpha."
             warnings.warn(text, sklearn.exceptions.ConvergenceWarning, stacklevel=3)
         self.n_iter_ = int(np.sum(result.iterations + result.finishing_steps))

@@ -22,8 +22,12 @@ class _CrossValidated(GLM):
         alphas, losses, shares = self._grid(samples, self.alphas), [], []
         folds = check_cv(self.cv, samples.y, classifier=is_classifier(self))
         for train, test in folds.split(samples.X, samples.y, groups):
+            fitted, complete = samples[train], True
+            if is_classifier(self):  # No alpha can predict a class that the fit has never seen.
+                complete = len(seen := np.unique(fitted.y)) == len(self.classes_)  # type: ignore[attr-defined]
+                test = np.arange(len(samples.y))[test][np.isin(samples.y[test], seen)]
             if share := samples.weights[test].sum():
-                losses.append(samples[test].mean_losses(self._solved(samples[train], alphas)))
+                losses.append(samples[test].mean_losses(self._solved(fitted, alphas, complete)))
                 shares.append(share)
         self.alphas_, self.loss_path_ = alphas, np.transpose(losses)
         self.mean_loss_ = np.average(self.loss_path_, axis=1, weights=shares)

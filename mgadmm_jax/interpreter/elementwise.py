@@ -91,14 +91,19 @@ def _multiply(types: Types, out_dtype: Any = None) -> Kernel | None:
 def _maximum(types: Types) -> Kernel | None:
     if types.dtype.kind == "c":
         return None
-    return np.maximum if types.shape else lambda a, b: a if a >= b or a != a else b
+    if not types.shape:  # Of two zeros, the positive one is the larger.
+        return lambda a, b: (a or a + b) if a == b else a if a > b or a != a else b
+    # NumPy gives the second of two zeros, and a scalar zero is positive as a rule.
+    return np.maximum if types.first.shape else lambda a, b: np.maximum(b, a)
 
 
 @rule("min")
 def _minimum(types: Types) -> Kernel | None:
     if types.dtype.kind == "c":
         return None
-    return np.minimum if types.shape else lambda a, b: a if a <= b or a != a else b
+    if not types.shape:
+        return lambda a, b: a if a < b or a != a or (a == b and np.signbit(a)) else b
+    return np.minimum if types.inputs[1].shape else lambda a, b: np.minimum(b, a)
 
 
 @rule("sign")

@@ -15,6 +15,7 @@ import numpy as np
 from ..base.arrays import is_traced, new_view, x64_is_on
 from ..base.batching import is_staged
 from ..base.device import on_host, placement_of, profile_of, tracing_for_numpy
+from ..base.forks import is_forked, require_a_compiler
 from ..base.pytrees import Data, Tree, full_precision
 from ..base.remembered import remembered
 from .abandon import stop_if_abandoned
@@ -132,6 +133,8 @@ class Runner:
     def _begin(self, compile: bool | None) -> None:
         forced = (self._large and compile is None) or not self._reachable
         self._choice, self._compile = compile, True if forced else compile
+        if is_forked() and self._reachable:
+            self._compile = bool(compile)
         self._series, self._used = current_series(), set[_Program]()
         self.ran_compiled = False  # in the last call
 
@@ -211,6 +214,8 @@ class Runner:
 
     def _walker(self, program: _Program, ahead: float, seconds: float) -> Walker | None:
         if self._compile is not None:
+            if self._compile or program.walker is None:
+                require_a_compiler()
             return None if self._compile else program.walker
         if program.is_compiled or program.walker is None:
             return None

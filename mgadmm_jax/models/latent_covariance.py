@@ -140,7 +140,10 @@ class _LatentDual(Model):
         bound = dual_value(state.y.blocks[0][0], factors[0])
         # While T - L is not positive definite, its objective is infinite.
         gap = relative_gap(self._cost(*self._parts(state)), bound)[0]
-        return Quality(jnp.zeros_like(dual), dual, jnp.fmin(gap, 1))
+        # T and L may be far larger than their difference, whose error no other norm would show.
+        inverse = -state.y.subgradient[0]
+        unreported = relative(jnp.subtract(*self._parts(state)) / factors[0] - inverse, inverse) / 3
+        return Quality(jnp.zeros_like(dual), dual, jnp.fmin(gap, 1), unreported)
 
     def certificate(self, form: Form, ray: Coordinates) -> Certificate:
         return Certificate(None, self._factors() * ray[2])

@@ -1,11 +1,11 @@
-"""The violation of each cone of A x + s = b, against the size of its own entries."""
+"""The residual of each cone or entry, against its own size."""
 
 import jax.numpy as jnp
 import numpy as np
 
 from ..admm.sizes import reach_of, row_sizes, typical_image
 from ..base.pytrees import Array, Data, epsilon, ratio
-from ..base.reductions import maxima
+from ..base.reductions import maxima, sums
 from ..operators.operator import Operator
 from ..prox.cones import DualCone, PackedPSDCone, ProductCone, SecondOrderCone
 from ..prox.exponential import ExponentialCone
@@ -26,6 +26,18 @@ def cone_error(cones: ProductCone, A: Operator, x: Array, s: Array, b: Array, of
             sample = typical_image(A, reach)
             errors.append(_rotated_errors(*map(own, (s, b, sample, off))))
     return maxima(errors)[0]
+
+
+def entry_error(residual: Array, sizes: Array, costs: Array, x: Array, work: Array) -> Array:
+    """The largest entry of a dual residual, over its own terms' `sizes` plus the typical cost.
+
+    That is what x incurs, with any further `work`, for each unit of its size. A huge cost that x
+    avoids plays no part in it.
+    """
+    incurred, squared = sums(abs(costs * x), x * x)
+    least = 1 / maxima(ratio(1, abs(costs)))[0]
+    typical = jnp.maximum(ratio(incurred + work, jnp.sqrt(squared)), least)
+    return maxima(abs(residual) / (sizes + typical))[0]
 
 
 def _shared(cone: Data, sizes: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..admm.sizes import reach_of, row_sizes
 from ..base.arrays import is_traced
-from ..base.pytrees import Array, Data, Tree, pytree, ratio, static
+from ..base.pytrees import Array, Data, Tree, inner, pytree, ratio, static, total
 from ..base.reader import Reader
 from ..base.recent import real_on_host
 from ..base.reductions import maxima
@@ -18,6 +18,7 @@ from ..problem.model import Certificate, Coordinates, Model, Quality
 from ..problem.state import State
 from ..prox.calculus import Conjugate
 from ..prox.sets import Box
+from .own_scale import entry_error
 from .quadratic_program import QuadraticProgram, are_stored
 
 ROUTES = ("auto", "primal", "dual")
@@ -178,6 +179,15 @@ class _DualQP(_PrimalQP):
 
     def solution(self, form: Form, state: State) -> QPSolution:
         return QPSolution(-state.z, self.box.domain_support(state.x.blocks[0])[0])
+
+    def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
+        """The costs are this form's c, so the check of its columns does not see them."""
+        quality = super().assess(form, state, of_form)
+        at, program = self.solution(form, state), self.program
+        terms = program.P.apply(at.x), program.q, program.A.adjoint(at.dual)
+        sizes, curvature = total(map(abs, terms)), inner(at.x, terms[0])
+        own = entry_error(total(terms), sizes, program.q, at.x, curvature)
+        return dataclasses.replace(quality, own_scale=jnp.maximum(quality.own_scale, own))
 
     def certificate(self, form: Form, ray: Coordinates) -> Certificate:
         return Certificate(ray[0][0], -ray[2])

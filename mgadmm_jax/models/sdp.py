@@ -26,6 +26,7 @@ from ..prox.sets import NonNegative
 from ..prox.spectral import PSDCone
 from ..prox.term import Zero
 from ..smooth.quadratic import Linear
+from .own_scale import entry_error
 
 
 @pytree
@@ -142,7 +143,10 @@ class _DualSDP(Model):
         )
         errors, primals, duals = found[:2], found[2:5], found[5:]
         gaps = relative_gap(bend / 2 + slope, support - bend / 2, *errors)
-        return Quality(relative_of(primals), relative_of(duals), *gaps)
+        roots = [jnp.sqrt(abs(jnp.diag(block))) for block in split_blocks(S, self.orders)]
+        sizes = abs(self.C) + abs(combination) + join_blocks([jnp.outer(r, r) for r in roots])
+        own = entry_error(stationarity, sizes, self.C, X, bend + abs(support))
+        return Quality(relative_of(primals), relative_of(duals), *gaps, own_scale=own)
 
     def certificate(self, form: Form, ray: Coordinates) -> Certificate:
         y = ray[0][-1]

@@ -22,8 +22,7 @@ class Setting:
     problem: Standard
     units: Units
     hessian: Array | None  # if it is constant and dense
-    state: State  # the best point so far
-    error: Array  # of that point, in the scaled problem
+    error: Array  # of the best point so far, in the scaled problem
     sigma: Array
     unit: Array  # the size of the cost's gradient at the cold start
     tol: Array
@@ -77,8 +76,8 @@ class Finisher(abc.ABC):
     polishing_cost = 0  # of a first attempt from a warm start, if that may come early
 
     @abc.abstractmethod
-    def start(self, setting: Setting) -> Any:
-        """The method's state, from the best point so far."""
+    def start(self, setting: Setting, point: tuple[Array, Array, Array]) -> Any:
+        """The method's state at this u, y and z."""
 
     def resume(self, setting: Setting, iterate: Any, diverging: Array) -> Any:
         """The state after a pause. In a batch, the pause may be for another member."""

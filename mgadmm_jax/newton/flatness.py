@@ -5,7 +5,6 @@ directions come from columns that are nearly parallel, and from losses that leve
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,17 +13,28 @@ from ..admm.scaling import Scaling
 from ..base import lapack
 from ..base.batching import any_member, when
 from ..base.device import may_be_sharded
-from ..base.pytrees import Array, Data, Tree, diagonal_of, epsilon, largest, plus_diagonal, ratio
-from ..base.reductions import maxima
+from ..base.pytrees import (
+    Array,
+    Data,
+    Tree,
+    diagonal_of,
+    epsilon,
+    largest,
+    nodes_of,
+    plus_diagonal,
+    ratio,
+)
+from ..base.reductions import maxima, squares, sums
 from ..base.tangents import symmetric_jacobian
 from ..base.tracing import Traced
 from ..linsys.dense import cholesky
 from ..operators.matrices import Dense, Matrix
-from ..operators.spectrum import dense_matrix
+from ..operators.spectrum import dense_matrix, probe
 from ..operators.spreads import FAR_SPREAD, LEAST_ENTRIES, column_spreads
-from ..problem.form import Form
+from ..problem.form import Block, Form
 from ..smooth.function import TracedFunction
 from ..smooth.losses import Loss
+from ..smooth.quadratic import Quadratic
 from .standard import Standard, Units
 
 # The pivots of a scaled Hessian that are small but not zero, as powers of the machine precision.
@@ -47,8 +57,24 @@ def looks_collinear(form: Form) -> Data:
         sharded = block.smooth.distributed or block.operator.distributed
         small = block.zeros.size <= LARGEST_FACTORISED and not sharded
         if small and block.smooth.traits.trusted and not block.smooth.traits.diagonal:
-            signs.append(_small_pivots(block.own_curvature_matrix()) < 1)
+            hessian = block.own_curvature_matrix()
+            signs.append(_small_pivots(hessian) < 1)
+            if not nodes_of(block.smooth, Quadratic):
+                signs.append(_is_barely_curved(block, hessian))
     return largest(*maxima(*(sign.astype(form.c.dtype) for sign in signs))) > 0 if signs else None
+
+
+def _is_barely_curved(block: Block, hessian: Array) -> Array:
+    """Whether a direction that the matrix F'F seems to ignore has curvature in a product with F."""
+    diagonal = diagonal_of(hessian)
+    diagonal, least = jnp.where(diagonal > 0, diagonal, 1), epsilon(hessian) ** SMALL_PIVOTS[0]
+    lower = lapack.cholesky(plus_diagonal(hessian, least / 100 * diagonal))
+    direction = probe(diagonal) * jax.lax.rsqrt(diagonal)
+    for _ in range(2):  # inverse iteration
+        direction = least * lapack.cholesky_solve(lower, diagonal * direction)
+    product = block.own_curvature(direction.reshape(block.zeros.shape)).ravel()
+    curvature = ratio(*sums(direction * product, squares(direction, diagonal)))
+    return (curvature > epsilon(hessian) ** DEPENDENT) & (curvature < 10 * least)
 
 
 def matrices_of(tree: Tree) -> list[Matrix]:
@@ -60,11 +86,6 @@ def matrices_of(tree: Tree) -> list[Matrix]:
     return nodes_of(tree, Matrix) + [
         Dense(a.reshape(len(a), -1), may_be_sharded(a)) for a in tables
     ]
-
-
-def nodes_of(tree: Tree, kind: Any) -> list[Any]:
-    leaves = jax.tree.leaves(tree, lambda node: isinstance(node, kind))
-    return [leaf for leaf in leaves if isinstance(leaf, kind)]
 
 
 def decorrelated(problem: Standard, units: Units, u: Array) -> Units:

@@ -8,13 +8,12 @@ import jax.numpy as jnp
 from ..admm.scaling import Scaling
 from ..admm.storage import read_off
 from ..base.device import Profile
-from ..base.pytrees import Array, Tree, full_precision, inner, pytree
+from ..base.pytrees import Array, Tree, full_precision, inner, nodes_of, pytree
 from ..base.tangents import nonzero_tangents, partial_jvp
 from ..operators.matrices import Dense
 from ..problem.model import Model
 from ..problem.state import State
 from ..smooth.quadratic import Quadratic
-from .flatness import nodes_of
 from .sensitivity import Linearisation, root
 from .standard import Standard
 

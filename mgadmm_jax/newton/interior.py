@@ -68,9 +68,9 @@ class Interior(Finisher):
             return not batched and form.c.size * size**2 >= SMALLEST_DENSE_STEP
         return solver.kind == "sparse" and not form.x.bounds_curvature
 
-    def start(self, setting: Setting) -> _Path:
+    def start(self, setting: Setting, point: tuple[Array, Array, Array]) -> _Path:
         problem, barrier = setting.problem, _barrier(setting)
-        u, _, z = problem.point(setting.state)
+        u, _, z = point
         image = problem.K.apply(u)
         primal, dual = sums(squares(image, barrier.metric), squares(z, 1 / barrier.metric))
         primal, dual = (

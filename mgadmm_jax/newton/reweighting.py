@@ -74,8 +74,8 @@ class Reweighting(Finisher):
             return None
         return cls(math.ceil(0.1 * order * (1 + 2 * order / (3 * rows))))
 
-    def start(self, setting: Setting) -> _Iterate:
-        u, y, z = setting.problem.point(setting.state)
+    def start(self, setting: Setting, point: tuple[Array, Array, Array]) -> _Iterate:
+        u, y, z = point
         return _Iterate(u, y, z, jnp.zeros_like(z), jnp.zeros((), np.int32))
 
     def step(self, setting: Setting, iterate: _Iterate) -> Proposal:

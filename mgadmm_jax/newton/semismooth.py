@@ -22,7 +22,7 @@ import jax.numpy as jnp
 
 from ..base.batching import when
 from ..base.pytrees import Array, Data, epsilon, packed, pytree, ratio, select, static
-from ..base.reductions import maxima, squares, sums
+from ..base.reductions import maxima, norms, squares, sums
 from .finisher import Descent, Finisher, Proposal, Setting, natural_penalties, wait_before
 from .line_search import LONGEST, line_search
 from .linear import HessianAt, NewtonSolver, with_image_curvature
@@ -121,8 +121,8 @@ class Semismooth(Finisher):
         wait = cost // 10 if solver.kind == "iterative" else wait_before(cost)
         return cls(solver, step_cost, cost, wait, batched, early * POLISHING_STEPS * step_cost)
 
-    def start(self, setting: Setting) -> _Iterate:
-        iterate = self._begun(setting, setting.units, setting.problem.point(setting.state), True)
+    def start(self, setting: Setting, point: tuple[Array, Array, Array]) -> _Iterate:
+        iterate = self._begun(setting, setting.units, point, True)
         if curved_cones(setting.problem) is None:
             return iterate
         none = jnp.zeros((), jnp.int32)
@@ -187,6 +187,9 @@ class Semismooth(Finisher):
         K, B, smooth = problem.K, problem.B, problem.form.x
         polishing, penalty = numbers.polishing > 0, iterate.penalty
         ridge = numbers.proximal * units.columns
+        if setting.testing is not None:  # Far out, even the least weight would hide a slow descent.
+            lowered = jnp.minimum(ridge, _lost_in_rounding(setting, iterate.u) * units.columns)
+            ridge = jnp.where(setting.testing, lowered, ridge)
 
         hessian, image = HessianAt(problem, units, iterate.u, setting.hessian), K.apply(iterate.u)
         system = self.solver.system(
@@ -262,6 +265,12 @@ class Semismooth(Finisher):
             diverging=outcome.diverging,
             descent=descent,
         )
+
+
+def _lost_in_rounding(setting: Setting, u: Array) -> Array:
+    """The proximal weight whose force, over the length of u, is the rounding of the gradient."""
+    (extent,) = norms(u * jnp.sqrt(setting.units.columns))
+    return ratio(epsilon(u) * setting.unit, extent * (setting.unit > 0), jnp.inf)
 
 
 def _image_gradient(problem: Standard, image: Array) -> Array | float:
@@ -345,6 +354,8 @@ def _reviewed(setting: Setting, at: _Iterate, step: _Step) -> tuple[_Iterate, _O
     proximal = numbers.proximal / jnp.where(held_back, ROW_GROWTH, common)
     least = _if_collinear(setting, precision**TESTING_PROXIMAL, precision**LEAST_PROXIMAL)
     least = jnp.minimum(least * numbers.natural, numbers.proximal)
+    if setting.testing is not None:
+        least = jnp.minimum(least, _lost_in_rounding(setting, at.u))
     proximal = jnp.where(step.broken, 100 * proximal, jnp.maximum(proximal, least))
 
     progressed = solved & (violation < numbers.least_violation / 4)

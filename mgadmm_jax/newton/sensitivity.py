@@ -21,7 +21,7 @@ from ..admm.storage import restored
 from ..base.batching import any_member
 from ..base.chunks import chunked
 from ..base.device import Profile
-from ..base.pytrees import Array, epsilon, full_precision, largest, pytree, select
+from ..base.pytrees import Array, epsilon, full_precision, largest, pytree, ratio, select
 from ..base.reductions import squares, sums
 from ..base.tangents import nonzero_tangents, partial_jvp
 from ..operators.stacked import extracted
@@ -40,6 +40,7 @@ MOST_REFINEMENTS = {True: 15, False: 25}
 RIDGE = 0.9
 CURVATURE_KEPT = 64  # in machine precisions of the penalty
 ACCURACY = 0.38
+EXACT = 0.7
 CG_TOLERANCE = 1e-3
 
 Pair = tuple[Array, Array]  # one array like u, and one like v
@@ -144,6 +145,12 @@ def _solve(about: Linearisation, right: Pair, transposed: bool) -> Pair:
     forces = 1 / jnp.where(coupling > 0, coupling, columns)
     stiffest = jnp.max(units.curvature * forces)  # over the natural penalty
 
+    # Under a larger boost, z / penalty would vanish in the rounding of y. The factor might then see
+    # the other side of a kink, such as that of a cone that is touched with no force.
+    of_z, of_y = (problem.h.supported_metric(a * a, jnp.mean) for a in (z / natural, problem.B * y))
+    visible = jnp.sqrt(ratio(of_z, of_y, jnp.inf)) / (CURVATURE_KEPT * precision)
+    visible = jnp.where(problem.h.pinned(), jnp.inf, visible)
+
     def residual_of(answer: Pair) -> Pair:
         du, second = answer
         change = K.apply(du)
@@ -162,10 +169,12 @@ def _solve(about: Linearisation, right: Pair, transposed: bool) -> Pair:
         # off. Its corrections would then be so short that they looked like convergence.
         bearable = jnp.maximum(stiffest / (CURVATURE_KEPT * precision), 1)
         boost = jnp.where((stiffest > 0) & (number == 0), jnp.minimum(wished, bearable), wished)
-        penalty, ridge = boost * natural, boost / wished * precision**RIDGE * columns
+        boosts = jnp.clip(visible, 1, boost)
+        penalty, ridge = boosts * natural, boost / wished * precision**RIDGE * columns
         # Under a penalty below that curvature, the multipliers' corrections are short instead.
         pace = boost / (boost + stiffest)
-        system = about.solver.system(problem, hessian, z / penalty - problem.B * y, penalty, ridge)
+        argument = jnp.where(boosts == 1, v, z / penalty - problem.B * y)
+        system = about.solver.system(problem, hessian, argument, penalty, ridge)
         whole = with_image_curvature(problem, system, image)
         factor, gain = about.solver.factorise(whole, CG_TOLERANCE, True), 1 / natural - 1 / penalty
 
@@ -196,7 +205,9 @@ def _solve(about: Linearisation, right: Pair, transposed: bool) -> Pair:
                 squares(right[1], 1 / natural if transposed else natural),
             )
             allowed = precision ** (2 * ACCURACY) * largest(extent, *given)
-            settled = (largest(moved, left) <= allowed) & (
+            # A variable that is not unique drifts with the rounding, while the residual is zero.
+            balanced = left <= precision ** (2 * EXACT) * largest(*given)
+            settled = (balanced | (largest(moved, left) <= allowed)) & (
                 pushed <= allowed * pace**2 + (1e3 * precision) ** 2 * noise
             )
             answer = select(going, optax.tree.add(answer, step), answer)

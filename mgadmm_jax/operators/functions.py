@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from ..base.pickling import HoldsFunctions
 from ..base.pytrees import Array, Shape, pytree, static
 from ..base.reader import Reader
 from ..base.tracing import Pending
@@ -21,11 +22,14 @@ class MatrixFree(Operator):
     fn: Any
     input_shape: Shape = static()
     output_shape: Shape = static()
+    transposed: Any = None  # if the user has written it
 
     def apply(self, x: Array) -> Array:
         return self.fn(x)
 
     def adjoint(self, y: Array) -> Array:
+        if self.transposed is not None:
+            return self.transposed(y)
         return jax.linear_transpose(self.fn, jax.ShapeDtypeStruct(self.input_shape, y.dtype))(y)[0]
 
     def domain(self, image: Shape | None) -> Shape:
@@ -36,7 +40,7 @@ class MatrixFree(Operator):
 
 
 @pytree
-class Function(Operator):
+class Function(HoldsFunctions, Operator):
     """x -> fn(x), for a linear JAX function of arrays of `input_shape` that returns one array.
 
     The adjoint comes from `jax.linear_transpose`.

@@ -18,7 +18,7 @@ from .operator import Operator
 from .spectrum import probe, ritz_values
 from .structured import Diagonal, Gram, image_shape, read_operator
 
-# Negative eigenvalues down to this share of the largest are rounding in the user's data.
+# With a unit diagonal, negative eigenvalues down to this share of the largest are rounding.
 ROUNDING = 1e-5
 # Beyond this order a Cholesky factor costs more time and memory than the solve; Lanczos serves.
 LARGEST_CHOLESKY = 2500
@@ -84,19 +84,18 @@ def _symmetric_sparse(reader: Reader, name: str, matrix: Sparse) -> Sparse:
 
 def _is_semidefinite(operator: Operator, shape: Shape) -> Data:
     if isinstance(operator, Diagonal):
-        return operator.entries >= -ROUNDING * abs(operator.entries).max()
+        return operator.entries >= -ROUNDING * _units(operator.entries)
     if isinstance(operator, Gram) or not isinstance(operator, Dense | Sparse):
         return np.True_  # A Gram map is, and `check_problem` tests a matrix-free one.
     if isinstance(operator, Dense) and shape[0] <= LARGEST_CHOLESKY and not operator.distributed:
-        tiny = float(np.finfo(operator.matrix.dtype).tiny) ** 0.5
-        return has_cholesky(operator.matrix, ROUNDING * _largest_eigenvalue(operator.matrix) + tiny)
+        return has_cholesky(operator.matrix, _allowance(operator.matrix)[:, None])
     if isinstance(operator, Sparse) and not is_traced(operator):
         matrix = operator.to_scipy().astype(np.float64)
         if np.all(2 * matrix.diagonal() >= abs(matrix).sum(axis=1)):
             return np.True_
         if affordable(matrix):
-            shift = ROUNDING * _largest_eigenvalue(matrix)
-            return is_positive_definite(matrix + shift * scipy.sparse.eye_array(shape[0]))
+            shift = _allowance(matrix.astype(operator.values.dtype))
+            return is_positive_definite(matrix + scipy.sparse.diags_array(shift))
     return _looks_semidefinite(operator)
 
 
@@ -104,9 +103,12 @@ def _is_semidefinite(operator: Operator, shape: Shape) -> Data:
 def _looks_semidefinite(operator: Dense | Sparse) -> Data:
     entries = operator.matrix if isinstance(operator, Dense) else operator.values
     like = jnp.zeros(operator.shape[0], entries.dtype)
-    values = with_automatic_axes(
-        lambda Q: ritz_values(Q.apply, like, LANCZOS_STEPS), retyped(operator)
-    )
+
+    def scaled_spectrum(Q: Operator) -> Data:
+        scales = jax.lax.rsqrt(_units(Q.main_diagonal(like)))
+        return ritz_values(lambda x: scales * Q.apply(scales * x), like, LANCZOS_STEPS)
+
+    values = with_automatic_axes(scaled_spectrum, retyped(operator))
     return retyped(values[0] >= -2 * ROUNDING * values[-1], varying_axes(operator))
 
 
@@ -119,6 +121,19 @@ def has_cholesky(matrix: Data, shift: Data) -> Data:
     return jnp.isfinite(jnp.sum(lapack.cholesky(jax.lax.stop_gradient(shifted))[-1]))
 
 
-def _largest_eigenvalue(matrix: Data) -> Data:
-    """An estimate from above, within a small factor: the largest absolute row sum."""
-    return 1.01 * abs(matrix).sum(axis=1).max()
+def _units(diagonal: Data) -> Data:
+    """What each variable's curvature is judged against, so that no large one hides another's.
+
+    An entry that is not positive shows no units. It gets 1, or the largest entry if that is less.
+    """
+    xp, limits = namespace(diagonal), np.finfo(diagonal.dtype)
+    top = abs(diagonal).max()
+    rounding = float(limits.eps) / ROUNDING * top + float(limits.tiny) ** 0.5
+    return xp.where(diagonal > 0, diagonal, xp.minimum(top, 1)) + rounding
+
+
+def _allowance(matrix: Data) -> Data:
+    """What may be added to the diagonal. Absolute row sums bound the largest eigenvalue."""
+    units = _units(matrix.diagonal())
+    sums = units**-0.5 * (abs(matrix) @ units**-0.5)
+    return 1.01 * ROUNDING * namespace(sums).maximum(sums.max(), 1) * units

@@ -6,9 +6,9 @@ import jax.numpy as jnp
 
 from ..base.pytrees import Array, Blocks, Data, Shape, Tree, max_norm, pytree, ratio, static
 from ..base.reader import Reader
-from .domain import inside
+from .domain import has_a_barrier, inside
 from .form import Form, Side
-from .model import Certificate, Coordinates, Model, Quality
+from .model import OBJECTIVE_SLACK, Certificate, Coordinates, Model, Quality
 from .point import Point
 from .state import State
 
@@ -60,6 +60,9 @@ class CheckedProblem(Model):
 
     def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
         """A slack takes up a huge entry of c, so the other side shows the usual size of a row."""
+        if has_a_barrier(form):
+            at_stake = of_form.at_stake / (1 + abs(self.objective(form, state)))
+            of_form = dataclasses.replace(of_form, unreported=at_stake / OBJECTIVE_SLACK)
         if not (form.y.is_slack or form.x.is_slack) or not form.c.size:
             return of_form
         Ax, By = state.x.image, state.y.image

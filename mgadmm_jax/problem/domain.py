@@ -1,14 +1,22 @@
-"""A cold start at which a user's own function and its gradient are finite."""
+"""The domain of a user's own function: a cold start inside it, and solutions on its edge."""
+
+import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from ..base.arrays import is_traced
 from ..base.batching import when
 from ..base.pytrees import Array, Blocks, epsilon, ratio, select, total
 from ..base.reductions import squares, sums
+from ..interpreter.programs import interpretable
 from ..operators.spectrum import probe
+from ..smooth.function import TracedFunction
+from ..smooth.logarithms import is_singular_somewhere
+from ..smooth.placement import OnWindow, PerBlock
 from .form import Form, Side
 
 # The entries of the points that are tried in turn, times about 1. The last is the identity matrix.
@@ -18,6 +26,46 @@ LIFTS = 100
 MARGIN_DECAY = 0.8
 IDLE_WEIGHT = 0.01
 CG_STEPS = 30
+
+
+def has_a_barrier(form: Form) -> bool:
+    """Whether p or q may fall without end while its slope vanishes, as -log x does."""
+
+    def falls(node: object) -> bool:
+        return getattr(node, "falls_slowly", False)
+
+    return any(map(falls, jax.tree.leaves((form.x.prox, form.y.prox), falls)))
+
+
+def with_edges(model: Any) -> Any:
+    """A read model, whose callables in f know the entries that may rest on their domain's edge."""
+    side = getattr(model, "x", None)
+    if not (isinstance(side, Side) and isinstance(side.smooth, PerBlock)):
+        return model
+    if len(side.shapes) > 1 or side.prox.finite:
+        return model
+
+    def marked(node: Any) -> Any:
+        if not (isinstance(node, TracedFunction) and is_singular_somewhere(node.fn)):
+            return node
+        edge = _edge(*jax.lax.stop_gradient((node, side)) if is_traced(side) else (node, side))
+        return dataclasses.replace(node, edge=edge) if is_traced(edge) or np.any(edge) else node
+
+    def is_whole(node: Any) -> bool:
+        return isinstance(node, TracedFunction | OnWindow)
+
+    smooth = jax.tree.map(marked, side.smooth, is_leaf=is_whole)
+    return dataclasses.replace(model, x=dataclasses.replace(side, smooth=smooth))
+
+
+@interpretable
+def _edge(function: TracedFunction, side: Side) -> Array:
+    """The entries that p keeps from being negative, with a slope that is moderate but at zero."""
+    zeros = jnp.zeros(side.shapes[0], function.fn.program.jaxpr.invars[-1].aval.dtype)
+    tiny = float(jnp.finfo(zeros.dtype).tiny) ** 0.45
+    at_zero, nearby = (jax.grad(function.value)(zeros + level) for level in (0, tiny))
+    lowest = side.prox.kernel(probe(zeros) - 2, jnp.asarray(tiny, zeros.dtype))
+    return (lowest >= 0) & ~jnp.isfinite(at_zero) & (abs(nearby) < tiny**-0.25)
 
 
 def inside(form: Form, side: Side, given: Blocks | None = None) -> Blocks:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import data_shape
+from ..base.pickling import HoldsFunctions
 from ..base.pytrees import Data, Shape, Tree, pytree, static
 from ..base.reader import Reader
 from ..operators.matrices import Matrix
@@ -25,7 +26,7 @@ from .structure import read_structure
 
 
 @pytree
-class Problem(Model):
+class Problem(HoldsFunctions, Model):
     """minimise p(x) + f(x) + q(y) + g(y) subject to A x + B y = c.
 
     Args:

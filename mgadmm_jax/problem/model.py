@@ -12,6 +12,8 @@ from .form import Form
 from .state import State
 
 Coordinates = tuple[Blocks, Blocks, Array]
+# The objective that a residual could buy may be this many tolerances.
+OBJECTIVE_SLACK = 10
 
 
 @pytree
@@ -25,6 +27,7 @@ class Quality:
     # The largest violation of a row or a cone over its own size, which has a looser bound.
     own_scale: Data = 0.0
     rounding: Blocks | None = None  # what does not count of the dual residual, by the blocks of x
+    at_stake: Data = 0.0  # |<point, dual residual>|: the objective that the residual is worth
 
 
 @pytree

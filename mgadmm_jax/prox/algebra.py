@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from ..base.arrays import as_array
+from ..base.pickling import HoldsFunctions
 from ..base.pytrees import Array, Data, Tree, full_precision, is_leaf, pytree, total
 from ..operators.structured import as_operator
 
@@ -75,7 +76,7 @@ class Sum(Statement):
 
 
 @pytree
-class Composed(Statement):
+class Composed(HoldsFunctions, Statement):
     """term(K x + offset)."""
 
     term: Any

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from ..base.pickling import HoldsFunctions
 from ..base.pytrees import Array, Data, Shape, pytree, static
 from ..base.reader import Reader
 from ..base.tracing import Pending
@@ -20,6 +21,12 @@ class _TracedTerm(ProxTerm):
     prox_of: Any
     shape: Shape = static()
     elementwise: bool = static()
+    piecewise_linear: bool = static(default=False)
+    # Where they are known: for a direction, the entries of the nearby one and then the number.
+    support_of: Any = None
+    recession_of: Any = None
+    polyhedral = property(lambda self: self.piecewise_linear)
+    falls_slowly = property(lambda self: not self.piecewise_linear)  # type: ignore[assignment]
 
     @property
     def separable(self) -> bool:
@@ -37,9 +44,21 @@ class _TracedTerm(ProxTerm):
         step = jnp.broadcast_to(step, self.shape) if self.elementwise else jnp.mean(step)
         return self.prox_of(v, step.astype(v.dtype))
 
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
+        return self._along(self.support_of, direction)
+
+    def recession(self, direction: Array) -> tuple[Array, Data]:
+        return self._along(self.recession_of, direction)
+
+    def _along(self, function: Any, direction: Array) -> tuple[Array, Data]:
+        if function is None:
+            return jnp.zeros_like(direction), 0.0
+        found = function(direction)
+        return found[:-1].reshape(self.shape), found[-1]
+
 
 @pytree
-class Custom(ProxTerm):
+class Custom(HoldsFunctions, ProxTerm):
     """Your own term, from its value `fn(x)` and its proximal map `prox_fn(v, step)`.
 
     Say `elementwise=True` if `prox_fn` takes a step for each entry; scaling can then do more.

@@ -61,6 +61,9 @@ def read_groups(
     if labels.dtype == bool or not np.all((labels >= -1) & (labels == np.round(labels))):
         raise ValueError(f"{names[0]} must hold integer labels from 0 up, or -1 for no group")
     count = int(labels.max(initial=0)) + 1
+    if count > max(labels.size, np.size(weight)):  # Such labels are names, and index no weights.
+        names_used, labels = np.unique(np.append(labels, -1), return_inverse=True)
+        count, labels = len(names_used) - 1, labels[:-1].reshape(shape) - 1
     if np.ndim(weight):
         count = max(count, np.size(weight))
     weights = reader.weight(names[1], weight, (count,))

@@ -68,6 +68,7 @@ class Poisson(_OnOrthant):
     """
 
     counts: Data
+    falls_slowly = True
 
     def value(self, x: Array) -> Array:
         return jnp.sum(x - _times_log(self.counts, x))

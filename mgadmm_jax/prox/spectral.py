@@ -74,6 +74,7 @@ class NegLogDet(_OfSquareMatrix):
     """
 
     weight: Data = 1.0
+    falls_slowly = True
 
     def value(self, x: Array) -> Array:
         return -self.weight * log_determinant(x)

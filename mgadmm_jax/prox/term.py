@@ -30,6 +30,8 @@ class Breakpoints:
 class ProxTerm(Statement, abc.ABC):
     """A closed proper convex function with a proximal map."""
 
+    falls_slowly = False  # whether it may be a linear function plus one like -log x
+
     @property
     def finite(self) -> bool:
         """Whether it is known to be finite everywhere."""

@@ -13,14 +13,16 @@ import optax
 from ..admm.residuals import ScaledResiduals, forces_at, scaled_residuals
 from ..admm.scaling import Scaling
 from ..base.pytrees import Array, Blocks, Data, epsilon, largest, packed, pytree, ratio, select
-from ..base.reductions import squares, sums
+from ..base.reductions import maxima, products, squares, sums
 from ..operators.dual import OwnMetric
+from ..operators.operator import Operator
 from ..problem.form import Form
 from ..problem.model import Coordinates
 from ..problem.state import State
 
 # A certificate must rule out every point up to this many times the size of the iterate.
 SAFETY = 1e3
+OWN_SAFETY = 10  # the same for each variable, in units of its own effect on the rows
 
 
 def certificate_tolerance(like: Data) -> float:
@@ -81,7 +83,9 @@ def farkas_ray(trial: Trial, z: Array) -> tuple[Array, Array]:
     if form.y.is_slack:
         B = form.y.operators[0].diagonal
         z = ratio(-form.y.prox.domain_support(-B * z)[0], B, z)
-    supports, violations, extents = [], [], []
+    supports, violations, extents, worths = [], [], [], []
+    usual = sizes.primal_size * (scaling.rows * max(z.size, 1)) ** -0.5
+    at_stake = abs(z) * (abs(state.x.image) + abs(state.y.image) + abs(form.c) + usual)
     for side, at, diagonals in zip(form.sides, state.variables, scaling.diagonals, strict=True):
         for block, x, diagonal in zip(form.blocks(side), at.blocks, diagonals, strict=True):
             pull, metric = -block.operator.adjoint(z), diagonal.coupling
@@ -92,25 +96,38 @@ def farkas_ray(trial: Trial, z: Array) -> tuple[Array, Array]:
             supports.append(support)
             violations.append(squares(pull - nearest, ratio(1, metric)))
             extents.append(squares(x, metric))
-    offset, length, violation, extent = sums(
-        form.c * z, squares(z, 1 / scaling.rows), violations, extents
+            if block.operator.diagonal is None and not isinstance(block.operator, OwnMetric):
+                worths.append(abs(pull - nearest) * _leverage(block.operator, z, at_stake))
+    offset, length, violation, extent, worth = sums(
+        form.c * z, squares(z, 1 / scaling.rows), violations, extents, [0.0, *worths]
     )
     supports = [offset, *supports]
     length, violation, extent = map(jnp.sqrt, (length, violation, extent))
     margin, reach = -sum(supports), largest(extent, sizes.primal_size, trial.extent[0])
     rounding = 1e3 * epsilon(z) * (length * sizes.primal_size + sum(map(abs, supports)))
     proved = (violation <= trial.tolerance * length) & (
-        margin > SAFETY * violation * reach + rounding
+        margin > SAFETY * violation * reach + OWN_SAFETY * worth + rounding
     )
     proved, margin = packed(proved.astype(z.dtype), margin)
     return proved > 0, ratio(z, margin)
+
+
+def _leverage(A: Operator, z: Array, at_stake: Array) -> Array:
+    """How far each variable must move to upset the rows that z combines, in any units.
+
+    The scaled problem would hide a variable that is merely costly, such as a heavy slack.
+    """
+    z_size, stake_size = maxima(abs(z), at_stake)
+    weights = ratio(z, z_size) ** 2
+    stakes = jnp.sqrt(A.column_squares(weights * ratio(at_stake, stake_size) ** 2))
+    return ratio(stakes, A.column_squares(weights)) * ratio(stake_size, z_size)
 
 
 def descent_ray(trial: Trial, drift: Coordinates) -> tuple[Array, Blocks, Blocks]:
     """Whether a direction keeps the constraint and lowers the objective at a steady rate."""
     form, scaling, state, sizes = trial.form, trial.scaling, trial.state, trial.sizes
     rays: list[Blocks] = []
-    slopes, growths, lengths = [], [], []
+    slopes, growths, lengths, curvatures = [], [], [], []
     image = jnp.zeros_like(form.c)
     for side, moved, diagonals in zip(form.sides, drift[:2], scaling.diagonals, strict=True):
         if not moved:
@@ -132,6 +149,7 @@ def descent_ray(trial: Trial, drift: Coordinates) -> tuple[Array, Blocks, Blocks
         growths.append(
             squares(growth, tuple(ratio(1, d.curvature * scaling.balance) for d in diagonals))
         )
+        curvatures.append(products(ray, growth))
         lengths.append(squares(ray, tuple(d.both for d in diagonals)))
         image += own_image
         rays.append(ray)
@@ -140,7 +158,9 @@ def descent_ray(trial: Trial, drift: Coordinates) -> tuple[Array, Blocks, Blocks
     descent, length = -sum(slopes), largest(*extents)
     reach = largest(reach, sizes.dual_size, trial.extent[1])
     rounding = 1e3 * epsilon(image) * length * sizes.dual_size
-    proved = (largest(violation, growth) <= trial.tolerance * length) & (
+    # The curvature is of second order in the ray's error, so only rounding may be left of it.
+    flat = sums(curvatures)[0] <= SAFETY * scaling.balance * (trial.tolerance * length) ** 2
+    proved = (flat & (largest(violation, growth) <= trial.tolerance * length)) & (
         descent > SAFETY * violation * reach + rounding
     )
     proved, descent = packed(proved.astype(image.dtype), descent)

@@ -30,7 +30,8 @@ class Result:
             None for a model that always has a solution.
         finishing_steps: Newton's and other steps of the second phase, beside `iterations`.
         no_minimiser: whether the objective seems to keep falling as x grows, as it does for classes
-            that can be separated. The residuals pass, but the size of the solution is arbitrary.
+            that can be separated. The size of the solution is then arbitrary. The status is SOLVED
+            if the objective levels off, and MAX_ITERATIONS if it falls without end, as -log x does.
     """
 
     solution: Any

@@ -52,7 +52,7 @@ REMEDIES = {
     ),
     Status.NON_FINITE: (
         "NaN or inf arose, and the result is the last finite point. The solution may lie on the "
-        "edge of the domain of f or g: such a term belongs in p, as prox.Entropy or prox.Poisson. "
+        "edge of the domain of f or g: state that edge in p, or use prox.Entropy or prox.Poisson. "
         "check_problem(problem) tests your own terms."
     ),
     Status.INVALID_INPUT: "Solve this problem outside jit and vmap to see what is wrong.",

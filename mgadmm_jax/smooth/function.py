@@ -8,15 +8,19 @@ import jax.numpy as jnp
 import scipy.sparse
 
 from ..base.arrays import as_array
-from ..base.pytrees import Array, Data, Tree, pytree
+from ..base.pickling import HoldsFunctions
+from ..base.pytrees import Array, Data, Tree, epsilon, inner, max_norm, pytree
 from ..base.reader import Reader
-from ..base.tracing import Pending
+from ..base.tangents import nonzero_tangents, partial_jvp
+from ..base.tracing import Pending, Traced
 from ..operators.matrices import as_matrix
 from ..operators.operator import Operator
 from ..operators.semidefinite import read_semidefinite
 from .logarithms import positive_arguments
 from .sparse_argument import SparseArgument
 from .term import Layout, SmoothTerm, Traits, as_smooth_term, joined_shape, on_joined
+
+FLOOR = 0.55  # over the largest entry, as a power of the machine precision
 
 
 @pytree
@@ -25,6 +29,7 @@ class TracedFunction(SmoothTerm):
 
     fn: Any
     majorizer: Operator | None
+    edge: Data = None  # the entries that may rest at zero, where the gradient is not finite
 
     def checked(self, reader: Reader, name: str, layout: Layout) -> "TracedFunction":
         return self
@@ -35,7 +40,11 @@ class TracedFunction(SmoothTerm):
         return Traits(False, diagonal, False, trusted=False, complete=self.majorizer is not None)
 
     def value(self, x: Tree) -> Array:
-        return self.fn(x)
+        if self.edge is None:
+            return self.fn(x)
+        # Below a floor it goes on as a linear function, since a prox gives exact zeros.
+        floor = epsilon(x) ** FLOOR * max_norm(jax.lax.stop_gradient(x))
+        return _extended(self.fn, x, jnp.where(self.edge, floor, -jnp.inf))
 
     def positive_arguments(self, x: Tree) -> list[Array]:
         return positive_arguments(self.fn, x)
@@ -51,8 +60,26 @@ class TracedFunction(SmoothTerm):
         return on_joined(self.majorizer.main_diagonal, like)
 
 
+@jax.custom_jvp
+def _extended(fn: Traced, x: Array, floor: Array) -> Array:
+    return fn(jnp.where(x > floor, x, floor))
+
+
+def _extended_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    fn, x, floor = primals
+    point = jnp.where(x > floor, x, floor)
+    value, gradient = jax.value_and_grad(fn)(point)
+    gradient = jnp.where(x > floor, gradient, jax.lax.stop_gradient(gradient))
+    slope = partial_jvp(lambda varied: varied(point), fn, nonzero_tangents(tangents[0]))
+    moves = not isinstance(tangents[1], jax.custom_derivatives.SymbolicZero)
+    return value, slope + inner(gradient, tangents[1]) if moves else slope
+
+
+_extended.defjvp(_extended_jvp, symbolic_zeros=True)
+
+
 @jax.tree_util.register_pytree_node_class
-class Function(SmoothTerm):
+class Function(HoldsFunctions, SmoothTerm):
     """fn(x, *args), for a convex differentiable JAX function that returns a scalar.
 
     `majorizer` is a scalar, matrix or operator M with

@@ -59,6 +59,9 @@ class Tweedie(Loss):
         return dataclasses.replace(super().traits, trusted=False)
 
     def loss(self, predictor: Array) -> Array:
+        if self.weights is not None:  # A row that is switched off may hold any number.
+            limit = np.log(float(jnp.finfo(predictor.dtype).max)) / 2
+            predictor = jnp.where(self.weights == 0, jnp.clip(predictor, -limit, limit), predictor)
         rising, falling = (_power_over_exponent(predictor, k - self.power) for k in (2, 1))
         return rising - self.y * falling
 

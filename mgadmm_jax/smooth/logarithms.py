@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
+from ..base.fingerprint import equations
 from ..base.pytrees import Array, Tree
 from ..base.tracing import Traced
 
@@ -35,6 +36,11 @@ def positive_arguments(function: Traced, x: Tree) -> list[Array]:
     found: list[Array] = []
     _walk(function.program.jaxpr, inputs + [(leaf, True) for leaf in jax.tree.leaves(x)], found)
     return found
+
+
+def is_singular_somewhere(function: Traced) -> bool:
+    """Whether it takes a logarithm, a root or a power at all."""
+    return any(eqn.primitive.name in _NEED_POSITIVE for eqn in equations(function.program.jaxpr))
 
 
 def _walk(closed: Any, inputs: Sequence[_Known], found: list[Array]) -> list[_Known]:

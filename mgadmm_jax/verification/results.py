@@ -6,11 +6,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from ..admm.curvature import guess_majorizer
-from ..admm.first_sigma import dual_unit
+from ..admm.first_sigma import dual_unit, least_cost
 from ..admm.residuals import (
     Forces,
+    column_error,
     dual_rounding,
     forces_at,
     relative,
@@ -18,13 +20,14 @@ from ..admm.residuals import (
     scaled_residuals,
 )
 from ..admm.scaling import equilibrate
-from ..base.pytrees import Array, Data, largest, norm, ratio
+from ..base.pytrees import Array, Data, inner, largest, norm, ratio
 from ..driver.read import default_tolerance
 from ..driver.warm_start import completed, solution_shapes
 from ..interpreter.programs import Runner
 from ..newton.flatness import looks_collinear
+from ..problem.domain import has_a_barrier, with_edges
 from ..problem.form import Form, Side
-from ..problem.model import Certificate, Model
+from ..problem.model import OBJECTIVE_SLACK, Certificate, Model
 from ..problem.state import State, Variable, state_at
 from ..results.certificates import Trial, certificate_tolerance, descent_ray, farkas_ray
 from ..results.criteria import own_scale_bound
@@ -38,7 +41,7 @@ ALLOWANCE = 10
 STEP_SHARES = (1.0, 1e-2, 1e-4, 1e-6)
 # With entries of very unlike sizes only a narrow range serves. So a failure gets more steps, both
 # as they are and in the scaled problem.
-FINER_SHARES = tuple(np.logspace(0, -8, 33).tolist())
+FINER_SHARES = (*np.logspace(0, -8, 33).tolist(), 1e3, 1e6, 1e9)
 
 
 def verify(problem: Model, result: Result, tol: float | None = None) -> Verdict:
@@ -63,7 +66,7 @@ def verify(problem: Model, result: Result, tol: float | None = None) -> Verdict:
     )
     tol = tol or default_tolerance(like.dtype)
     with jax.enable_x64(True):
-        model = read_in_float64(problem)
+        model = with_edges(read_in_float64(problem))
         solution = completed(solution, solution_shapes(model))
         if status in (Status.PRIMAL_INFEASIBLE, Status.DUAL_INFEASIBLE):
             of_z = (status == Status.PRIMAL_INFEASIBLE) != model.solved_through_dual
@@ -131,12 +134,30 @@ def _errors(
     moves = [relative(a.blocks[0] - b.blocks[0], b.blocks[0]) for a, b in pairs if b.blocks]
     # Through the dual, the user's primal variable is the form's multiplier.
     stray, rest = (largest(*moves), of_form.dual)[:: -1 if model.solved_through_dual else 1]
+    dual = largest(quality.dual, rest)
+    if (least := least_cost(whole, scaling, model.cold_start(form)[:2])) is not None:
+        own = column_error(form, state, scaling, forces, least)
+        dual = largest(dual, own * tol / own_scale_bound(tol))
+    gain = _gain_along_itself(form, state, forces[0]) / (1 + abs(recomputed)) / OBJECTIVE_SLACK
     return {
         "primal": largest(quality.primal, stray, quality.own_scale * tol / own_scale_bound(tol)),
-        "dual": largest(quality.dual, rest),
-        "gap": jnp.asarray(quality.gap),
+        "dual": dual,
+        "gap": largest(quality.gap, gain, quality.unreported if has_a_barrier(form) else 0),
         "objective": abs(recomputed - objective) / (1 + abs(recomputed)),
     }
+
+
+def _gain_along_itself(form: Form, state: State, on: Forces) -> Data:
+    """What the Lagrangian gains if x is scaled. Far along -log x, that is all that shows."""
+    if form.x.traits.quadratic:
+        return 0.0
+
+    def along(factor: Array) -> Array:
+        blocks = optax.tree.scale(factor, state.x.blocks)
+        return form.x.smooth_value(blocks, factor * state.x.image)
+
+    slope = abs(inner(state.x.blocks, on.residual))
+    return jnp.fmin(slope, slope**2 / abs(2 * jax.grad(jax.grad(along))(1.0)))
 
 
 def _snapped(
@@ -176,6 +197,9 @@ def _judge_certificate(
 def _proofs(model: Model, certificate: Certificate, tolerance: Array) -> tuple[Array, Array]:
     form: Form = model.form()
     scaling, ray = equilibrate(form), model.ray(form, certificate)
-    origin = state_at(form, form.zeros(form.x), form.zeros(form.y), jnp.zeros_like(form.c))
+    # The slack's nearest point to zero holds the bounds, and so shows the size of each row.
+    y = form.zeros(form.y)
+    y = (form.y.prox.kernel(y[0], jnp.asarray(1e-9)),) if form.y.is_bare else y
+    origin = state_at(form, form.zeros(form.x), y, jnp.zeros_like(form.c))
     trial = Trial.at(form, scaling, origin, tolerance)
     return farkas_ray(trial, ray[2])[0], descent_ray(trial, ray)[0]

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from ..base.pytrees import Array, Data, Shape, inner
+from ..base.pytrees import Array, Data, Shape, inner, nodes_of
 from ..interpreter.programs import Runner
-from ..newton.flatness import nodes_of
 from ..operators.dual import OwnMetric
 from ..operators.operator import Operator
 from ..problem.composite.model import CompositeProblem

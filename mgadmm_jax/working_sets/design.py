@@ -17,6 +17,7 @@ BLOCK = 2**17
 LEAST_BLOCK_LENGTH = 256
 # A copy of sparse columns with this share of entries is dense, in about twice the memory.
 DENSE_FROM = 0.3
+FEW_COLUMNS = 0.05  # Collecting this share of the columns takes as long as a product with all.
 
 
 class Design:
@@ -48,6 +49,17 @@ class Design:
         """F' slopes, flat."""
         pulls = self._transposed @ slopes.astype(self.dtype, copy=False)
         return np.append(pulls, slopes.sum(axis=0)) if self.intercept else pulls.ravel()
+
+    def has(self, on: "WorkingSet") -> bool:
+        """Whether a dense F still has the columns that were copied. Its owner may edit it."""
+        columns = on.columns[on.columns < len(self._transposed)]
+        copies, total = on.rows[: len(columns)], len(self._transposed)
+        if len(columns) < FEW_COLUMNS * total:
+            return np.array_equal(self._transposed[columns], copies)
+        mixture = np.zeros(total, self.dtype)
+        mixture[columns] = (2 + np.cos(columns)) / self.sizes[columns]
+        now, before = mixture @ self._transposed, mixture[columns] @ copies
+        return bool(abs(now - before).max() <= 100 * epsilon(now) * abs(before).max())
 
     def rows_for(self, columns: np.ndarray, known: "WorkingSet | None") -> Any:
         """A row for each of these sorted columns. Dense ones are costly to collect again."""

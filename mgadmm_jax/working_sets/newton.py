@@ -1,7 +1,7 @@
 """Damped Newton steps on a working set."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ LEAST_DAMPING = 100
 # A pivot is trusted if it is this many times the damping.
 TRUSTED_PIVOT = 100
 FIRST_DAMPING = 1e-4
+LEAST_ANGLE = 1e4  # between columns that count as different, in machine precisions
 # A factorised Hessian is kept until the bends have changed by this share on average, unless it
 # takes only this many multiplications.
 STALE = 0.1
@@ -139,6 +140,18 @@ class Descent:
         if singular and self._tightening < 1:
             raise StalledError
         return True
+
+    def undamped_decrement(
+        self, on: WorkingSet, penalty: Pieces, at: Expansion, step: np.ndarray, slope: float
+    ) -> float:
+        """Along this step, with the curvature from a product.
+
+        That tells nearly parallel columns from equal ones, which F'F no longer does.
+        """
+        hessian: Any = self.hessian
+        least = (LEAST_ANGLE * epsilon(self.design)) ** 2 * hessian.diagonal + penalty.ridge
+        curvature = np.vdot(hessian.gram.bends, on.apply(step) ** 2) + step @ (least * step)
+        return slope**2 / curvature if curvature > 0 else 0.0
 
     def has_levelled_off(self, at: Expansion, decrement: float, tol: float) -> bool:
         """The loss itself may tend to zero, so the majorizer gives its usual size."""

@@ -37,6 +37,9 @@ class _Kept:
     x: np.ndarray | None = None
     gradient: np.ndarray | None = None
 
+    def renew(self, design: Design) -> None:
+        self.design, self.on, self.hessian, self.x, self.gradient = design, None, None, None, None
+
 
 class Rounds:
     """One solve. `x` and `at` are its current point."""
@@ -47,6 +50,8 @@ class Rounds:
         copied = arrays * (isinstance(matrix, Sparse) or not source.flags.forc)
         role = "design", intercept, regression.outputs, matrix.shape
         self._kept = remembered(role, source, lambda: _Kept(Design(matrix, intercept)), copied)
+        if self._kept.on is not None and not (copied or self._kept.design.has(self._kept.on)):
+            self._kept.renew(Design(matrix, intercept))
         self._penalty, self._outputs, self._tol = regression.penalty, regression.outputs, tol
         design = self._design = self._kept.design
         expand = Expander(regression, design.dtype, compile)
@@ -95,8 +100,7 @@ class Rounds:
                 if is_solved(error, self._tol):  # type: ignore[arg-type]
                     kept.hessian, kept.x, kept.gradient = self._descent.hessian, self.x, gradient
                     return
-                kept.on = self._descent.hessian = None  # F may have been changed since their copy.
-                self.begin(self.x)
+                self.begin(self.x)  # F x has gathered the rounding of many steps.
             entries, left_out = _chosen(excess, len(solved), self._design.is_sparse)
             kept.on = WorkingSet.of(self._design, entries, self._outputs, kept.on)
             settled = yield from self._round(kept.on, INEXACT * left_out)
@@ -135,9 +139,12 @@ class Rounds:
                     raise StalledError
             # The step that confirms a point is taken too, since it gains many digits. But along a
             # direction that f ignores, it would be made of rounding.
+            slope = residual @ (point - x)
             if confirmed and descent.is_singular:
+                if descent.undamped_decrement(on, penalty, self.at, point - x, slope) > negligible:
+                    raise StalledError
                 return True
-            x, self.at = descent.advanced(penalty, x, self.at, point, image, residual @ (point - x))
+            x, self.at = descent.advanced(penalty, x, self.at, point, image, slope)
             self.x[on.entries] = x
             if confirmed:
                 return True

@@ -120,3 +120,9 @@ def test_a_tolerance_beyond_float32_ends_early_and_says_why():
 def test_a_huge_sparse_matrix_is_not_made_dense():
     with pytest.raises(ValueError, match=r"S must be dense.* 80\.0 GB"):
         mg.solve(mg.models.InverseCovariance(scipy.sparse.eye_array(100_000), 0.1))
+
+
+def test_a_column_that_float32_would_lose_is_refused_under_a_transformation():
+    F = np.c_[np.ones(50), 1.8e9 + 20 * np.arange(50)]
+    with jax.enable_x64(False), pytest.raises(ValueError, match=r"Column 1 .* jax_enable_x64"):
+        jax.jit(lambda b: mg.solve(mg.Problem(f=mg.smooth.LeastSquares(F, b))))(np.ones(50))

@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,3 +97,20 @@ def test_answers_stay_right_if_jax_moves_its_own_functions(monkeypatch):
     for share in (0.25, 0.75):
         problem = mg.Problem(f=lambda x, s=share: jnp.sum(jnp.logaddexp(0, x) - s * x), x_shape=1)
         close(solved(problem).solution.x, np.log(share / (1 - share)))
+
+
+def test_a_new_rule_on_one_of_jaxs_own_functions_is_seen():
+    for centre in 1.0, -2.0:
+        square = jax.custom_jvp(jnp.square)
+        square.defjvps(lambda dx, _, x, centre=centre: 2 * (x - centre) * dx)
+        close(minimiser(lambda x, square=square: square(x).sum()), np.full(3, centre))
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, lambda own: pickle.loads(pickle.dumps(own))])
+def test_statements_with_jitted_functions_can_be_copied_and_pickled(duplicate):
+    difference = mg.operators.Function(jnp.diff, 3)
+    for term in mg.prox.L1().of(jnp.diff), mg.prox.L1().of(difference):
+        close(duplicate(term)([1.0, 4.0, 3.0]), 4)
+    assert (
+        duplicate(mg.Problem(f=jnp.sum)).f is duplicate(mg.smooth.Function(jnp.sum)).fn is jnp.sum
+    )

@@ -1,5 +1,7 @@
 """CVXPY's problems as layers, against Clarabel and its differences."""
 
+import pickle
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -298,3 +300,37 @@ def test_no_parameters_the_diff_engine_and_a_tolerance_for_infeasibility():
     close(layer(goal)()[0], [1, 0.5])
     options = {"canon_backend": "DIFFENGINE", "solver_args": {"eps_infeas": 0.1}}
     close(layer(cp.Parameter(2), **options)(goal)[0], [1, 0.5])
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("steps, fall", [(6, 1), long(300, 100)])
+def test_training_through_limits_that_come_and_go(steps, fall):
+    """CVXPY's own variables for an idle norm are not unique, but w is."""
+    rng, w, gains = np.random.default_rng(0), cp.Variable(6), cp.Parameter(6)
+    L = np.eye(6) + rng.normal(size=(6, 6)) / 5
+    limits = [cp.sum(w) == 1, cp.norm(L @ w) <= 0.8, cp.log_sum_exp(3 * w) <= 2.6]
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(w) / 2 - gains @ w), limits)
+    layer, features = CvxpyLayer(problem, [gains], [w]), rng.normal(size=(8, 3))
+    goals = np.array([layer(own)[0] for own in features @ rng.normal(size=(3, 6)) / 4])
+
+    def loss(weights):
+        (found,) = layer(features @ weights)
+        return jnp.sum((found - goals) ** 2), jnp.linalg.norm(found @ L.T, axis=1) > 0.8 - 1e-6
+
+    def train(weights):
+        def step(weights, _):
+            (value, binding), slopes = jax.value_and_grad(loss, has_aux=True)(weights)
+            return weights - 0.02 * slopes, (value, binding)
+
+        return jax.lax.scan(step, weights, length=steps)[1]
+
+    values, binding = staged(train)(rng.normal(size=(3, 6)) / 5)
+    assert np.any(binding[1:] != binding[:-1]) and 0 < np.mean(binding) < 1
+    assert values[-1] < values[0] / fall
+
+
+def test_a_layer_can_be_pickled_after_a_call():
+    x, goal = cp.Variable(2), cp.Parameter(2)
+    layer = CvxpyLayer(cp.Problem(cp.Minimize(cp.sum_squares(x - goal)), [x <= 1]), [goal], [x])
+    jax.eval_shape(layer, np.ones(2))
+    close(pickle.loads(pickle.dumps(layer))([3.0, 0.5])[0], [1, 0.5])

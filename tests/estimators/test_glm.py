@@ -282,3 +282,47 @@ def test_a_pipeline_routes_groups_to_the_folds():
     expected = search.fit(X, Y, groups=groups).loss_path_
     with sklearn.config_context(enable_metadata_routing=True):
         close(make_pipeline(search).fit(X, Y, groups=groups)[-1].loss_path_, expected)
+
+
+SHIFTS = 2 * RNG.normal(size=(120, 3))
+FIRST_ALPHAS = {
+    "huber": (GLMRegressor("huber", delta=0.5), AMOUNTS, None),
+    "ties": (GLMRegressor("quantile", quantile=0.4), COUNTS, None),
+    "quantile": (GLMRegressor("quantile", quantile=0.7), Y, SHIFTS[:, 0]),
+    "poisson": (GLMRegressor("poisson"), COUNTS, SHIFTS[:, 0] / 4),
+    "logistic": (GLMClassifier(), Y > 4, SHIFTS[:, 0]),
+    "multinomial": (GLMClassifier(), CLASSES, SHIFTS),
+    "signs": (GLMRegressor(penalty=prox.Box(-np.inf, 0)), Y, None),
+    "order": (GLMRegressor(penalty=prox.NonNegative().of(jnp.diff)), X[:, 2], None),
+    "groups": (GLMRegressor(penalty=prox.GroupNorm([0, 0, 0, 1, 1, 1], 0.2)), Y, None),
+}
+
+
+@pytest.mark.parametrize("name", FIRST_ALPHAS)
+def test_a_path_begins_just_where_the_first_coefficient_enters(name):
+    model, y, offset = FIRST_ALPHAS[name]
+    (first,) = model.path(X, y, 1, WEIGHTS, offset).alphas
+    at, below = model.path(X, y, [first, 0.99 * first], WEIGHTS, offset).coefs
+    assert abs(at).max() < 1e-6 and abs(below).max() > 1e-5
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_a_constant_column_gets_no_coefficient(form):
+    constants = np.c_[np.full(120, 1987.3), 0.1 * Y / Y]
+    fit = GLMRegressor("poisson", alpha=0).fit(form(np.c_[X, constants]), COUNTS)
+    close(fit.coef_, np.r_[GLMRegressor("poisson", alpha=0).fit(X, COUNTS).coef_, 0, 0])
+
+
+def test_a_row_of_weight_zero_may_hold_anything():
+    wild, y, weights = np.r_[np.full((1, 6), 1e300), X], np.r_[1e300, COUNTS], np.r_[0, WEIGHTS]
+    model, folds = GLMRegressorCV("poisson", alphas=3), list(KFold(2).split(X))
+    clean = sklearn.clone(model).set_params(cv=folds).fit(X, COUNTS, WEIGHTS)
+    shifted = [(np.r_[0, train + 1], np.r_[0, test + 1]) for train, test in folds]
+    assert_same_fit(model.set_params(cv=shifted).fit(wild, y, weights), clean)
+
+
+def test_a_fold_is_scored_on_the_classes_that_it_has_seen():
+    labels, train, test = np.r_[["odd"] * 5, CLASSES[5:]], np.arange(40, 120), np.arange(40)
+    model = GLMClassifierCV([0.2, 0.05, 0.01], cv=[(train, test)]).fit(X, labels)
+    without = GLMClassifierCV(model.alphas_, cv=[(train - 5, test[:-5])]).fit(X[5:], labels[5:])
+    close(model.mean_loss_, without.mean_loss_, 1e-3)

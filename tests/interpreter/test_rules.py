@@ -80,6 +80,15 @@ def test_long_sums_keep_the_digits_of_float32(function):
     np.testing.assert_allclose(found, jax.jit(function)(np.float64(years)), rtol=1e-5)
 
 
+@pytest.mark.parametrize("shape", [(), (40,)])
+@pytest.mark.parametrize("extreme, sign", [(jax.lax.max, 1), (jax.lax.min, -1)])
+def test_of_two_zeros_the_positive_one_is_the_larger(extreme, sign, shape):
+    zeros = [np.zeros((), np.float32), np.full(shape, -0.0, np.float32)]
+    for pair in zeros, zeros[::-1]:
+        (found,) = Walker(traced(extreme, pair), Meter())(*pair)
+        assert np.all(np.copysign(1, found) == sign)
+
+
 def test_a_dtype_that_spells_its_byte_order_has_the_same_rules():
     """SciPy's `loadmat` gives those."""
     types = Types(*[[types_of := jax.ShapeDtypeStruct((2,), np.dtype("f8").newbyteorder("<"))]] * 2)

@@ -99,7 +99,6 @@ def test_zeros_are_shared_and_ties_are_exact():
     np.testing.assert_array_equal(first, second)
 
 
-@pytest.mark.usefixtures("cpu_route")
 def test_variables_of_unlike_sizes():
     scales = np.outer(*[np.geomspace(1e-3, 1e3, 8)] * 2)
     for name, S in (("JointInverseCovariance", PAIR), ("LatentInverseCovariance", ONE)):

@@ -1,5 +1,7 @@
 """Derivatives against closed forms and differences, to the second derivative."""
 
+import functools
+
 import daqp
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ import pytest
 import mgadmm_jax as mg
 from benchmarks import checker, generators
 from benchmarks.peers.batched import Batch
+from benchmarks.suites.reliability import judged, of_raw_data
 from mgadmm_jax.base.fingerprint import equations
 
 from ..support import SMALL_QP, close, long, long_unless, staged
@@ -156,3 +159,12 @@ def test_a_heavy_linear_slack_does_not_drown_the_curvature_in_float32():
     slopes = staged(jax.vmap(jax.jacfwd(control)))(squares / 2, rows, prices)
     errors = np.max(abs(slopes * squares[:, None] - rows), axis=1) / np.sqrt(squares)
     assert not np.any(errors > 0.05) and np.mean(errors <= 0.05) > 0.9
+
+
+@pytest.mark.parametrize("mode", ["jit", "vmap"])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.long
+def test_slopes_beside_idle_limits_of_every_kind(dtype, mode):
+    runs = judged(functools.partial(of_raw_data, "idle_limits", dtype), range(30), mode)
+    slopes = [slope for _, slope, _ in runs if slope]
+    assert len(slopes) > 15 and set(slopes) == {"right slope"}

@@ -94,3 +94,33 @@ def test_a_filter_through_the_fft_leaves_x_real_without_a_word():
         )
     )
     close(result.solution.x, np.ones(4))
+
+
+@pytest.mark.parametrize("last", [8.0, 26.0, 80.0])
+def test_entropy_as_a_callable_with_a_tail_below_rounding(last):
+    costs = np.array([0.5, 0, 1, last])
+    problem = mg.Problem(f=lambda x: x @ (jnp.log(x) + costs), p=prox.Simplex(), x_shape=4)
+    result = solved(problem)
+    close(result.solution.x, scipy.special.softmax(-costs))
+    assert mg.verify(problem, result)
+
+
+def test_a_rate_of_zero_for_a_count_of_zero():
+    counts = np.array([2.0, 0, 7, 0])
+
+    def f(x):
+        return jnp.sum(2 * x - counts * jnp.log(x))
+
+    close(solved(mg.Problem(f=f, p=prox.NonNegative(), x_shape=4)).solution.x, counts / 2)
+
+
+def test_a_steep_logarithm_keeps_its_tiny_solution():
+    slopes = np.array([1e-3, 1e8])
+    problem = mg.Problem(f=lambda x: slopes @ x - jnp.log(x).sum(), p=prox.NonNegative(), x_shape=2)
+    close(solved(problem).solution.x * slopes, [1, 1], 1e-3)
+
+
+@pytest.mark.usefixtures("both_routes")
+def test_a_row_without_weight_may_overflow():
+    loss = smooth.Tweedie([[1.0], [1.0], [1e4]], [2.0, 4.0, 1.0], weights=[1.0, 1.0, 0.0])
+    close(solved(mg.Problem(f=loss)).solution.x, np.log(3))

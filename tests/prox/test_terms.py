@@ -236,3 +236,10 @@ def test_a_sum_without_a_closed_form_has_a_value_but_no_prox():
     close(term([3.0, -1.0]), 10)
     with pytest.raises(TypeError, match="no closed-form prox"):
         term.prox([3.0, -1.0])
+
+
+@pytest.mark.parametrize("weight", [0.5, np.array([0.5, 2.0])])
+def test_large_group_labels_are_names(weight):
+    v = np.array([3.0, 1, -2, 4, 5])
+    named = prox.GroupNorm([2 * 10**10, -1, 20240101, 2 * 10**10, 20240101], weight)
+    close(named.prox(v), prox.GroupNorm([1, -1, 0, 1, 0], weight).prox(v))

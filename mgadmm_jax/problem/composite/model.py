@@ -14,15 +14,12 @@ from ...operators.operator import Operator
 from ...operators.stacked import Stack
 from ...prox.calculus import SeparableSum
 from ...prox.term import ProxTerm
-from ..domain import inside
+from ..domain import has_a_barrier, inside
 from ..form import Form, Side, slack
-from ..model import Certificate, Coordinates, Model, Quality
+from ..model import OBJECTIVE_SLACK, Certificate, Coordinates, Model, Quality
 from ..point import Point
 from ..state import State
 from .slots import Frozen, Slot, packed, unpacked
-
-# The objective that the violation of the rows could buy may be this many tolerances.
-OBJECTIVE_SLACK = 10
 
 
 @dataclasses.dataclass(frozen=True)
@@ -116,8 +113,10 @@ class CompositeProblem(Model):
 
     def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
         """Each block is judged at its own scale too, and by what its violation is worth."""
+        at_stake = of_form.at_stake if has_a_barrier(form) else None
         if not self.terms:
-            return of_form
+            worth = 0.0 if at_stake is None else at_stake / (1 + abs(self.objective(form, state)))
+            return dataclasses.replace(of_form, unreported=worth / OBJECTIVE_SLACK)
         image, (y,) = state.x.image, state.y.blocks
         violation = image - form.c - y
         sizes = abs(image) + abs(y) + abs(form.c)
@@ -131,6 +130,7 @@ class CompositeProblem(Model):
         worth = largest(abs(excess), abs(jnp.sum(state.z * violation)))
         if y.dtype == np.float32:
             worth = jnp.maximum(worth - self._worth_of_rounding(form, state), 0)
+        worth = worth if at_stake is None else largest(worth, at_stake)
         worth /= 1 + abs(objective)
         return dataclasses.replace(
             of_form, own_scale=largest(*errors), unreported=worth / OBJECTIVE_SLACK
