@@ -79,6 +79,7 @@ SUITES = {
     "scripts": Suite(first_call.scripts, first_call.over_peers),
     "switching": Suite(first_call.switching, first_call.over_the_better),
     "compile_wait": Suite(compile_wait.compile_wait, compile_wait.over_qpax),
+    "without_jit": Suite(compile_wait.without_jit, compile_wait.over_qpax),
     "gpu_program": Suite(gpu_program.gpu_program, measure="kernels"),
     "growth": Suite(costs.growth),
     "reliability": Suite(reliability.random_problems, reliability.totals, "iterations"),

@@ -13,6 +13,7 @@ import mgadmm_jax as mg
 from mgadmm_jax.cvxpy_backend import CvxpyLayer
 
 from ..harness import OURS, Row, Rows, by_case
+from ..processes import in_new_process
 
 _RNG = np.random.default_rng(8)
 _ROOT = _RNG.normal(size=(30, 30))
@@ -46,10 +47,14 @@ def _logistic(P: Any, q: Any, G: Any, h: Any) -> Any:
 
 
 def _layer(*values: Any) -> Any:
+    return _qp_layer(*values)(*values)[0]
+
+
+def _qp_layer(*values: Any) -> CvxpyLayer:
     parameters = root, q, G, h = [cp.Parameter(np.shape(value)) for value in values]
     x = cp.Variable(30)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(root @ x) / 2 + q @ x), [G @ x <= h])
-    return CvxpyLayer(problem, parameters, [x])(*values)[0]
+    return CvxpyLayer(problem, parameters, [x])
 
 
 def _wait(solve: Callable[..., Any], mode: str) -> Row:
@@ -91,6 +96,47 @@ def compile_wait(quick: bool) -> Rows:
                 yield case | {"solver": OURS} | _wait(solve, mode)
                 if peer:
                     yield case | {"solver": "qpax"} | peer
+
+
+def _first_answer(case: str) -> Row:
+    """In a process of its own, and then once more."""
+    jax.config.update("jax_enable_x64", True)
+    jax.jit(lambda a: a @ a + 1)(P)
+    if case.startswith("qpax"):
+        return _wait(_qpax, case.split()[1])
+
+    def solve(q: Any) -> Any:
+        return _qp(P, q, G, H)
+
+    def squares(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        return jax.grad(lambda q: (function(q) ** 2).sum())
+
+    layer = _qp_layer(P, Q, G, H)
+    calls = {
+        "vmap": lambda: jax.vmap(solve)(BATCH),
+        "grad": lambda: squares(solve)(Q),
+        "grad(vmap)": lambda: squares(jax.vmap(solve))(BATCH),
+        "solve_batch": lambda: (
+            mg.solve_batch(lambda q: mg.models.QP(P, q, G, None, H), BATCH).solution.x
+        ),
+        "grad(layer)": lambda: squares(lambda q: layer(P, q, G, H)[0])(BATCH),
+    }
+    row: Row = {}
+    for measure in "seconds", "repeated":
+        began = time.perf_counter()
+        found = jax.block_until_ready(calls[case]())
+        row[measure] = time.perf_counter() - began
+    return row | {"verified": bool(np.isfinite(found).all())}
+
+
+def without_jit(quick: bool) -> Rows:
+    """The first answer of a transformation without `jit`, beside qpax's wait under it."""
+    modes = {"vmap": "jit(vmap)", "grad": "jit(grad)", "grad(vmap)": "jit(grad(vmap))"}
+    modes |= {"solve_batch": "jit(vmap)", "grad(layer)": "jit(grad(vmap))"}
+    for case, mode in list(modes.items())[: 1 if quick else None]:
+        yield {"case": case, "solver": OURS} | in_new_process(_first_answer, case)
+        if not quick:
+            yield {"case": case, "solver": "qpax"} | in_new_process(_first_answer, f"qpax {mode}")
 
 
 def over_qpax(rows: list[Row]) -> dict[str, Any]:

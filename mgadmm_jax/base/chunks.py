@@ -45,17 +45,29 @@ class Members:
     def map_sharing(self, function: Callable[..., Tree]) -> "Members":
         """The same, but a result that depends on shared arguments alone stays shared."""
         flags: list[bool] = []
-        spy = custom_vmap(lambda result: result)
-
-        @spy.def_vmap
-        def _(_size: int, batched: Tree, result: Tree) -> tuple[Tree, Tree]:
-            flags.extend(jax.tree.leaves(batched))
-            return result, batched[0]
-
-        leaves, structure = jax.tree.flatten(self.map(lambda *own: spy(function(*own))))
+        leaves, structure = jax.tree.flatten(self.map(lambda *own: _spy(flags)(function(*own))))
         flags = flags or [False] * len(leaves)
         leaves = [leaf if own else leaf[0] for leaf, own in zip(leaves, flags, strict=True)]
         return Members((jax.tree.unflatten(structure, leaves),), flags)
+
+
+def _spy(flags: list[bool]) -> Callable[[T], T]:
+    """The identity. Directly under a `vmap`, it notes which leaves are batched, if any are."""
+    spy = custom_vmap(lambda tree: tree)
+
+    @spy.def_vmap
+    def _(_size: int, batched: Tree, tree: Tree) -> tuple[Tree, Tree]:
+        flags.extend(jax.tree.leaves(batched))
+        return tree, batched[0]
+
+    return spy
+
+
+def is_batched(tree: Tree) -> bool:
+    """Whether a `vmap` is known to map a leaf. One beyond a `jit` does not show."""
+    flags: list[bool] = []
+    _spy(flags)(tree)
+    return any(flags)
 
 
 def update_in_chunks(wanted: Array, size: int, update: Callable[[Array, T], T], whole: T) -> T:

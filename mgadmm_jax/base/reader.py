@@ -220,9 +220,10 @@ class Reader:
         captured = [array for arrays, _ in surveys for array in arrays]
         self.axes = varying_axes(leaves).union(*(axes for _, axes in surveys))
         for array in captured:
-            self.require(
-                ~namespace(array).isnan(array), "an array that a callable captures holds NaN"
-            )
+            # Under `vmap` with x64 off, a tracer of float32 may stand for NumPy's float64.
+            with jax.enable_x64(x64 if is_traced(array) else x64_is_on()):
+                holds = ~namespace(array).isnan(array)
+            self.require(holds, "an array that a callable captures holds NaN")
         self._widths.update(jnp.finfo(a.dtype).bits // 8 for a in captured if a.dtype.kind in "fc")
         transformed = self.is_transformed((leaves, captured, self._conditions))
         dtype = np.dtype(np.float32) if transformed and not x64 else self._precision(np.float64)

@@ -14,8 +14,11 @@ from cvxpy.error import DPPError
 from ..base.arrays import is_traced, namespace, x64_is_on
 from ..base.pytrees import Data, full_precision
 from ..driver.diagnosis import warn_unless_solved
-from ..driver.read import default_tolerance
+from ..driver.read import default_tolerance, read_request
+from ..driver.run import Run
 from ..driver.solve import solve
+from ..driver.traced import conclude, iterate, may_interpret, prepared
+from ..interpreter.deferred import Deferred
 from ..models.cone_program import ConicSolution
 from ..results.result import Result
 from ..results.status import Status, quietly
@@ -101,10 +104,18 @@ class CvxpyLayer:
 
     @functools.cached_property
     def _compiled(self) -> Any:
-        return jax.jit(self._members, static_argnums=(0, 1))
+        return jax.jit(
+            functools.partial(self._members, self._member), static_argnames=("dtype", "axes")
+        )
+
+    @functools.cached_property
+    def _deferred(self) -> tuple[Deferred, Deferred]:
+        iterated = functools.partial(self._members, self._iterated)
+        concluded = functools.partial(self._members, self._concluded)
+        return Deferred(iterated, differentiable=False), Deferred(concluded)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: own for name, own in vars(self).items() if name != "_compiled"}
+        return {k: own for k, own in vars(self).items() if k not in ("_compiled", "_deferred")}
 
     def __call__(self, *values: Data, **options: Any) -> Outputs:
         """The variables' values. The options are those of `solve`, below."""
@@ -140,7 +151,12 @@ class CvxpyLayer:
             return self._member(values.dtype, values.arrays, init, tol)
         as_numpy = values.dtype == np.float64 and not x64_is_on()
         with jax.enable_x64(x64_is_on() or as_numpy):
-            found = self._compiled(values.dtype, values.axes, values.arrays, init, tol)
+            static: Any = {"dtype": values.dtype, "axes": values.axes}
+            data = values.arrays, init, np.asarray(tol, values.dtype)
+            if may_interpret(data, self._options["verbose"], None):
+                found = self._deferred[1](*data, self._deferred[0](*data, **static), **static)
+            else:
+                found = self._compiled(*data, **static)
         return jax.device_get(found) if as_numpy else found
 
     def _tolerance(self, solver_args: dict[str, Any], dtype: np.dtype) -> float:
@@ -149,21 +165,41 @@ class CvxpyLayer:
             return default_tolerance(dtype) if self._tol is None else self._tol
         return max(min(given), TIGHTEST[dtype.itemsize])
 
-    def _members(self, dtype: np.dtype, axes: tuple, values: tuple, init: Any, tol: Data) -> Any:
-        member = functools.partial(self._member, dtype)
+    def _members(
+        self, part: Any, values: tuple, init: Any, *rest: Any, dtype: np.dtype, axes: tuple
+    ) -> Any:
+        """`part` for each member. `rest` is the tolerance, and then any that have a batch axis."""
+        member = functools.partial(part, dtype)
         if 0 in axes:
             own_start = isinstance(init, Result) and np.ndim(init.status)
-            member = jax.vmap(member, (axes, 0 if own_start else None, None))  # type: ignore[assignment]
-        return member(values, init, tol)
+            member = jax.vmap(member, (axes, 0 if own_start else None, None, 0)[: 2 + len(rest)])  # type: ignore[assignment]
+        return member(values, init, *rest)
 
     @full_precision
     def _member(self, dtype: np.dtype, values: tuple, init: Any, tol: Data) -> Any:
+        instance, model = self._instance(dtype, values)
+        return self._outputs_of(instance, solve(model, tol=tol, init=init, **self._options))  # type: ignore[arg-type]
+
+    def _iterated(self, dtype: np.dtype, values: tuple, init: Any, tol: Data) -> Run:
+        return iterate(*self._read(self._instance(dtype, values)[1], init, tol))
+
+    def _concluded(self, dtype: np.dtype, values: tuple, init: Any, tol: Data, run: Run) -> Any:
+        instance, model = self._instance(dtype, values)
+        return self._outputs_of(instance, conclude(self._read(model, init, tol)[0], run))
+
+    def _read(self, model: Any, init: Any, tol: Data) -> tuple:
+        method, max_iter = self._options["method"], self._options["max_iter"]
+        return prepared(read_request(model, method, tol, max_iter, init))
+
+    def _instance(self, dtype: np.dtype, values: tuple) -> tuple[Instance, Any]:
+        """The cone program for these values, and its model."""
         pairs = zip(values, self._parameters, strict=True)
         # So that both triangles get their share of the gradient.
         symmetric = [(v + v.mT) / 2 if _is_symmetric(own) else v for v, own in pairs]
         instance = self._program(symmetric, dtype)
-        model = _invalid_unless_attributes_hold(instance.model, self._parameters, values)
-        result = solve(model, tol=tol, init=init, **self._options)  # type: ignore[arg-type]
+        return instance, _invalid_unless_attributes_hold(instance.model, self._parameters, values)
+
+    def _outputs_of(self, instance: Instance, result: Result) -> tuple[Outputs, Result]:
         needed = result.solution, result.status, result.objective
         if is_traced(needed):
             outputs, objective = self._in_users_terms(instance, *needed)

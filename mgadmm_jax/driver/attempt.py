@@ -169,7 +169,9 @@ def _watched_for_receding(
         ),
         no_minimiser=unsolved & (progress.no_minimiser | (stalled & receded)),
     )
-    return dataclasses.replace(attempt, receded=receded), progress
+    # The error hardly falls on the way out, but the next attempt should begin there.
+    bar = jnp.where(receded, progress.errors.worst, attempt.bar)
+    return dataclasses.replace(attempt, receded=receded, bar=bar), progress
 
 
 def _weighed(

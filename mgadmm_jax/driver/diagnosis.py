@@ -58,7 +58,7 @@ def warn_if_real_by_default(problem: Model, model: Model) -> None:
     # A filter that is applied through the FFT has a complex spectrum, and leaves x real.
     kinds = (eqn.params.get("fft_type") for f in functions for eqn in equations(f.program.jaxpr))
     if not any(kind in (jax.lax.FftType.IFFT, jax.lax.FftType.IRFFT) for kind in kinds):
-        warnings.warn(REAL_BY_DEFAULT, UserWarning, stacklevel=3)
+        warnings.warn(REAL_BY_DEFAULT, UserWarning, stacklevel=4)
 
 
 def _numbered(flags: np.ndarray, fault: str, text: str) -> str:

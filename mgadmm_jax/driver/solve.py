@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..base.arrays import is_traced
 from ..base.device import placement_of
 from ..base.meshes import on_automatic_axes
 from ..base.pytrees import Data, full_precision
@@ -19,7 +20,7 @@ from .plain import solve_plainly
 from .read import Request, read_request
 from .regressions import for_the_general_method, regression_in, solve_regression
 from .repeats import solve_again
-from .traced import solve_traced
+from .traced import may_interpret, solve_deferred, solve_traced
 
 
 def solve(
@@ -46,9 +47,9 @@ def solve(
         time_limit: seconds, set-up and compilation included. Plain calls only.
         init: an earlier `Result` or a solution to start from.
         verbose: show the progress.
-        compile: by default a plain call on a CPU runs in NumPy, until the work done for problems
-            of this shape would have paid for compiling. True always compiles, and False interprets
-            whatever it can. A GPU and JAX's transformations always compile.
+        compile: by default a call on a CPU runs in NumPy, until the work done for problems of
+            this shape would have paid for compiling. True always compiles, and False interprets
+            whatever it can. A GPU, `jit` and sharded data always compile.
 
     A plain call raises `ValueError` or `TypeError` on bad input, and gives a `ConvergenceWarning`
     for any status but SOLVED, or if no minimiser seems to exist. Under a transformation, read
@@ -63,8 +64,16 @@ def solve(
     watched = verbose or time_limit is not None
     if not watched and (again := solve_again(problem, method, tol, max_iter, init, compile)):
         return again
-    request = read_request(problem, method, tol, max_iter, init)
-    warn_if_real_by_default(problem, request.inputs.model)
+    arguments = problem, method, tol, max_iter, init
+
+    def read() -> Request:
+        request = read_request(*arguments)
+        warn_if_real_by_default(problem, request.inputs.model)
+        return request
+
+    if is_traced(arguments) and time_limit is None and may_interpret(arguments, verbose, compile):
+        return solve_deferred(read, compile)
+    request = read()
     result = run(request, time_limit, verbose, compile, spent=time.perf_counter() - began)
     if not request.transformed:
         inputs = request.inputs
@@ -90,7 +99,7 @@ def run(
         raise TypeError(f"compile must be True, False or None, not {compile!r}")
     with request.precision():
         if request.transformed:
-            return solve_traced(inputs, warm, bool(verbose))
+            return solve_traced(request, bool(verbose), compile)
         clock = Clock(None if time_limit is None else time_limit - spent, inputs)
         with on_automatic_axes((inputs, warm)) as (inputs, warm):
             result, parts = None, None

@@ -9,13 +9,15 @@ import jax
 from jax.custom_batching import custom_vmap
 
 from ..base.arrays import new_view
-from ..base.chunks import Members
-from ..base.device import CPU, Profile, other_profile
+from ..base.chunks import Members, is_batched
+from ..base.device import CPU, Profile, other_profile, tracing_for_numpy
 from ..base.forks import require_a_compiler
 from ..base.meshes import Axes, replicated, retyped, varied, varying_axes, with_automatic_axes
 from ..base.platforms import by_platform
 from ..base.pytrees import Array, Tree, full_precision
 from ..base.tracing import Traced
+from ..interpreter.deferred import Deferred, can_defer
+from ..interpreter.one_program import Recording
 from ..newton.implicit import Converged, answer
 from ..problem.model import Model
 from ..results.result import Result
@@ -27,31 +29,62 @@ from .display import show_from_loop
 from .plan import Call, make_plan
 from .precision import float32_first
 from .prepared import with_prepared_plan
-from .read import Inputs
+from .read import Inputs, Request
 from .run import Run, first_run
 from .schedule import solve_run
 from .warm_start import WarmStart
 
 
-def solve_traced(inputs: Inputs, warm: WarmStart | None, verbose: bool) -> Result:
+def solve_traced(request: Request, verbose: bool, compile: bool | None) -> Result:
+    """As one compiled program, unless the interpreter can take it."""
+    if may_interpret(request, verbose, compile):
+        return solve_deferred(lambda: request, compile)
     require_a_compiler()
-    other, inputs = other_profile(inputs.profile), with_prepared_plan(inputs)
-    inputs, warm = jax.tree.map(new_view, (inputs, warm))
-    return with_automatic_axes(lambda *own: _solve(*own, other, verbose), inputs, warm)
+    other = other_profile(request.inputs.profile)
+    return with_automatic_axes(lambda *own: _solve(*own, other, verbose), *prepared(request))
+
+
+def may_interpret(arguments: Tree, verbose: bool, compile: bool | None) -> bool:
+    """Whether a transformed call with these arguments may begin in the interpreter."""
+    return not verbose and (compile is None or compile is False) and can_defer(arguments)
+
+
+def solve_deferred(read: Callable[[], Request], compile: bool | None) -> Result:
+    """Two programs, each of which begins by reading. Only the second has derivatives."""
+    require_a_compiler()
+    with tracing_for_numpy(True):
+        data = Recording.of(lambda: prepared(read()))
+    return _CONCLUDE(data, _ITERATE(data, compile=compile), compile=compile)
+
+
+_ITERATE = Deferred(lambda data: iterate(*data.result()), differentiable=False)
+_CONCLUDE = Deferred(lambda data, run: conclude(data.result()[0], run))
+
+
+def prepared(request: Request) -> tuple[Inputs, WarmStart | None]:
+    """The arguments of `iterate`."""
+    return jax.tree.map(new_view, (with_prepared_plan(request.inputs), request.warm))
+
+
+def iterate(inputs: Inputs, warm: WarmStart | None) -> Run:
+    """The whole loop, for a program that is interpreted or compiled."""
+    other = None if tracing_for_numpy.value else other_profile(inputs.profile)
+    return _run(inputs, warm, other, verbose=False)
 
 
 @functools.partial(jax.jit, static_argnames=("other", "verbose"))
 @full_precision
 def _solve(inputs: Inputs, warm: WarmStart | None, other: Profile | None, verbose: bool) -> Result:
-    """Derivatives never enter the loop: `answer` finds them at the fixed point."""
-    axes, (frozen, warm) = (
-        varying_axes(inputs.valid),
-        retyped(jax.lax.stop_gradient((inputs, warm))),
-    )
-    run = _run(frozen, warm, other, verbose)
-    progress = run.progress
+    run = _run(*retyped(jax.lax.stop_gradient((inputs, warm))), other, verbose)
     if verbose:
-        show_from_loop(False, progress.iterations, *progress.logged)
+        show_from_loop(False, run.progress.iterations, *run.progress.logged)
+    return conclude(inputs, run)
+
+
+def conclude(inputs: Inputs, run: Run) -> Result:
+    """Derivatives never enter the loop: `answer` finds them at the fixed point."""
+    axes, frozen = varying_axes(inputs.valid), retyped(jax.lax.stop_gradient(inputs))
+    progress = run.progress
     solved = (progress.status == int(Status.SOLVED)) & ~progress.no_minimiser
     valid = progress.status != int(Status.INVALID_INPUT)
     scaling = frozen.prepared and frozen.prepared.setup.scaling
@@ -86,7 +119,7 @@ def _run(inputs: Inputs, warm: WarmStart | None, other: Profile | None, verbose:
     def route(profile: Profile, data: tuple[Inputs, WarmStart | None]) -> Run:
         prepared = data[0].prepared if profile == data[0].profile else None
         inputs = dataclasses.replace(data[0], profile=profile, prepared=prepared)
-        return float32_first(_aware_of_batches(verbose), inputs, data[1])
+        return float32_first(_aware_of_batches(verbose, is_batched(data)), inputs, data[1])
 
     likely = functools.partial(route, inputs.profile)
     if other is None:
@@ -95,11 +128,13 @@ def _run(inputs: Inputs, warm: WarmStart | None, other: Profile | None, verbose:
 
 
 @functools.cache
-def _aware_of_batches(verbose: bool) -> Callable[[Inputs, WarmStart | None], Run]:
+def _aware_of_batches(verbose: bool, mapped: bool) -> Callable[[Inputs, WarmStart | None], Run]:
     """Under `vmap` the plan is another, so the solve has a batching rule of its own."""
 
     @custom_vmap
     def alone(inputs: Inputs, warm: WarmStart | None) -> Run:
+        if mapped:  # The rule will run instead, so only the types matter.
+            return first_run(inputs, warm)
         plan = make_plan(inputs, Call.SINGLE if warm is None else Call.WARM)
         control = TracedControl(inputs, plan, verbose)
         return solve_run(control, first_run(inputs, warm), is_warm=warm is not None)

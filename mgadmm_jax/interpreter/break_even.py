@@ -10,12 +10,19 @@ from .walk import Meter
 # What XLA takes for a program, and for each step of the interpreter's, in the units of `Meter`.
 COMPILING = 5e7
 COMPILING_A_STEP = 2e6
+# A transformed solve is this many times slower to pay: its compiled form has more steps, and NumPy
+# takes a batch's arrays at less than the cost that is counted.
+WHOLE_SOLVE = 6
 # Forecasts are rough, so this share of that must have been spent. A long run loses at most so much.
 LEAST_SHARE = 0.25
 # A program that has served this many separate calls is expected to serve many more.
 HABITUAL = 4
 # Compiling may take three times the estimate, and then needs as long again to pay.
 TIME_NEEDED = 6
+
+
+def cost_of_compiling(meter: Meter) -> float:
+    return (COMPILING + COMPILING_A_STEP * meter.steps) * (WHOLE_SOLVE if meter.whole else 1)
 
 
 @dataclasses.dataclass
@@ -38,7 +45,7 @@ class Series:
         `ahead` is what is expected of the present problem, as a multiple of its work so far. It
         has this many `seconds` left.
         """
-        cost, done = COMPILING + COMPILING_A_STEP * meter.steps, meter.work + meter.one_pass
+        cost, done = cost_of_compiling(meter), meter.work + meter.one_pass
         each = (meter.work - self._before[meter]) / self._problems[meter]
         expected = each * (ahead + max(self.length - self._problems[meter], 0))
         pays = done + expected >= cost and 1e9 * seconds >= TIME_NEEDED * cost

@@ -67,8 +67,10 @@ def _positions(
 @rule("gather")
 def _gather(
     types: Types, dimension_numbers: Any, slice_sizes: tuple, mode: Any, fill_value: Any = None
-) -> Staged | None:
+) -> Kernel | Staged | None:
     numbers, fills = dimension_numbers, mode.name == "FILL_OR_DROP"
+    if not math.prod(types.shape):
+        return lambda *_: np.zeros(types.shape, types.dtype)
     if mode.name == "ONE_HOT" or not types.first.size:
         return None
     single = *numbers.collapsed_slice_dims, *numbers.operand_batching_dims
@@ -97,9 +99,11 @@ def _gather(
 def _scatter(combine: np.ufunc | None) -> Rule:
     def scatter(
         types: Types, dimension_numbers: Any, mode: Any, update_jaxpr: Any = None, **rest: Any
-    ) -> Staged | None:
+    ) -> Kernel | Staged | None:
         numbers, moved = dimension_numbers, types.inputs[2].shape
-        if set(rest) - {"update_consts"} or not math.prod(types.shape):
+        if not math.prod(types.shape):
+            return lambda x, *_: x
+        if set(rest) - {"update_consts"}:
             return None
         if combine is None and update_jaxpr and update_jaxpr.outvars != update_jaxpr.invars[1:]:
             return None  # It is `.at[].apply`, and not `.at[].set`.

@@ -19,9 +19,9 @@ from ..base.forks import is_forked, require_a_compiler
 from ..base.pytrees import Data, Tree, full_precision
 from ..base.remembered import remembered
 from .abandon import stop_if_abandoned
-from .break_even import current_series
+from .break_even import cost_of_compiling, current_series
 from .rules import NoRuleError
-from .walk import Meter, Walker
+from .walk import Meter, TooSlowError, Walker
 
 T = TypeVar("T")
 
@@ -161,20 +161,26 @@ class Runner:
         donate: bool = False,
         ahead: float = 0.0,
         seconds: float = np.inf,
+        whole: bool = False,
     ) -> T:
         """`function(*data, *arguments)`. With `donate`, the first of `arguments` is used up.
 
         `ahead` is the work that the caller expects of this function, over that done so far. It
-        must end within `seconds`.
+        must end within `seconds`. A `whole` solve has no slices between which it could be
+        compiled, so it begins again in compiled code if it takes too long.
         """
         program, leaves = self._program(function, arguments)
+        meter, found = program.meter, None
+        meter.whole = whole
         walker = self._walker(program, ahead, seconds)
-        self.ran_compiled = walker is None
         stop_if_abandoned()
         if walker is not None:
-            with np.errstate(all="ignore"):
+            limited = whole and self._compile is None
+            meter.limit = meter.work + cost_of_compiling(meter) if limited else np.inf
+            with np.errstate(all="ignore"), contextlib.suppress(TooSlowError):
                 found = walker(*self._on_host, *map(np.asarray, (*leaves[0], *leaves[1])))
-        else:
+        self.ran_compiled = found is None
+        if found is None:
             compiled = program.compiled[donate]
             if seconds < np.inf and not program.is_compiled:  # The wait may outlast the caller.
                 compiled.lower(self._on_device, *leaves).compile()

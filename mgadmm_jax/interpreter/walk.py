@@ -32,6 +32,17 @@ class Meter:
     one_pass: float = 0.0  # if each step ran once
     work: float = 0.0
     series: int = 0  # the separate calls by the user that it has served
+    whole: bool = False  # whether it is all of a transformed solve
+    limit: float = np.inf  # the work at which a loop gives up
+
+    def check(self) -> None:
+        stop_if_abandoned()
+        if self.work > self.limit:
+            raise TooSlowError
+
+
+class TooSlowError(Exception):
+    """Interpreting this call has cost as much as compiling it would have."""
 
 
 class _Step(NamedTuple):
@@ -165,7 +176,7 @@ def _while(meter: Meter, eqn: Any) -> Kernel:
     def loop(*values: Any) -> Sequence[Any]:
         going, carry, step = test.bind(*values[:first]), values[first + second :], None
         while going(*carry)[0]:
-            stop_if_abandoned()
+            meter.check()
             step = step or body.bind(*values[first : first + second])
             carry = step(*carry)  # type: ignore[assignment]
         return carry
@@ -203,7 +214,7 @@ def _scan(meter: Meter, eqn: Any) -> Kernel:
         step, carry = body.bind(*values[:fixed]), list(values[fixed : fixed + carried])
         given, rows = values[fixed + carried :], [np.empty(own.shape, own.dtype) for own in stacked]
         for k in order:
-            stop_if_abandoned()
+            meter.check()
             found = step(*carry, *[array[k] for array in given])
             carry = found[:carried]
             for array, row in zip(rows, found[carried:], strict=True):

@@ -16,8 +16,9 @@ from ..base.pytrees import Tree
 from ..driver.diagnosis import warn_unless_solved
 from ..driver.methods import Method
 from ..driver.read import Request, default_tolerance, read_request
-from ..driver.solve import run
+from ..driver.solve import solve
 from ..driver.warm_start import blank_start
+from ..interpreter.break_even import series_of
 from ..problem.model import Model
 from ..results.result import Result
 from .members import read_members
@@ -59,6 +60,9 @@ def solve_batch(
     def request(member: Tree) -> Request:
         return read_request(build(member), method, tol, max_iter, None)
 
+    def solve_member(member: Tree) -> Result:
+        return solve(build(member), method=method, tol=tol, max_iter=max_iter)
+
     x64, sharding, chunks = x64_is_on(), _sharding_of_members(data), []
     shards = count // sharding.shard_shape((count,))[0] if sharding else 1
     data = jax.device_get(data) if sharding else data
@@ -66,13 +70,13 @@ def solve_batch(
         size = min(count, chunk_size or _affordable_chunk(request, data))
         size += -size % shards
         bar = progress_bar(total=count, unit=" problems") if verbose else None
-        with bar or contextlib.nullcontext():
+        with bar or contextlib.nullcontext(), series_of(-(-count // size)):
             for first in range(0, count, size):
                 # The last chunk is filled up with repeats, so there is one compilation.
                 members = np.minimum(np.arange(first, first + size), count - 1)
                 part = jax.tree.map(operator.itemgetter(members), data)
                 part = jax.device_put(part, sharding) if sharding else part
-                chunk = jax.vmap(lambda member: run(request(member), None, False))(part)
+                chunk = jax.vmap(solve_member)(part)
                 chunks.append(jax.device_get(chunk))
                 if bar:
                     bar.update(min(size, count - first))

@@ -35,12 +35,13 @@ from .standard import Standard, Units
 # The penalties that are tried in turn, as powers of the machine precision. A large one is needed
 # for rows that are nearly dependent, and a small one for a Hessian that is nearly singular.
 # The first is capped by the curvature of f.
-PENALTIES = {True: (-0.5, -0.5, -0.75, -0.25), False: (-0.15, -0.15, -0.3, -0.45)}
+PENALTIES = {True: (-0.5, -0.5, -0.75, -0.25, -0.25), False: (-0.15, -0.15, -0.3, -0.45, -0.15)}
+# The ridge of each. The last outweighs the rounding of W along a variable that is not unique.
+RIDGES = 0.9, 0.9, 0.9, 0.9, 0.5
 MOST_REFINEMENTS = {True: 15, False: 25}
-RIDGE = 0.9
 CURVATURE_KEPT = 64  # in machine precisions of the penalty
 ACCURACY = 0.38
-EXACT = 0.7
+EXACT = 0.7  # a residual of this power of the machine precision is mere rounding
 CG_TOLERANCE = 1e-3
 
 Pair = tuple[Array, Array]  # one array like u, and one like v
@@ -169,8 +170,9 @@ def _solve(about: Linearisation, right: Pair, transposed: bool) -> Pair:
         # off. Its corrections would then be so short that they looked like convergence.
         bearable = jnp.maximum(stiffest / (CURVATURE_KEPT * precision), 1)
         boost = jnp.where((stiffest > 0) & (number == 0), jnp.minimum(wished, bearable), wished)
+        share = precision ** jnp.asarray(RIDGES, u.dtype)[number]
         boosts = jnp.clip(visible, 1, boost)
-        penalty, ridge = boosts * natural, boost / wished * precision**RIDGE * columns
+        penalty, ridge = boosts * natural, boost / wished * share * columns
         # Under a penalty below that curvature, the multipliers' corrections are short instead.
         pace = boost / (boost + stiffest)
         argument = jnp.where(boosts == 1, v, z / penalty - problem.B * y)

@@ -114,3 +114,13 @@ def test_statements_with_jitted_functions_can_be_copied_and_pickled(duplicate):
     assert (
         duplicate(mg.Problem(f=jnp.sum)).f is duplicate(mg.smooth.Function(jnp.sum)).fn is jnp.sum
     )
+
+
+def test_a_callable_may_capture_a_member_of_a_float64_batch_with_x64_off():
+    centres = np.arange(6.0).reshape(2, 3)
+
+    def nearest(centre):
+        return mg.solve(mg.Problem(f=lambda x: jnp.sum((x - centre) ** 2), x_shape=3)).solution.x
+
+    with jax.enable_x64(False):
+        close(jax.vmap(nearest)(centres), centres, 1e-3)

@@ -1,5 +1,4 @@
 import dataclasses
-import os
 import socket
 import subprocess
 import sys
@@ -19,9 +18,8 @@ MODEL = generators.penalized_qp(ROWS, COLUMNS, hinge=True)
 def printed(*arguments_of_each, script="sharded"):
     """The labelled numbers that each process prints."""
     command = [sys.executable, "-m", f"tests.driver.{script}"]
-    environment = os.environ | {"PJRT_NPROC": "16"}  # See docs/devices.md.
     children = [
-        subprocess.Popen([*command, *own], stdout=subprocess.PIPE, text=True, env=environment)
+        subprocess.Popen([*command, *own], stdout=subprocess.PIPE, text=True)
         for own in arguments_of_each
     ]
     try:

@@ -11,7 +11,17 @@ import mgadmm_jax as mg
 from benchmarks import generators
 from mgadmm_jax.base.fingerprint import equations
 
-from ..support import MODELS, SMALL_QP, changed, close, long_unless, member, solved, staged
+from ..support import (
+    MODELS,
+    SMALL_QP,
+    changed,
+    close,
+    compilations,
+    long_unless,
+    member,
+    solved,
+    staged,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
 H = SMALL_QP.A
@@ -156,3 +166,49 @@ def test_an_exported_solve_returns_its_result():
     result = jax.export.deserialize(jax.export.export(solve)(q).serialize()).call(q)
     assert result.converged
     close(result.solution.x, [0.5, 1], 1e-3)
+
+
+def nearest(goal, **options):
+    """The projection on a half-plane, whose Jacobian is known."""
+    return mg.solve(mg.models.QP(np.eye(2), -goal, [[1.0, 1.0]], None, 1.0), **options).solution.x
+
+
+GOALS = np.array([[2.0, 1.0], [0.1, 0.2], [3.0, -1.0]])
+ON_THE_EDGE = np.array([[0.5, -0.5], [-0.5, 0.5]])
+
+
+@pytest.mark.usefixtures("cpu_route")
+def test_without_jit_a_solve_begins_in_the_interpreter():
+    with compilations() as seen:
+        found, pull_back = jax.vjp(jax.vmap(nearest), GOALS)
+        (slopes,) = pull_back(np.array([[1.0, 0]] * 3))
+        forward = jax.jvp(nearest, (GOALS[0],), (np.array([0, 1.0]),))[1]
+        nested = jax.vmap(jax.vmap(nearest), 1)(np.stack([GOALS, GOALS]))
+    assert not {"jit(_solve)", "jit(deferred)"} & set(seen)
+    close(found, [[1, 0], [0.1, 0.2], [2.5, -1.5]])
+    close(slopes, [ON_THE_EDGE[0], [1, 0], ON_THE_EDGE[0]])
+    close(forward, ON_THE_EDGE[1])
+    close(nested[:, 1], found)
+
+
+def test_second_derivatives_without_jit():
+    def cubes(goal):
+        return jnp.sum(nearest(goal) ** 3)
+
+    expected = ON_THE_EDGE @ np.diag(6 * np.array([2.5, -1.5])) @ ON_THE_EDGE
+    close(jax.hessian(cubes)(GOALS[2]), expected)
+
+
+@pytest.mark.long
+def test_a_derivative_that_began_without_jit_can_be_compiled():
+    pull_back = jax.vjp(nearest, GOALS[0])[1]
+    close(jax.jit(pull_back)(np.array([1.0, 0]))[0], ON_THE_EDGE[0])
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("cpu_route")
+def test_a_batch_that_is_slow_in_the_interpreter_begins_again_in_compiled_code(monkeypatch):
+    monkeypatch.setattr("mgadmm_jax.interpreter.programs.cost_of_compiling", lambda meter: 0.0)
+    with compilations() as seen:
+        close(jax.vmap(nearest)(GOALS[:2]), [[1, 0], [0.1, 0.2]])
+    assert "jit(deferred)" in seen
