@@ -35,9 +35,9 @@ from .standard import Standard, Units
 # The penalties that are tried in turn, as powers of the machine precision. A large one is needed
 # for rows that are nearly dependent, and a small one for a Hessian that is nearly singular.
 # The first is capped by the curvature of f.
-PENALTIES = {True: (-0.5, -0.5, -0.75, -0.25, -0.25), False: (-0.15, -0.15, -0.3, -0.45, -0.15)}
+PENALTIES = {True: (-0.5, -0.5, -0.75, -0.25, -0.45), False: (-0.15, -0.15, -0.3, -0.45, -0.15)}
 # The ridge of each. The last outweighs the rounding of W along a variable that is not unique.
-RIDGES = 0.9, 0.9, 0.9, 0.9, 0.5
+RIDGES = 0.9, 0.9, 0.9, 0.9, 0.45
 MOST_REFINEMENTS = {True: 15, False: 25}
 CURVATURE_KEPT = 64  # in machine precisions of the penalty
 ACCURACY = 0.38
