@@ -197,22 +197,24 @@ def _solve(about: Linearisation, right: Pair, transposed: bool) -> Pair:
             answer, going, _, count = carry
             first, second = residual_of(answer)
             step, dz = correction(jnp.where(going, first, jnp.nan), second)
-            moved, pushed, noise, left, extent, *given = sums(
+            rows = 1 / natural if transposed else natural
+            moved, pushed, noise, left, off, extent, *given = sums(
                 squares(step[0], columns),
                 squares(K.adjoint(dz), forces),
                 squares(dz, 1 / natural),
                 squares(first, 1 / columns),
+                squares(second, rows),
                 squares(answer[0], columns),
                 squares(right[0], 1 / columns),
-                squares(right[1], 1 / natural if transposed else natural),
+                squares(right[1], rows),
             )
             allowed = precision ** (2 * ACCURACY) * largest(extent, *given)
-            # A variable that is not unique drifts with the rounding, while the residual is zero.
-            balanced = left <= precision ** (2 * EXACT) * largest(*given)
+            # A variable that is not unique drifts with the rounding, while the residuals are zero.
+            balanced = largest(left, off) <= precision ** (2 * EXACT) * largest(*given)
             settled = (balanced | (largest(moved, left) <= allowed)) & (
                 pushed <= allowed * pace**2 + (1e3 * precision) ** 2 * noise
             )
-            answer = select(going, optax.tree.add(answer, step), answer)
+            answer = select(going & ~(settled & balanced), optax.tree.add(answer, step), answer)
             return (
                 answer,
                 going & ~settled & jnp.isfinite(moved),
