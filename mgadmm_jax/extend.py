@@ -56,11 +56,6 @@ class ProxTerm(_Extension, prox_term.ProxTerm):
     [1.0]
     """
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if "barrier" in vars(cls):  # the released name
-            cls.domain_support = vars(cls)["barrier"]  # type: ignore[method-assign]
-
     def checked(self, reader: Reader, name: str, shape: Shape) -> prox_term.ProxTerm:
         """Traced afresh at each solve, since its methods may read values from outside."""
         read = _read_fields(self, reader, name)

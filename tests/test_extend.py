@@ -57,7 +57,7 @@ class Smoothing(extend.Model):
         return mg.Problem(f=Misfit(self.b), p=self.weight * penalty)
 
 
-def test_a_prox_term_may_declare_its_domain_by_the_released_name():
+def test_a_prox_term_may_declare_its_domain():
     class Positive(mg.extend.ProxTerm):
         def value(self, x):
             return jnp.where((x >= 0).all(), 0, jnp.inf)
@@ -65,7 +65,7 @@ def test_a_prox_term_may_declare_its_domain_by_the_released_name():
         def kernel(self, v, step):
             return jnp.maximum(v, 0)
 
-        def barrier(self, direction):
+        def domain_support(self, direction):
             return jnp.minimum(direction, 0), 0.0
 
     with pytest.warns(mg.ConvergenceWarning, match="PRIMAL_INFEASIBLE"):

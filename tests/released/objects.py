@@ -1,7 +1,7 @@
 """One of everything that users may have pickled, made through the public names alone.
 
 `python tests/released/objects.py FILE`, with a release on the path, writes that release's pickles.
-What the second release added is under the key "second".
+What the later releases added is under the keys "second" and "third".
 """
 
 import gzip
@@ -131,10 +131,37 @@ def scores(fitted):
     return [estimator.score(DATA, np.arange(30) % 2) for estimator in fitted]
 
 
+def third_problems():
+    counts, labels = np.arange(6.0), np.arange(6) % 3
+    rates = smooth.Tweedie(F, counts, 1.5, weights=1 + counts, offset=B / 9)
+    return {
+        "Tweedie": mg.Problem(f=rates, p=prox.L1(0.5)),
+        "Multinomial": mg.Problem(f=smooth.Multinomial(F, labels), p=prox.ElasticNet(0.1, 0.5)),
+    }
+
+
+def of_third_release():
+    stated, classes = third_problems(), np.arange(30) % 2
+    fitted = [
+        estimators.GLMRegressor(alpha=0.01).fit(DATA, classes),
+        estimators.GLMClassifier(alpha=0.01).fit(DATA, classes),
+        estimators.GLMRegressorCV(alphas=[0.1, 0.01], cv=2).fit(DATA, classes),
+        estimators.GLMClassifierCV(alphas=[0.1, 0.01], cv=2).fit(DATA, classes),
+    ]
+    return {
+        "problems": stated,
+        "results": {name: mg.solve(problem) for name, problem in stated.items()},
+        "estimators": fitted,
+        "scores": scores(fitted),
+    }
+
+
 if __name__ == "__main__":
     stored = everything()
     stored["readings"] = readings(stored)
     if hasattr(models, "JointInverseCovariance"):
         stored["second"] = of_second_release()
+    if hasattr(smooth, "Tweedie"):
+        stored["third"] = of_third_release()
     with gzip.open(sys.argv[1], "wb") as file:
         pickle.dump(stored, file)

@@ -13,10 +13,12 @@ import pytest
 
 import mgadmm_jax as mg
 
-from ..support import close, long, solve_quietly, solved
+from ..support import close, long_unless, solve_quietly, solved
 from . import objects
 
-PICKLES = [Path(__file__).with_name(f"{commit}.pickle.gz") for commit in ("ffa34ac", "2e0a1a5")]
+RELEASES = "ffa34ac", "2e0a1a5", "5daf420"
+PICKLES = [Path(__file__).with_name(f"{commit}.pickle.gz") for commit in RELEASES]
+ADDED = [(1, "second"), (2, "second"), (2, "third")]
 # scikit-learn warns of any estimator that another of its versions stored.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
@@ -31,7 +33,7 @@ def stored(request):
     return opened(request.param)
 
 
-@pytest.mark.parametrize("path", [PICKLES[0], long(PICKLES[1])], ids=lambda path: path.name[:7])
+@pytest.mark.parametrize("path", long_unless(PICKLES, PICKLES[0]), ids=lambda path: path.name[:7])
 def test_the_pickles_open_before_the_package_is_imported(path):
     code = f"import gzip, pickle; print(pickle.load(gzip.open({str(path)!r}))['results']['QP'])"
     assert "SOLVED" in subprocess.check_output([sys.executable, "-c", code], text=True)
@@ -57,17 +59,14 @@ def test_a_stored_result_is_whole_and_starts_its_stored_problem(stored, name):
         close(again.objective, stored["objectives"][name])
 
 
-@pytest.mark.parametrize("name", objects.second_problems())
-def test_what_the_second_release_added_is_whole_too(name):
-    stored = opened(PICKLES[1])["second"]
-    problem, result = stored["problems"][name], stored["results"][name]
-    again = solved(problem, init=result)
-    assert jax.tree.structure(result) == jax.tree.structure(again)
-    close(again.objective, result.objective)
-
-
-def test_the_estimators_of_the_second_release_score_as_they_did():
-    stored = opened(PICKLES[1])["second"]
+@pytest.mark.parametrize(("release", "part"), ADDED)
+def test_what_later_releases_added_is_whole_too(release, part):
+    stored = opened(PICKLES[release])[part]
+    for name, problem in stored["problems"].items():
+        result = stored["results"][name]
+        again = solved(problem, init=result)
+        assert jax.tree.structure(result) == jax.tree.structure(again)
+        close(again.objective, result.objective)
     close(objects.scores(stored["estimators"]), stored["scores"])
 
 
