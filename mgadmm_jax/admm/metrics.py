@@ -40,15 +40,15 @@ class Metric:
 class SlackMetric(Metric):
     """P = sigma W A^2, for a side that is a prox term alone. Its step forgets x_k."""
 
-    def minimiser(self, block: Block, centre: Variable, pull: Array, penalty: Array) -> Variable:
-        """That of p(x) + <pull, A x> + |A x|_penalty^2 / 2."""
-        x, slope = _prox_step(block, *self.target(block, pull, penalty))
+    def minimiser(self, block: Block, centre: Variable, linear: Array, penalty: Array) -> Variable:
+        """That of p(x) + <linear, A x> + |A x|_penalty^2 / 2."""
+        x, slope = _prox_step(block, *self.target(block, linear, penalty))
         return Variable((x,), block.side.images((x,)), slope, centre.majorizer_scale)
 
-    def target(self, block: Block, pull: Array, penalty: Array) -> tuple[Array, Array]:
+    def target(self, block: Block, linear: Array, penalty: Array) -> tuple[Array, Array]:
         """The argument of the prox, and the inverse of its step."""
         entries = penalty * block.operator.diagonal**2
-        return -block.operator.adjoint(pull) / entries, entries
+        return -block.operator.adjoint(linear) / entries, entries
 
 
 @pytree

@@ -46,7 +46,7 @@ class Forces:
 
     gradients: Blocks
     multiplier: Array
-    pulls: Blocks  # A' times the multiplier
+    adjoint_terms: Blocks  # A' times the multiplier
     subgradients: Blocks
 
     @classmethod
@@ -63,7 +63,7 @@ class Forces:
 
     @property
     def terms(self) -> tuple[Blocks, Blocks, Blocks]:
-        return self.gradients, self.pulls, self.subgradients
+        return self.gradients, self.adjoint_terms, self.subgradients
 
     @property
     def residual(self) -> Blocks:
@@ -83,9 +83,11 @@ def dual_rounding(state: State, curvature: Blocks, scaling: Scaling, share: Data
     """
     x, precision = state.x.blocks, epsilon(state.z)
     size = ROUNDING * precision * jnp.sqrt(sums(squares(x, curvature))[0])
-    pull = precision * jnp.sqrt(maxima(squares(state.z, 1 / scaling.rows))[0])
+    z_rounding = precision * jnp.sqrt(maxima(squares(state.z, 1 / scaling.rows))[0])
     return tuple(
-        size * jnp.sqrt(abs(own)) + pull * jnp.sqrt(block.coupling) + share * jnp.sqrt(block.both)
+        size * jnp.sqrt(abs(own))
+        + z_rounding * jnp.sqrt(block.coupling)
+        + share * jnp.sqrt(block.both)
         for own, block in zip(curvature, scaling.diagonals[0], strict=True)
     )
 
@@ -98,15 +100,18 @@ def residuals(
     groups: list[tuple] = [parts]
     works, hidden = [], []
     for side, at, on in zip(form.sides, state.variables, forces, strict=True):
-        gradients, pulls, subgradients = on.terms
+        gradients, adjoint_terms, subgradients = on.terms
         if side.of_image.terms:  # The size is that of the whole gradient, and that of A'z.
             own = tuple(A.adjoint(state.z) for A in side.operators)
-            gradients, pulls = optax.tree.add(gradients, optax.tree.sub(pulls, own)), own
+            gradients, adjoint_terms = (
+                optax.tree.add(gradients, optax.tree.sub(adjoint_terms, own)),
+                own,
+            )
         residual = on.residual
         if rounding is not None and side is form.x:
             residual = tuple(map(shrink, residual, rounding))
         if side.shapes:
-            groups.append((residual, gradients, pulls, subgradients))
+            groups.append((residual, gradients, adjoint_terms, subgradients))
             works.append(products(at.blocks, residual))
             hidden.append(ROUNDING * epsilon(state.z) * abs(at.blocks[0] * at.subgradient))
     found = sums(*(squares(term) for group in groups for term in group))

@@ -103,11 +103,11 @@ def equilibrate(form: Form) -> Scaling:
 
 def boost_equalities(form: Form, rows: Data) -> Data:
     """A far larger penalty on rows whose slack cannot move. It suits exact x-steps only."""
-    pinned = form.y.prox.pinned() if form.y.is_slack else False
-    if pinned is False or jnp.ndim(rows) == 0:
+    equality_rows = form.y.prox.equality_rows() if form.y.is_slack else False
+    if equality_rows is False or jnp.ndim(rows) == 0:
         return rows
     # A row counts only if the whole batch pins it, which keeps the factorisation shared.
-    everywhere = ~any_member(~jnp.broadcast_to(pinned, rows.shape))
+    everywhere = ~any_member(~jnp.broadcast_to(equality_rows, rows.shape))
     boost = EQUALITY_BOOST if rows.dtype == jnp.float64 else 10.0
     return jnp.where(everywhere, boost * rows, rows)
 

@@ -22,16 +22,16 @@ def minimise(
     side: Side,
     metrics: tuple[Metric, ...],
     centre: Variable,
-    pull: Array,
+    linear: Array,
     sigma: Array,
     weights: Data,
 ) -> Variable:
-    """Minimise p(x) + f^(x; centre) + <pull, A x> + sigma |A x|_W^2 / 2 + |x - centre|_S^2 / 2."""
+    """Minimise p(x) + f^(x; centre) + <linear, A x> + sigma |A x|_W^2 / 2 + |x - centre|_S^2 / 2."""
     if not centre.blocks:
         return centre
     views = form.blocks(side)
     if isinstance(metrics[0], SlackMetric):
-        return metrics[0].minimiser(views[0], centre, pull, sigma * weights)
+        return metrics[0].minimiser(views[0], centre, linear, sigma * weights)
     gradients, image_gradient = side.gradients(centre.blocks, centre.image)
 
     def sweep(majorizer_scale: Array) -> Variable:
@@ -41,7 +41,7 @@ def minimise(
             # Each visit starts from the centre, so an inexact metric is one more proximal term.
             blocks[i], images[i] = centre.blocks[i], centre.images[i]
             image = sum(images[1:], images[0])
-            multiplier = pull + sigma * weights * image + image_gradient
+            multiplier = linear + sigma * weights * image + image_gradient
             gradient = gradients[i]
             if len(views) > 1 and side.of_image.terms:
                 multiplier += majorizer_scale * side.of_image.majorize(image - centre.image)
@@ -77,7 +77,7 @@ def minimise(
     )
     # If only a vanishing step avoids NaN, the iterate has run into the edge of f's domain.
     step, size = norms(optax.tree.sub(trial.blocks, centre.blocks), centre.blocks)
-    stuck = met_nan & ((raise_by > 0) | (step <= epsilon(pull) ** 0.75 * size))
+    stuck = met_nan & ((raise_by > 0) | (step <= epsilon(linear) ** 0.75 * size))
     return dataclasses.replace(
         trial, majorizer_scale=jnp.where(stuck, jnp.nan, trial.majorizer_scale)
     )
@@ -92,13 +92,13 @@ def _excess_over_majorizer(
     """
     step = optax.tree.sub(trial.blocks, centre.blocks)
     image_step = trial.image - centre.image
-    bend = products(step, side.majorize(step))
+    majorized = products(step, side.majorize(step))
     if side.of_image.terms:
-        bend = bend, image_step * side.of_image.majorize(image_step)
+        majorized = majorized, image_step * side.of_image.majorize(image_step)
     before, after = (side.smooth_value(at.blocks, at.image) for at in (centre, trial))
     steps, new_gradients = (step, image_step), side.gradients(trial.blocks, trial.image)
     allowed, extent, slope, new_slope, steepness, length = sums(
-        bend,
+        majorized,
         products(centre.blocks, side.majorize(centre.blocks)),
         products(gradients, steps),
         products(new_gradients, steps),

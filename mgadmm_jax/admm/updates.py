@@ -27,8 +27,8 @@ class Scheme:
 @jax.jit
 def x_update(form: Form, scheme: Scheme, state: State, sigma: Array) -> Variable:
     """The first line of (17)."""
-    pull = state.z + sigma * scheme.weights * (state.y.image - form.c)
-    return minimise(form, form.x, scheme.x_metrics, state.x, pull, sigma, scheme.weights)
+    linear = state.z + sigma * scheme.weights * (state.y.image - form.c)
+    return minimise(form, form.x, scheme.x_metrics, state.x, linear, sigma, scheme.weights)
 
 
 def relaxed_multiplier(

@@ -44,9 +44,9 @@ class Instance:
         selection = dataclasses.replace(selection, places=self.orders[is_dual][selection.places])
         if selection.places.max(initial=-1) < len(vector):
             return selection(vector)
-        F, g, signs, bend, slope = self.squares
+        F, g, signs, curvature, slope = self.squares
         residual = g - F @ solution.x
-        rest = -bend * residual - slope if is_dual else signs * residual
+        rest = -curvature * residual - slope if is_dual else signs * residual
         return selection(namespace(vector, rest).concatenate([vector, rest]))
 
 
@@ -76,7 +76,7 @@ class _Reduced:
         self._b, self._g = (
             A.block(some, np.array([n])).dense(spans).values for some in (kept, rows)
         )
-        self._bend = Affine.of(diagonal.tensor[np.argsort(diagonal.rows)], spans)
+        self._curvature = Affine.of(diagonal.tensor[np.argsort(diagonal.rows)], spans)
         self._costs = [Affine.of(data.q[some], spans) for some in (free, columns, [n])]
 
     @property
@@ -90,15 +90,15 @@ class _Reduced:
         )
 
     def __call__(self, vectors: Sequence[Data], dtype: np.dtype) -> Instance:
-        maps: tuple = self._A, self._b, self._F, self._g, self._bend, *self._costs
-        A, b, F, g, bend, q, cost, (offset,) = (own(vectors, dtype) for own in maps)
+        maps: tuple = self._A, self._b, self._F, self._g, self._curvature, *self._costs
+        A, b, F, g, curvature, q, cost, (offset,) = (own(vectors, dtype) for own in maps)
         P = self._P and self._P(vectors, dtype)
         if not len(F):
             return Instance(Conic(P, q, A, b, self._cones), offset)
         slope = (signs := self._signs.astype(dtype)) * cost
-        P, q = P + (F.T * bend) @ F, q - (bend * g + slope) @ F
-        offset += g @ (bend * g / 2 + slope)
-        squares = F, g, signs, bend, slope
+        P, q = P + (F.T * curvature) @ F, q - (curvature * g + slope) @ F
+        offset += g @ (curvature * g / 2 + slope)
+        squares = F, g, signs, curvature, slope
         return Instance(Conic(P, q, A, b, self._cones), offset, self._orders, squares)
 
 

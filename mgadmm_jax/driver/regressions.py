@@ -20,7 +20,7 @@ from ..results.result import Result
 from ..results.status import Status
 from ..working_sets.budget import Budget
 from ..working_sets.newton import StalledError
-from ..working_sets.rounds import Rounds
+from ..working_sets.rounds import WorkingSetSolver
 from .clock import Clock
 from .display import Display
 from .read import Inputs
@@ -58,7 +58,7 @@ def solve_regression(
         return None
     records, status = [], Status.SOLVED
     with np.errstate(all="ignore"), contextlib.closing(Display()) as display:
-        rounds = Rounds(regression, float(inputs.tol), compile)
+        rounds = WorkingSetSolver(regression, float(inputs.tol), compile)
         rounds.begin(*_starts(model, warm, inputs.tol.dtype))
         try:
             for residual in rounds.steps():
@@ -108,7 +108,9 @@ def _solution(model: Any, x: np.ndarray) -> Any:
     return model.solution(Form(model.x, Side(), none), state)  # type: ignore[arg-type]
 
 
-def _result(model: Any, rounds: Rounds, status: Status, records: list, dtype: np.dtype) -> Result:
+def _result(
+    model: Any, rounds: WorkingSetSolver, status: Status, records: list, dtype: np.dtype
+) -> Result:
     x, number = (rounds.x + 0).astype(dtype).reshape(model.x.shapes[0]), dtype.type
     dual = number(rounds.errors.dual if status == Status.SOLVED else np.inf)
     integer: Any = np.int32

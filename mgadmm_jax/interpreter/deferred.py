@@ -145,7 +145,7 @@ def _transposed(cotangents: Sequence[Any], *arrays: Any, function: _Function) ->
     if not any(used):
         return blank
 
-    def pulled(*both: Array) -> Sequence[Array]:
+    def transposed(*both: Array) -> Sequence[Array]:
         def of_linear(*own: Array) -> list[Array]:
             return _picked(
                 used, function(*_merged(linear, own, _merged(known, both[:count], blank)))
@@ -153,7 +153,7 @@ def _transposed(cotangents: Sequence[Any], *arrays: Any, function: _Function) ->
 
         return jax.linear_transpose(of_linear, *types)(list(both[count:]))
 
-    transpose = function.derived(("transpose", linear, used, types), pulled)
+    transpose = function.derived(("transpose", linear, used, types), transposed)
     given = *_picked(known, arrays), *_picked(used, cotangents)
     return _merged(linear, _call.bind(*given, function=transpose), blank)
 

@@ -45,14 +45,14 @@ class TooSlowError(Exception):
     """Interpreting this call has cost as much as compiling it would have."""
 
 
-class _Step(NamedTuple):
+class _Instruction(NamedTuple):
     kernel: Kernel
     inputs: tuple[int, ...]
     outputs: int | tuple[int, ...]
     arity: int  # or zero, unless it has one result and at most three inputs
 
 
-def _run(steps: list[_Step], slots: list[Any]) -> None:
+def _run(steps: list[_Instruction], slots: list[Any]) -> None:
     for kernel, inputs, outputs, arity in steps:
         if arity == 2:
             slots[outputs] = kernel(slots[inputs[0]], slots[inputs[1]])  # type: ignore[index]
@@ -79,7 +79,10 @@ class Walker:
         self._meter, self._values, self._outputs = meter, graph.values, graph.outputs
         self._arguments = slice(fixed, graph.arity)
         self._varying = set(range(fixed, graph.arity))
-        self._steps: tuple[list[_Step], list[_Step]] = [], []  # once, and in each call
+        self._steps: tuple[list[_Instruction], list[_Instruction]] = (
+            [],
+            [],
+        )  # once, each call
         self._work = [0.0, 0.0]
         for operation in graph.operations:
             self._add_operation(operation, graph.new_slot)
@@ -125,7 +128,7 @@ class Walker:
         constant = all(self._values[k] is not None for k in inputs) and not eqn.effects
         if constant and entries <= LARGEST_CONSTANT:
             with np.errstate(all="ignore"):
-                _run([_Step(kernel, inputs, results, 0)], self._values)
+                _run([_Instruction(kernel, inputs, results, 0)], self._values)
         else:
             self._add(kernel, inputs, results, work, always=bool(eqn.effects))
 
@@ -144,7 +147,7 @@ class Walker:
                 for slot in large.intersection(step.inputs):
                     large.remove(slot)
                     if (slot in self._varying) == varies:
-                        steps.append(_Step(lambda: None, (), slot, 0))
+                        steps.append(_Instruction(lambda: None, (), slot, 0))
                 steps.append(step)
             self._steps[varies][:] = steps[::-1]
 
@@ -160,7 +163,7 @@ class Walker:
         if varies:
             self._varying.update((outputs,) if isinstance(outputs, int) else outputs)
         arity = len(inputs) if single and len(inputs) <= 3 else 0
-        self._steps[varies].append(_Step(kernel, inputs, outputs, arity))
+        self._steps[varies].append(_Instruction(kernel, inputs, outputs, arity))
         self._work[varies] += work
         self._meter.steps += 1
         self._meter.one_pass += work

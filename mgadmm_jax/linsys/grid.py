@@ -28,14 +28,14 @@ class GridSolver(LinearSolver):
                 w * _eigenvalues(K, grid, zero) for K, w in factors_of(operator, weights + zero)
             ]
 
-        bends = [] if diagonal is None else [jnp.max(diagonal)]
+        curvatures = [] if diagonal is None else [jnp.max(diagonal)]
         bounded = block.side.bounds_curvature
         for part in () if bounded else parts_of(block.side.smooth, block.zeros.shape):
             if isinstance(part.operator, Gram):
-                bends += gram(part.operator.F, part.weight)
+                curvatures += gram(part.operator.F, part.weight)
             elif part.operator is not None:
-                bends.append(part.weight * jnp.max(zero + part.operator.diagonal))
-        curvature = total([zero, *bends])
+                curvatures.append(part.weight * jnp.max(zero + part.operator.diagonal))
+        curvature = total([zero, *curvatures])
         coupling = total([jnp.max(zero + system.ridge), *gram(system.A, system.weights.diagonal)])
         # A frequency that neither holds, as a constant under differences, gets a proximal term.
         floor = ridge_share(zero) * jnp.where(jnp.any(coupling), jnp.mean(coupling), 1)

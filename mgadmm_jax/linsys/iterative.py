@@ -61,10 +61,10 @@ def conjugate_gradients(
         size = inner(residual, preconditioned)
         direction = preconditioned + ratio(size, before) * direction
         image = apply(direction)
-        bend = inner(direction, image)
+        curvature = inner(direction, image)
         # Rounding may leave no curvature along a direction of a singular matrix.
-        length = jnp.where(bend <= 0, 0, size / bend)
-        size = jnp.where(bend <= 0, 0, size)
+        length = jnp.where(curvature <= 0, 0, size / curvature)
+        size = jnp.where(curvature <= 0, 0, size)
         first = jnp.where(first < 0, size, first)
         return x + length * direction, residual - length * image, direction, size, first
 

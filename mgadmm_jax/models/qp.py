@@ -96,7 +96,7 @@ def _is_absent(bound: Data) -> bool:
 class _Inequalities(Box):
     """One side is absent, so no row can be an equation."""
 
-    def pinned(self) -> Data:
+    def equality_rows(self) -> Data:
         return False
 
 

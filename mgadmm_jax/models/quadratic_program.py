@@ -62,18 +62,18 @@ class QuadraticProgram:
         rounding: Blocks | None,
     ) -> Quality:
         """`terms` add up to the constraints' violation, and `support` to the dual's linear cost."""
-        Px, pull, violation = self.P.apply(x), self.A.adjoint(dual), total(terms)
-        stationarity = Px + self.q + pull
+        Px, Atz, violation = self.P.apply(x), self.A.adjoint(dual), total(terms)
+        stationarity = Px + self.q + Atz
         noticed = shrink(stationarity, rounding[0]) if rounding else stationarity
-        bend, slope, terms_of_gap, support, *found = sums(
+        xPx, slope, terms_of_gap, support, *found = sums(
             *(x * Px, x * self.q, abs(support), support, x * stationarity, dual * violation),
-            *squares([noticed, Px, self.q, pull, violation, *terms]),
+            *squares([noticed, Px, self.q, Atz, violation, *terms]),
         )
         errors, duals, primals = found[:2], found[2:6], found[6:]
-        gap, cancelled = relative_gap(bend / 2 + slope, -bend / 2 - support, *errors)
+        gap, cancelled = relative_gap(xPx / 2 + slope, -xPx / 2 - support, *errors)
         # The terms may be far larger than their sum, and their rounding is no error.
         lost = jnp.minimum(
-            ratio(epsilon(x) * terms_of_gap, 1 + abs(bend / 2 + slope)), MOST_ROUNDING
+            ratio(epsilon(x) * terms_of_gap, 1 + abs(xPx / 2 + slope)), MOST_ROUNDING
         )
         gap, cancelled = shrink(gap, lost), shrink(cancelled, lost)
         # With many rows, a small Euclidean norm can hide one that is far off.

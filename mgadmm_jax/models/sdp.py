@@ -137,15 +137,15 @@ class _DualSDP(Model):
         (X, S, N), y = self._matrices(state), state.x.blocks[-1]
         image, QX, combination = self.A.adjoint(X), self._bent(X), state.x.images[-1]
         violation, stationarity = image - self.b, self.C + QX - combination - S - N
-        bend, slope, support, *found = sums(
+        quadratic, slope, support, *found = sums(
             *(X * QX, X * self.C, self.b * y, y * violation, X * stationarity),
             *squares([violation, image, self.b, stationarity, self.C, QX, combination, S, N]),
         )
         errors, primals, duals = found[:2], found[2:5], found[5:]
-        gaps = relative_gap(bend / 2 + slope, support - bend / 2, *errors)
+        gaps = relative_gap(quadratic / 2 + slope, support - quadratic / 2, *errors)
         roots = [jnp.sqrt(abs(jnp.diag(block))) for block in split_blocks(S, self.orders)]
         sizes = abs(self.C) + abs(combination) + join_blocks([jnp.outer(r, r) for r in roots])
-        own = entry_error(stationarity, sizes, self.C, X, bend + abs(support))
+        own = entry_error(stationarity, sizes, self.C, X, quadratic + abs(support))
         return Quality(relative_of(primals), relative_of(duals), *gaps, own_scale=own)
 
     def certificate(self, form: Form, ray: Coordinates) -> Certificate:

@@ -41,11 +41,11 @@ class Barrier(abc.ABC):
         """z."""
 
     @abc.abstractmethod
-    def weights(self, at: Pairs, give: Array) -> Array:
-        """dz / ds. No weight exceeds the metric over `give`."""
+    def weights(self, at: Pairs, delta: Array) -> Array:
+        """dz / ds. No weight exceeds the metric over the regularisation `delta`."""
 
     @abc.abstractmethod
-    def step(self, at: Pairs, s: Array, ds: Array, wanted: Array, give: Array) -> Pairs:
+    def step(self, at: Pairs, s: Array, ds: Array, wanted: Array, delta: Array) -> Pairs:
         """The step that goes with ds, and changes the products by `wanted` to first order."""
 
 
@@ -89,17 +89,19 @@ class Interval(Barrier):
     def multiplier(self, at: Pairs) -> Array:
         return at.multipliers[1] - at.multipliers[0] + at.free
 
-    def weights(self, at: Pairs, give: Array) -> Array:
-        sides = at.multipliers / (at.slacks + give / self.metric * at.multipliers)
-        return jnp.where(self.lower == self.upper, self.metric / give, sides[0] + sides[1])
+    def weights(self, at: Pairs, delta: Array) -> Array:
+        sides = at.multipliers / (at.slacks + delta / self.metric * at.multipliers)
+        return jnp.where(self.lower == self.upper, self.metric / delta, sides[0] + sides[1])
 
-    def step(self, at: Pairs, s: Array, ds: Array, wanted: Array, give: Array) -> Pairs:
-        give, behind = give / self.metric, self._distances(s) - at.slacks + jnp.stack([ds, -ds])
-        multipliers = (wanted - at.multipliers * behind) / (at.slacks + give * at.multipliers)
+    def step(self, at: Pairs, s: Array, ds: Array, wanted: Array, delta: Array) -> Pairs:
+        delta, behind = delta / self.metric, self._distances(s) - at.slacks + jnp.stack([ds, -ds])
+        multipliers = (wanted - at.multipliers * behind) / (at.slacks + delta * at.multipliers)
         changes = (
-            jnp.where(self.present, part, 0) for part in (behind + give * multipliers, multipliers)
+            jnp.where(self.present, part, 0) for part in (behind + delta * multipliers, multipliers)
         )
-        return Pairs(*changes, jnp.where(self.lower == self.upper, (s - self.lower + ds) / give, 0))  # type: ignore[call-arg]
+        return Pairs(
+            *changes, jnp.where(self.lower == self.upper, (s - self.lower + ds) / delta, 0)
+        )  # type: ignore[call-arg]
 
     def _distances(self, s: Array) -> Array:
         return jnp.where(self.present, jnp.stack([s - self.lower, self.upper - s]), 1)
@@ -127,13 +129,13 @@ class _Kink(Barrier):
     def multiplier(self, at: Pairs) -> Array:
         return (at.multipliers[0] - at.multipliers[1]) / 2 + at.free
 
-    def weights(self, at: Pairs, give: Array) -> Array:
+    def weights(self, at: Pairs, delta: Array) -> Array:
         sides = ratio(at.slacks, at.multipliers)
-        return jnp.where(self.weight > 0, 1 / (sides[0] + sides[1] + give / self.metric), 0)
+        return jnp.where(self.weight > 0, 1 / (sides[0] + sides[1] + delta / self.metric), 0)
 
-    def step(self, at: Pairs, s: Array, ds: Array, wanted: Array, give: Array) -> Pairs:
+    def step(self, at: Pairs, s: Array, ds: Array, wanted: Array, delta: Array) -> Pairs:
         unmoved = at.slacks + ratio(wanted, at.multipliers)
-        z = self.weights(at, give) * (s - self.centre - unmoved[1] + unmoved[0] + ds)
+        z = self.weights(at, delta) * (s - self.centre - unmoved[1] + unmoved[0] + ds)
         multipliers = jnp.stack([z, -z])
         return Pairs(ratio(wanted - at.slacks * multipliers, at.multipliers), multipliers, 0 * z)
 
@@ -161,15 +163,15 @@ class _Both(Barrier):
         first, second = _halves(at)
         return self.kink.multiplier(first) + self.interval.multiplier(second)
 
-    def weights(self, at: Pairs, give: Array) -> Array:
+    def weights(self, at: Pairs, delta: Array) -> Array:
         first, second = _halves(at)
-        return self.kink.weights(first, give) + self.interval.weights(second, give)
+        return self.kink.weights(first, delta) + self.interval.weights(second, delta)
 
-    def step(self, at: Pairs, s: Array, ds: Array, wanted: Array, give: Array) -> Pairs:
+    def step(self, at: Pairs, s: Array, ds: Array, wanted: Array, delta: Array) -> Pairs:
         first, second = _halves(at)
         return _joined(
-            self.kink.step(first, s, ds, wanted[:2], give),
-            self.interval.step(second, s, ds, wanted[2:], give),
+            self.kink.step(first, s, ds, wanted[:2], delta),
+            self.interval.step(second, s, ds, wanted[2:], delta),
         )
 
 

@@ -128,11 +128,11 @@ def equation_spacing(form: Form, scaling: Scaling, constant: bool = False) -> Ar
     comes from a `constant` matrix stays outside the branch, so that XLA takes it out of a loop.
     """
     A, rows = form.x.operators[0], form.c.size
-    pinned = form.y.prox.pinned() if form.y.is_slack else not form.y.shapes
+    equality_rows = form.y.prox.equality_rows() if form.y.is_slack else not form.y.shapes
     few = 1 < rows <= LARGEST_FACTORISED and form.c.ndim == len(form.x.shapes) == 1
-    if pinned is False or not (few and isinstance(A, Dense)) or A.distributed:
+    if equality_rows is False or not (few and isinstance(A, Dense)) or A.distributed:
         return None
-    everywhere = ~any_member(~jnp.broadcast_to(pinned, rows))
+    everywhere = ~any_member(~jnp.broadcast_to(equality_rows, rows))
 
     def gram() -> Array:
         scaled = A.matrix * jax.lax.rsqrt(scaling.columns[0][0])

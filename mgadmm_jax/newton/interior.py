@@ -31,10 +31,10 @@ PRIMAL_ROOM = 10.0
 DUAL_ROOM = 1e4
 DUAL_ROOM_OF_AN_LP = 100.0  # With no curvature to hold x, more would cost the factors their digits.
 # The regularisation starts here, and follows the products down.
-FIRST_GIVE = 1e-10
+FIRST_DELTA = 1e-10
 # Powers of the machine precision: its floors, and the residual that a solve may leave. A sparse
 # factor is that of the saddle-point matrix, which bears far larger weights.
-LEAST_GIVE = {"sparse": 1.1, "dense": 0.7}
+LEAST_DELTA = {"sparse": 1.1, "dense": 0.7}
 LEAST_RIDGE = 0.7
 ACCURACY = 0.38
 
@@ -46,7 +46,7 @@ class _Path:
     sigma: Array  # the size of the multipliers over that of the slacks
     first_mean: Array  # of the products
     least_mean: Array  # of the products, when it last halved
-    caution: Array  # a factor on the least regularisation, raised when a factorisation is poor
+    floor_factor: Array  # a factor on the least regularisation, raised when a factorisation is poor
 
 
 @pytree
@@ -95,14 +95,16 @@ class Interior(Finisher):
             _mean_product(barrier, pairs),
             barrier.multiplier(pairs),
         )
-        share = FIRST_GIVE * jnp.minimum(ratio(mean, iterate.first_mean, 1e-3), 1)
-        give = (
-            jnp.maximum(share, precision ** LEAST_GIVE[self.solver.kind] * iterate.caution)
+        share = FIRST_DELTA * jnp.minimum(ratio(mean, iterate.first_mean, 1e-3), 1)
+        delta = (
+            jnp.maximum(share, precision ** LEAST_DELTA[self.solver.kind] * iterate.floor_factor)
             / iterate.sigma
         )
-        ridge = jnp.maximum(share, precision**LEAST_RIDGE * iterate.caution**0.25) * iterate.sigma
+        ridge = (
+            jnp.maximum(share, precision**LEAST_RIDGE * iterate.floor_factor**0.25) * iterate.sigma
+        )
         hessian = HessianAt(problem, units, iterate.u, setting.hessian)
-        system = System.with_diagonal(hessian, barrier.weights(pairs, give), ridge * units.columns)
+        system = System.with_diagonal(hessian, barrier.weights(pairs, delta), ridge * units.columns)
         system = with_image_curvature(problem, system, image)
         factor, weights = self.solver.factorise(system), system.weights.diagonal
         gradient = hessian.gradient + K.adjoint(
@@ -112,7 +114,7 @@ class Interior(Finisher):
 
         def direction(wanted: Array) -> tuple[Array, Pairs, Array]:
             """Also says whether the factor was accurate enough."""
-            offset = barrier.multiplier(barrier.step(pairs, image, 0 * image, wanted, give))
+            offset = barrier.multiplier(barrier.step(pairs, image, 0 * image, wanted, delta))
             du, change = factor.solve_saddle(system, -gradient, -offset)
             unbalanced = hessian.apply(du) + system.ridge * du + gradient
             unbalanced += K.adjoint(weights * change + offset)
@@ -124,7 +126,7 @@ class Interior(Finisher):
             )
             allowed = precision ** (2 * ACCURACY)
             sound = (dual_miss <= allowed * dual_size) & (primal_miss <= allowed * primal_size)
-            return du, barrier.step(pairs, image, change, wanted, give), sound
+            return du, barrier.step(pairs, image, change, wanted, delta), sound
 
         products = pairs.slacks * pairs.multipliers
         predicted = direction(-products)[1]
@@ -137,7 +139,9 @@ class Interior(Finisher):
             optax.tree.add_scale((iterate.u, pairs), length, (du, change)),
             (iterate.u, pairs),
         )
-        caution = jnp.where(sound, jnp.maximum(iterate.caution / 2, 1), 100 * iterate.caution)
+        floor_factor = jnp.where(
+            sound, jnp.maximum(iterate.floor_factor / 2, 1), 100 * iterate.floor_factor
+        )
 
         # The nearest point that has exact subgradients.
         penalty, multiplier = setting.sigma * units.rows, barrier.multiplier(pairs)
@@ -151,7 +155,9 @@ class Interior(Finisher):
         halved = (mean < iterate.least_mean / 2) & (mean > precision**2 * iterate.first_mean)
         least_mean = jnp.where(halved, mean, iterate.least_mean)
         return Proposal(
-            dataclasses.replace(iterate, u=u, pairs=pairs, least_mean=least_mean, caution=caution),
+            dataclasses.replace(
+                iterate, u=u, pairs=pairs, least_mean=least_mean, floor_factor=floor_factor
+            ),
             problem.state(u, *problem.split(v, penalty)),
             PATIENCE,
             progressed=halved,

@@ -96,7 +96,10 @@ class HessianAt(Hessian):
                 x, term = extracted(self._x, part.start, part.shape), part.term
                 share = jnp.ones(part.operator.F.image(x.shape), x.dtype)
                 if isinstance(term, Loss):
-                    share = term.second_derivative(term.predictor(term.F.apply(x))) / term.bend
+                    share = (
+                        term.second_derivative(term.predictor(term.F.apply(x)))
+                        / term.curvature_bound
+                    )
                 shares.append(share.ravel())
         roots = jnp.sqrt(jnp.concatenate(shares))
         return dataclasses.replace(factor, values=factor.values * roots[factor.rows])
@@ -131,8 +134,8 @@ def with_image_curvature(problem: Standard, system: System, image: Array) -> Sys
     term = problem.form.x.of_image
     if not term.terms:
         return system
-    bend = jax.jvp(jax.grad(term.value), (image,), (jnp.ones_like(image),))[1]
-    return dataclasses.replace(system, weights=Curvature(system.weights.diagonal + bend))
+    curvature = jax.jvp(jax.grad(term.value), (image,), (jnp.ones_like(image),))[1]
+    return dataclasses.replace(system, weights=Curvature(system.weights.diagonal + curvature))
 
 
 @pytree

@@ -161,7 +161,7 @@ class Semismooth(Finisher):
         polishing &= setting.testing is None or ~setting.testing
         share = jnp.maximum(BESIDE_CURVATURE * ratio_of_sizes / natural, LEAST_PENALTY)
         share = jnp.where(units.balance > 0, share, 1)
-        first = share * FIRST_PENALTY * jnp.where(problem.h.pinned(), EQUALITY_BOOST, 1)
+        first = share * FIRST_PENALTY * jnp.where(problem.h.equality_rows(), EQUALITY_BOOST, 1)
         penalty = (
             natural * units.rows * jnp.where(polishing, epsilon(u) ** POLISHING_PENALTY, first)
         )
@@ -214,7 +214,7 @@ class Semismooth(Finisher):
         def slope_at(length: Array) -> tuple[Array, tuple[Array, Array]]:
             y, z = problem.split(v + length * change, penalty)
             if smooth.smooth.traits.quadratic:
-                value, slopes = 0.0, gradient + length * bend
+                value, slopes = 0.0, gradient + length * slope_change
             else:
                 value, slopes = jax.value_and_grad(hessian.block.smooth.value)(
                     iterate.u + length * direction
@@ -223,7 +223,9 @@ class Semismooth(Finisher):
             rows = z + _image_gradient(problem, image + length * change)
             return sums((slopes * direction, rows * change))[0] + 0 * value, (y, z)
 
-        bend = hessian.apply(direction) + ridge * direction if smooth.smooth.traits.quadratic else 0
+        slope_change = (
+            hessian.apply(direction) + ridge * direction if smooth.smooth.traits.quadratic else 0
+        )
         length, slope, (y, z) = line_search(
             slope_at, (iterate.y, iterate.z), setting.wanted & ~polishing, v
         )

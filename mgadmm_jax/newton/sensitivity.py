@@ -140,7 +140,9 @@ def _solve(about: Linearisation, right: Pair, transposed: bool) -> Pair:
     natural, columns = about.natural * units.rows, about.natural * units.columns
     (y, z), hessian, image = about.split(problem, v), HessianAt(problem, units, u), K.apply(u)
     exact = about.solver.system(problem, hessian, v, natural, columns)
-    bend = with_image_curvature(problem, exact, image).weights.diagonal - exact.weights.diagonal
+    image_curvature = (
+        with_image_curvature(problem, exact, image).weights.diagonal - exact.weights.diagonal
+    )
     # Forces are measured by the active rows alone, so that no stiff variable or idle row hides one.
     coupling = K.column_squares(exact.weights.diagonal if problem.h.polyhedral else natural)
     forces = 1 / jnp.where(coupling > 0, coupling, columns)
@@ -150,19 +152,19 @@ def _solve(about: Linearisation, right: Pair, transposed: bool) -> Pair:
     # the other side of a kink, such as that of a cone that is touched with no force.
     of_z, of_y = (problem.h.supported_metric(a * a, jnp.mean) for a in (z / natural, problem.B * y))
     visible = jnp.sqrt(ratio(of_z, of_y, jnp.inf)) / (CURVATURE_KEPT * precision)
-    visible = jnp.where(problem.h.pinned(), jnp.inf, visible)
+    visible = jnp.where(problem.h.equality_rows(), jnp.inf, visible)
 
     def residual_of(answer: Pair) -> Pair:
         du, second = answer
         change = K.apply(du)
         if transposed:
-            pull, rows = second, exact.weighted(change + second / natural) - second
+            dz, rows = second, exact.weighted(change + second / natural) - second
         else:
-            pull = exact.weighted(second)
-            rows = change - second + pull / natural
+            dz = exact.weighted(second)
+            rows = change - second + dz / natural
         if problem.form.x.of_image.terms:
-            pull += bend * change
-        return right[0] - hessian.apply(du) - K.adjoint(pull), right[1] - rows
+            dz += image_curvature * change
+        return right[0] - hessian.apply(du) - K.adjoint(dz), right[1] - rows
 
     def with_penalty(number: Array, wanted: Array) -> tuple[Pair, Array]:
         wished = precision ** jnp.asarray(PENALTIES[direct], u.dtype)[number]

@@ -90,12 +90,12 @@ class Standard:
             for A, diagonal, x in zip(
                 one.operators, diagonals, self.original.zeros(one), strict=True
             ):
-                metric, bend = diagonal.both, diagonal.curvature
+                metric, own = diagonal.both, diagonal.curvature
                 if isinstance(A, OwnMetric):
-                    bend = A.Q.main_diagonal(x)
-                    metric = weights * jnp.where(bend > 0, bend, geometric_mean(bend)) ** 2
+                    own = A.Q.main_diagonal(x)
+                    metric = weights * jnp.where(own > 0, own, geometric_mean(own)) ** 2
                 columns.append(metric + jnp.zeros_like(x))
-                curvature.append(bend + jnp.zeros_like(x))
+                curvature.append(own + jnp.zeros_like(x))
         copies = [
             jnp.exp(one.prox.supported_metric(jnp.log(columns[k]), jnp.mean)) / self.B**2
             + jnp.zeros_like(columns[k])

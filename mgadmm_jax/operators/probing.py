@@ -50,7 +50,9 @@ def has_diagonal_hessian(function: Callable[[Array], Array], shape: Shape) -> bo
         return False
     x, direction = np.random.default_rng(0).uniform(0.2, 0.8, (2, *shape)).astype(dtype)
     with jax.core.eval_context():
-        diagonal, image = np.asarray(_bends(visible, x, np.stack([np.ones_like(x), direction])))
+        diagonal, image = np.asarray(
+            _hessian_products(visible, x, np.stack([np.ones_like(x), direction]))
+        )
     size = abs(diagonal).max()
     return bool(abs(image - diagonal * direction).max() < ROUNDING * np.finfo(dtype).eps * size)
 
@@ -82,7 +84,7 @@ def _at_once(traced: Traced, points: Array) -> Array:
 
 
 @interpretable
-def _bends(traced: Traced, x: Array, directions: Array) -> Array:
+def _hessian_products(traced: Traced, x: Array, directions: Array) -> Array:
     return jax.vmap(lambda d: jax.jvp(jax.grad(traced), (x,), (d,))[1])(directions)
 
 

@@ -74,8 +74,8 @@ class Window(_OfVectors):
         return self._times(self.operator.apply(self._seen(x)), 1).ravel()
 
     def adjoint(self, y: Array) -> Array:
-        pull = self.operator.adjoint(y.reshape(self.output))
-        return embedded(self._times(pull, 1), self.start, self.size)
+        part = self.operator.adjoint(y.reshape(self.output))
+        return embedded(self._times(part, 1), self.start, self.size)
 
     def row_squares(self, weights: Array) -> Array:
         return self._times(self.operator.row_squares(self._seen(weights)), 2).ravel()

@@ -165,10 +165,10 @@ class SeparableSum(ProxTerm):
 
         return Breakpoints(joined("kink", (0.0, 0.0, 0.0)), joined("bounds", (-np.inf, np.inf)))
 
-    def pinned(self) -> Data:
-        if all(term.pinned() is False for term in self.terms):
+    def equality_rows(self) -> Data:
+        if all(term.equality_rows() is False for term in self.terms):
             return False
-        flags = [jnp.asarray(term.pinned()) for term in self.terms]
+        flags = [jnp.asarray(term.equality_rows()) for term in self.terms]
         if any(flag.ndim > 1 for flag in flags):
             return False
         return jnp.concatenate(

@@ -60,8 +60,8 @@ class Chained(ProxTerm):
             bounds = jnp.maximum(a, c), jnp.minimum(b, d)
         return Breakpoints(kink, bounds)
 
-    def pinned(self) -> Data:
-        return self.second.pinned()
+    def equality_rows(self) -> Data:
+        return self.second.equality_rows()
 
     def domain_support(self, direction: Array) -> tuple[Array, Data]:
         if self.second.finite:

@@ -44,8 +44,8 @@ class SecondOrderCone(Cone):
         return jnp.where(length <= t, v, jnp.where(length <= -t, 0, edge))
 
     def curvature(self, v: Array, step: Array) -> Curvature:
-        bend = (1 - ratio(v[0], jnp.sqrt(inner(v[1:], v[1:])))) / 2
-        return cone_curvature(v, self.project(v), bend, step)
+        removed = (1 - ratio(v[0], jnp.sqrt(inner(v[1:], v[1:])))) / 2
+        return cone_curvature(v, self.project(v), removed, step)
 
 
 @pytree
@@ -146,11 +146,11 @@ class ProductCone(Cone):
             return None
         return self.project(jnp.full_like(like, -np.inf)), self.project(jnp.full_like(like, np.inf))
 
-    def pinned(self) -> Data:
-        if all(cone.pinned() is False for cone in self.cones):
+    def equality_rows(self) -> Data:
+        if all(cone.equality_rows() is False for cone in self.cones):
             return False
         flags = jnp.zeros(sum(at.size for at in self.positions), bool)
-        return self.each(lambda cone, piece: piece | cone.pinned(), flags)
+        return self.each(lambda cone, piece: piece | cone.equality_rows(), flags)
 
 
 def _normal_parts(cone: Cone, v: Array, rows: Array) -> Array:

@@ -98,16 +98,16 @@ def norm_curvature(
     return diagonal, direction_of(jnp.sqrt(diagonal) * x, summed)
 
 
-def cone_curvature(v: Array, projection: Array, bend: Array, step: Array) -> Curvature:
+def cone_curvature(v: Array, projection: Array, removed: Array, step: Array) -> Curvature:
     """For a cone whose surface bends alike in all directions across the ray and the normal.
 
-    `bend` is the share of such a direction that the projection removes.
+    `removed` is the share of such a direction that the projection removes.
     """
     normal = v - projection
     inside, polar = ~jnp.any(normal), ~jnp.any(projection)
-    bend, penalty = jnp.where(inside, 0, jnp.where(polar, 1, jnp.clip(bend, 0, 1))), 1 / step
-    steep = jnp.sqrt((1 - bend) * penalty) * direction_of(normal)
-    return Curvature.of_one_group(bend * penalty, direction_of(projection), steep)
+    removed, penalty = jnp.where(inside, 0, jnp.where(polar, 1, jnp.clip(removed, 0, 1))), 1 / step
+    steep = jnp.sqrt((1 - removed) * penalty) * direction_of(normal)
+    return Curvature.of_one_group(removed * penalty, direction_of(projection), steep)
 
 
 def curvature_in_three_dimensions(

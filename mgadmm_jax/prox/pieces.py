@@ -122,8 +122,8 @@ class Pieces:
         excess = np.where((x != 0) | (low == high), np.inf, np.maximum(low, -high))
         if self.weights is None:
             return excess
-        pull = self.lengths(np.maximum(low, np.minimum(high, 0))) - self.weights
-        return np.where(self.weights > 0, np.where(self.lengths(x) > 0, np.inf, pull), excess)
+        of_groups = self.lengths(np.maximum(low, np.minimum(high, 0))) - self.weights
+        return np.where(self.weights > 0, np.where(self.lengths(x) > 0, np.inf, of_groups), excess)
 
     def _times(self, factor: Data) -> "Pieces":
         scaled = {

@@ -44,7 +44,7 @@ class Origin(Cone):
     def bounds(self, like: Array) -> tuple[Data, Data]:
         return 0.0, 0.0
 
-    def pinned(self) -> Data:
+    def equality_rows(self) -> Data:
         return True
 
 
@@ -72,7 +72,7 @@ class Box(Indicator):
     def bounds(self, like: Array) -> tuple[Data, Data]:
         return self.lower, self.upper
 
-    def pinned(self) -> Data:
+    def equality_rows(self) -> Data:
         return ~(self.lower < self.upper)
 
     def domain_support(self, direction: Array) -> tuple[Array, Data]:

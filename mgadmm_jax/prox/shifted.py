@@ -78,8 +78,8 @@ class Lowered(Indicator):
         bounds = self.cone.bounds(like)
         return bounds and (bounds[0] - self.depth, bounds[1])
 
-    def pinned(self) -> Data:
-        return self.cone.pinned()
+    def equality_rows(self) -> Data:
+        return self.cone.equality_rows()
 
     def domain_support(self, direction: Array) -> tuple[Array, Data]:
         absent = jnp.isinf(self.depth)

@@ -149,7 +149,7 @@ class ProxTerm(Statement, abc.ABC):
         bounds = self.bounds(like)
         return bounds and Breakpoints(bounds=bounds)
 
-    def pinned(self) -> Data:
+    def equality_rows(self) -> Data:
         """Which entries can take only one value."""
         return False
 

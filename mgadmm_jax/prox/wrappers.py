@@ -84,8 +84,8 @@ class Scaled(_Wrapper):
         centre, left, right = breakpoints.kink
         return Breakpoints((centre, self.factor * left, self.factor * right), breakpoints.bounds)
 
-    def pinned(self) -> Data:
-        return self.term.pinned()
+    def equality_rows(self) -> Data:
+        return self.term.equality_rows()
 
     def domain_support(self, direction: Array) -> tuple[Array, Data]:
         return self.term.domain_support(direction)
@@ -137,9 +137,9 @@ class Flattened(_Wrapper):
         )
         return Breakpoints(*parts)
 
-    def pinned(self) -> Data:
-        pinned = self.term.pinned()
-        return pinned if isinstance(pinned, bool) else self._flat(pinned)
+    def equality_rows(self) -> Data:
+        rows = self.term.equality_rows()
+        return rows if isinstance(rows, bool) else self._flat(rows)
 
     def domain_support(self, direction: Array) -> tuple[Array, Data]:
         nearest, support = self.term.domain_support(self._shaped(direction))

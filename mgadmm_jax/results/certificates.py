@@ -88,16 +88,16 @@ def farkas_ray(trial: Trial, z: Array) -> tuple[Array, Array]:
     at_stake = abs(z) * (abs(state.x.image) + abs(state.y.image) + abs(form.c) + usual)
     for side, at, diagonals in zip(form.sides, state.variables, scaling.diagonals, strict=True):
         for block, x, diagonal in zip(form.blocks(side), at.blocks, diagonals, strict=True):
-            pull, metric = -block.operator.adjoint(z), diagonal.coupling
+            direction, metric = -block.operator.adjoint(z), diagonal.coupling
             if isinstance(block.operator, OwnMetric):
-                pull, metric = block.operator.apply(z), block.operator.row_squares(block.zeros)
+                direction, metric = block.operator.apply(z), block.operator.row_squares(block.zeros)
                 metric *= jnp.max(metric * scaling.rows)
-            nearest, support = block.prox.domain_support(pull)
+            nearest, support = block.prox.domain_support(direction)
             supports.append(support)
-            violations.append(squares(pull - nearest, ratio(1, metric)))
+            violations.append(squares(direction - nearest, ratio(1, metric)))
             extents.append(squares(x, metric))
             if block.operator.diagonal is None and not isinstance(block.operator, OwnMetric):
-                worths.append(abs(pull - nearest) * _leverage(block.operator, z, at_stake))
+                worths.append(abs(direction - nearest) * _leverage(block.operator, z, at_stake))
     offset, length, violation, extent, worth = sums(
         form.c * z, squares(z, 1 / scaling.rows), violations, extents, [0.0, *worths]
     )

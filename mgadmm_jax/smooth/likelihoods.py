@@ -49,7 +49,7 @@ class Tweedie(Loss):
         return {"y": y, "power": power}
 
     @property
-    def bend(self) -> Data:  # type: ignore[override]
+    def curvature_bound(self) -> Data:  # type: ignore[override]
         """There is no bound. This is the curvature at the mean of y, which backtracking raises."""
         mean = self.y.mean()
         return namespace(mean).where(mean > 0, mean, 1) ** (2 - self.power)
@@ -96,7 +96,7 @@ class Multinomial(Loss):
     weights: Data = None
     offset: Data = None
     target_name = "labels"
-    bend = 0.5
+    curvature_bound = 0.5
     piecewise_quadratic = False
 
     def variable_shape(self) -> Shape | None:

@@ -19,14 +19,14 @@ from .term import SmoothTerm, Traits
 class Loss(SmoothTerm):
     """sum_i weights_i loss((F x + offset)_i).
 
-    The majorizer is F' diag(weights) F times `bend`, a bound on the loss's second derivative.
+    The majorizer is F' diag(weights) F times `curvature_bound`, which bounds loss''.
     """
 
     F: Data
     weights: Data
     offset: Data
     target_name: ClassVar[str] = "b"
-    bend: ClassVar[Data] = 1.0
+    curvature_bound: ClassVar[Data] = 1.0
     piecewise_quadratic: ClassVar[bool] = True  # and so never levels off without a minimum
 
     @abc.abstractmethod
@@ -85,22 +85,22 @@ class Loss(SmoothTerm):
 
     @property
     def weighted_rows(self) -> Operator:
-        """The R with which the majorizer is `bend` R'R."""
+        """The R with which the majorizer is `curvature_bound` R'R."""
         return self.F if self.weights is None else rows_scaled(self.F, self.weights**0.5)
 
     def value(self, x: Array) -> Array:
         return jnp.sum(self.weighted(self.loss(self.predictor(self.F.apply(x)))))
 
     def majorize(self, direction: Array) -> Array:
-        return self.bend * self.F.adjoint(self.weighted(self.F.apply(direction)))
+        return self.curvature_bound * self.F.adjoint(self.weighted(self.F.apply(direction)))
 
     def majorizer_diagonal(self, like: Array) -> Array:
-        bends = jnp.full(self.F.image(like.shape), self.bend, like.dtype)
-        return self.F.column_squares(self.weighted(bends))
+        bounds = jnp.full(self.F.image(like.shape), self.curvature_bound, like.dtype)
+        return self.F.column_squares(self.weighted(bounds))
 
     def recession(self, direction: Array) -> tuple[Data, Array]:
         rising = self.weighted(self.rising_part(self.F.apply(direction)))
-        return 0.0, self.bend * self.F.adjoint(rising)
+        return 0.0, self.curvature_bound * self.F.adjoint(rising)
 
 
 def read_weights(reader: Reader, name: str, weights: Data, image: Shape) -> Data:
@@ -147,7 +147,7 @@ class Logistic(Loss):
     weights: Data = None
     offset: Data = None
     target_name = "labels"
-    bend = 0.25
+    curvature_bound = 0.25
     piecewise_quadratic = False
 
     def read_fields(self, reader: Reader, name: str, image: Shape) -> dict[str, Data]:

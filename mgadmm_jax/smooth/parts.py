@@ -50,7 +50,9 @@ def parts_of(whole: SmoothTerm, whole_shape: Shape) -> Iterator[Part]:
     for term, shape, weight, start in summands_of(whole, whole_shape):
         match term:
             case Loss():
-                yield Part(term, Gram(term.weighted_rows), weight * term.bend, shape, start)
+                yield Part(
+                    term, Gram(term.weighted_rows), weight * term.curvature_bound, shape, start
+                )
             case Quadratic():
                 yield Part(term, term.Q, weight, shape, start)
             case TracedFunction():

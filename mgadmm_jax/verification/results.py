@@ -166,12 +166,12 @@ def _snapped(
     """The variable after a short prox step, which supplies the subgradient."""
     if not at.blocks:
         return at
-    gradients, pulls, _ = Forces.on(side, at, z).terms
-    x, wanted = at.blocks[0], -gradients[0] - pulls[0]
-    step = share * (1 + norm(x)) / (1 + largest(norm(gradients), norm(pulls)))
+    gradients, adjoint_terms, _ = Forces.on(side, at, z).terms
+    x, wanted = at.blocks[0], -gradients[0] - adjoint_terms[0]
+    step = share * (1 + norm(x)) / (1 + largest(norm(gradients), norm(adjoint_terms)))
     if metric:
         weights = side.prox.supported_metric(metric[0] + 0 * x, jnp.mean)
-        force = largest(*(norm(part[0], 1 / weights) for part in (gradients, pulls)))
+        force = largest(*(norm(part[0], 1 / weights) for part in (gradients, adjoint_terms)))
         step = share * ratio(norm(x, weights), force, 1) / weights
     target = jax.lax.optimization_barrier(x + step * wanted)
     if unmoved:  # Along a subgradient, the prox leads back to x.

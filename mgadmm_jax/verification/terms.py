@@ -87,12 +87,12 @@ def _products(A: Operator, x: Array, y: Array) -> tuple[Array, Array]:
 def _operator(A: Operator, shape: Shape, image: Shape, rng: np.random.Generator) -> Findings:
     x, u, y = rng.normal(size=shape), rng.normal(size=shape), rng.normal(size=image)
     both = functools.partial(Runner(A), _products)
-    (Ax, pulled), (Au, _), (mixed, _) = jax.device_get([both(v, y) for v in (x, u, 2 * x - 3 * u)])
+    (Ax, Aty), (Au, _), (mixed, _) = jax.device_get([both(v, y) for v in (x, u, 2 * x - 3 * u)])
     length = np.linalg.norm
     yield "linearity", _share(length(mixed - 2 * Ax + 3 * Au), length(Ax), length(Au))
     if not isinstance(A, OwnMetric):  # Its adjoint is taken in another inner product.
-        mismatch = abs(np.vdot(Ax, y) - np.vdot(x, pulled))
-        yield "adjoint", _share(mismatch, length(Ax) * length(y), length(x) * length(pulled))
+        mismatch = abs(np.vdot(Ax, y) - np.vdot(x, Aty))
+        yield "adjoint", _share(mismatch, length(Ax) * length(y), length(x) * length(Aty))
 
 
 def _prox_step(side: Side, v: Array, step: Array, centre: Array) -> tuple[Array, ...]:
@@ -128,11 +128,11 @@ def _expand(side: Side, flat: Array, step: Array) -> tuple[Array, Array, Array]:
         return side.smooth_value(split(flat), sum(side.images(split(flat)))) + 0 * flat[0]
 
     blocks = split(step)
-    bend = inner(blocks, side.majorize(blocks))
+    curvature = inner(blocks, side.majorize(blocks))
     if side.of_image.terms:
         image = sum(side.images(blocks))
-        bend += inner(image, side.of_image.majorize(image))
-    return *jax.value_and_grad(value)(flat), bend
+        curvature += inner(image, side.of_image.majorize(image))
+    return *jax.value_and_grad(value)(flat), curvature
 
 
 def _smooth(side: Side, rng: np.random.Generator) -> Findings:
@@ -167,14 +167,14 @@ def _along_extreme_steps(
         step = rng.normal(size=x.size)
         for _ in range(REFINEMENTS):
             step *= length / np.linalg.norm(step)
-            moved, moved_gradient, bend = jax.device_get(expand(x + step, step))
+            moved, moved_gradient, curvature = jax.device_get(expand(x + step, step))
             rise = moved - value - gradient @ step
             if not np.isfinite(rise + moved_gradient.sum()):
                 break
             sizes = moved / 100, value / 100, gradient @ step, rise
             yield "convexity", _share(-rise, *sizes)
             if bounded:
-                yield "majorizer", _share(rise - bend / 2, *sizes)
+                yield "majorizer", _share(rise - curvature / 2, *sizes)
             change = moved_gradient - gradient
             steepest = max(steepest, float(np.linalg.norm(change)) / length)
             step = steepest * step - change if lowest else change

@@ -24,7 +24,7 @@ from ..prox.norms import L1
 from ..prox.pieces import Pieces
 from ..prox.sets import L1Ball, NonNegative, Simplex
 from .newton import StalledError
-from .rounds import Rounds
+from .rounds import WorkingSetSolver
 
 # With fewer entries in x, the general method has a dense factor, and is quick.
 SMALLEST_SIZE = 500
@@ -109,11 +109,11 @@ class Budget:
                 return ends
         raise StalledError
 
-    def _rounds(self, price: float, tol: float) -> Rounds:
+    def _rounds(self, price: float, tol: float) -> WorkingSetSolver:
         own = self.regression.penalty
         left, right = own.left + price * self.left, own.right + price * self.right
         penalty = dataclasses.replace(own, left=left, right=right)
-        return Rounds(dataclasses.replace(self.regression, penalty=penalty), tol, None)
+        return WorkingSetSolver(dataclasses.replace(self.regression, penalty=penalty), tol, None)
 
 
 def _is_budget(node: Any) -> bool:

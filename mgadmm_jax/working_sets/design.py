@@ -47,8 +47,8 @@ class Design:
 
     def adjoint(self, slopes: np.ndarray) -> np.ndarray:
         """F' slopes, flat."""
-        pulls = self._transposed @ slopes.astype(self.dtype, copy=False)
-        return np.append(pulls, slopes.sum(axis=0)) if self.intercept else pulls.ravel()
+        gradient = self._transposed @ slopes.astype(self.dtype, copy=False)
+        return np.append(gradient, slopes.sum(axis=0)) if self.intercept else gradient.ravel()
 
     def has(self, on: "WorkingSet") -> bool:
         """Whether a dense F still has the columns that were copied. Its owner may edit it."""

@@ -13,14 +13,14 @@ from ..problem.regression import Regression
 from ..smooth.losses import Loss
 
 
-class Expansion(NamedTuple):
+class LossExpansion(NamedTuple):
     """Each array has the shape (m, outputs)."""
 
     image: np.ndarray
     value: float
     size: float  # of the terms that add up to the value
     slopes: np.ndarray
-    bends: np.ndarray  # A sample's Hessian is diag(bends) - coupling coupling'.
+    curvatures: np.ndarray  # A sample's Hessian is diag(curvatures) - coupling coupling'.
     coupling: np.ndarray | None
 
 
@@ -28,15 +28,15 @@ class Expander:
     def __init__(self, regression: Regression, dtype: np.dtype, compile: bool | None) -> None:
         loss, self._shape = dataclasses.replace(regression.loss, F=None), regression.image  # type: ignore[type-var]
         factor = np.asarray(regression.factor, dtype)
-        # The majorizer's bends, which stand in where the loss has none.
-        usual: Data = np.full(self._shape, factor * loss.bend, dtype)
+        # The majorizer's curvatures, which stand in where the loss has none.
+        usual: Data = np.full(self._shape, factor * loss.curvature_bound, dtype)
         self._program = Runner(loss, factor, compile=compile).bound(_expansion, usual)
         self.usual = loss.weighted(usual).reshape(regression.matrix.shape[0], -1)
 
-    def __call__(self, image: np.ndarray) -> Expansion:
+    def __call__(self, image: np.ndarray) -> LossExpansion:
         (value, size), *arrays = self._program(image.reshape(self._shape))
-        slopes, bends, *coupling = (array.reshape(image.shape) for array in arrays)
-        return Expansion(image, value, size, slopes, bends, *coupling or [None])
+        slopes, curvatures, *coupling = (array.reshape(image.shape) for array in arrays)
+        return LossExpansion(image, value, size, slopes, curvatures, *coupling or [None])
 
 
 def _expansion(loss: Loss, factor: Array, image: Array) -> list[Array]:

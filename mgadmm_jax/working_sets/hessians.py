@@ -20,43 +20,50 @@ LARGEST_FACTORISED = 5000
 
 
 @dataclasses.dataclass(frozen=True)
-class Gram:
-    """The matrix for these entries of x, at these bends."""
+class GramMatrix:
+    """The matrix for these entries of x, at these curvatures."""
 
     entries: np.ndarray
-    bends: np.ndarray
+    curvatures: np.ndarray
     coupling: np.ndarray | None
     matrix: np.ndarray
 
     @classmethod
     def of(
-        cls, on: WorkingSet, bends: np.ndarray, coupling: Any, dtype: type, last: "Gram | None"
-    ) -> "Gram":
-        """With `last`, its bends stay, and only the rows of new entries are computed."""
+        cls,
+        on: WorkingSet,
+        curvatures: np.ndarray,
+        coupling: Any,
+        dtype: type,
+        last: "GramMatrix | None",
+    ) -> "GramMatrix":
+        """With `last`, its curvatures stay, and only the rows of new entries are computed."""
         everything = slice(None)
         if last is None or last.matrix.dtype != dtype:
-            return cls(on.entries, bends, coupling, _rows(on, bends, coupling, dtype, everything))
+            return cls(
+                on.entries, curvatures, coupling, _rows(on, curvatures, coupling, dtype, everything)
+            )
         if last.entries is on.entries:
             return last
         places, held = positions(last.entries, on.entries)
         matrix = last.matrix.take(places, axis=0).take(places, axis=1)
         if not held.all():
-            rows = _rows(on, last.bends, last.coupling, dtype, ~held)
+            rows = _rows(on, last.curvatures, last.coupling, dtype, ~held)
             matrix[~held], matrix[:, ~held] = rows, rows.T
-        return cls(on.entries, last.bends, last.coupling, matrix)
+        return cls(on.entries, last.curvatures, last.coupling, matrix)
 
-    def is_stale(self, bends: np.ndarray, share: float) -> bool:
-        return bool(abs(bends - self.bends).sum() > share * self.bends.sum())
+    def is_stale(self, curvatures: np.ndarray, share: float) -> bool:
+        return bool(abs(curvatures - self.curvatures).sum() > share * self.curvatures.sum())
 
 
-def _rows(on: WorkingSet, bends: np.ndarray, coupling: Any, dtype: type, wanted: Any) -> Any:
+def _rows(on: WorkingSet, curvatures: np.ndarray, coupling: Any, dtype: type, wanted: Any) -> Any:
     def products(weights: np.ndarray) -> np.ndarray:
         whole: Any = 0
         for block in on.weighted_rows(weights, dtype):
             whole += block[wanted] @ block.T
         return whole.toarray() if on.is_sparse else whole
 
-    rows, outputs = products(np.sqrt(bends)), on.places[1]
+    rows, outputs = products(np.sqrt(curvatures)), on.places[1]
     if on.outputs > 1:
         rows *= outputs[wanted, None] == outputs
     return rows if coupling is None else rows - products(coupling)
@@ -94,7 +101,7 @@ class Addition:
 class Factorised:
     """Each solve takes a Cholesky factor of the free entries' block, unless they are as before."""
 
-    def __init__(self, gram: Gram) -> None:
+    def __init__(self, gram: GramMatrix) -> None:
         self.gram, self.diagonal = gram, gram.matrix.diagonal().astype(float)
         self._cholesky = scipy.linalg.get_lapack_funcs("potrf", (gram.matrix,))
         self._substitute = scipy.linalg.get_blas_funcs("trsv", (gram.matrix,))
@@ -159,14 +166,14 @@ class Factorised:
 class ByProducts:
     """Conjugate gradients, preconditioned by the diagonal."""
 
-    def __init__(self, on: WorkingSet, bends: np.ndarray, coupling: np.ndarray | None) -> None:
-        self._on, self._bends, self._coupling = on, bends, coupling
-        own = bends if coupling is None else np.maximum(bends - coupling**2, 0)
+    def __init__(self, on: WorkingSet, curvatures: np.ndarray, coupling: np.ndarray | None) -> None:
+        self._on, self._curvatures, self._coupling = on, curvatures, coupling
+        own = curvatures if coupling is None else np.maximum(curvatures - coupling**2, 0)
         self.diagonal, self.converged = on.column_squares(own).astype(float), True
 
     def times(self, v: np.ndarray) -> np.ndarray:
         image = self._on.apply(v)
-        rows = self._bends * image
+        rows = self._curvatures * image
         if self._coupling is not None:
             rows -= self._coupling * np.sum(self._coupling * image, axis=1, keepdims=True)
         return self._on.adjoint(rows)

@@ -10,8 +10,8 @@ from ..base.pytrees import epsilon
 from ..operators.spreads import FAR_SPREAD
 from ..prox.pieces import Pieces
 from .design import Design, WorkingSet
-from .expansion import Expander, Expansion
-from .hessians import ByProducts, Factorised, Gram, factorising_pays
+from .expansion import Expander, LossExpansion
+from .hessians import ByProducts, Factorised, GramMatrix, factorising_pays
 from .step import Piece, newton_point
 
 # The share of the Hessian's diagonal that outweighs its rounding, in machine precisions.
@@ -20,13 +20,13 @@ LEAST_DAMPING = 100
 TRUSTED_PIVOT = 100
 FIRST_DAMPING = 1e-4
 LEAST_ANGLE = 1e4  # between columns that count as different, in machine precisions
-# A factorised Hessian is kept until the bends have changed by this share on average, unless it
+# A factorised Hessian is kept until the curvatures have changed by this share on average, unless it
 # takes only this many multiplications.
 STALE = 0.1
 CHEAP_MATRIX = 1e7
 # While entries come and go, more may be free than the data can fix. That needs this much.
 AMID_CHANGES = 1e-9
-LEAST_BEND = 1e-14
+LEAST_CURVATURE = 1e-14
 SUFFICIENT_DECREASE = 1e-4
 SHORTEST_STEP = 1e-12
 # A loss that levels off has a minimum here only if the last step moves F x by less than this.
@@ -39,7 +39,7 @@ ROUGH_PATIENCE = 8
 PATIENCE = 60
 
 
-class Errors(NamedTuple):
+class Violations(NamedTuple):
     dual: float  # relative, on the user's data
     scaled: float
 
@@ -53,7 +53,7 @@ class StalledError(Exception):
 
 
 @dataclasses.dataclass
-class Descent:
+class OrthantNewton:
     """What the steps of all rounds share."""
 
     design: Design
@@ -79,10 +79,10 @@ class Descent:
         self,
         penalty: Pieces,
         x: np.ndarray,
-        at: Expansion,
+        at: LossExpansion,
         gradient: np.ndarray,
         residual: np.ndarray,
-    ) -> Errors:
+    ) -> Violations:
         """As the general check has them, net of what the last digits of x and F x can change."""
         diagonal = self.hessian.diagonal + penalty.ridge  # type: ignore[union-attr]
         roots, forces = np.sqrt(np.where(diagonal > 0, diagonal, 1)), gradient + penalty.ridge * x
@@ -91,25 +91,34 @@ class Descent:
         excess = np.maximum(abs(residual) - rounding * roots, 0)
         size = max(_norm(forces / roots), np.sqrt(noise / len(at.slopes))) * self._tightening
         scaled = _norm(excess / roots)
-        return Errors(_norm(excess) / (1 + _norm(forces)), scaled / size if scaled else 0)
+        return Violations(_norm(excess) / (1 + _norm(forces)), scaled / size if scaled else 0)
 
-    def update_hessian(self, on: WorkingSet, at: Expansion, afresh: bool = False) -> None:
-        floor = max(self.damping, LEAST_BEND) * self.expand.usual
-        bends = np.maximum(at.bends, floor) if at.coupling is None else at.bends + floor
+    def update_hessian(self, on: WorkingSet, at: LossExpansion, afresh: bool = False) -> None:
+        floor = max(self.damping, LEAST_CURVATURE) * self.expand.usual
+        curvatures = (
+            np.maximum(at.curvatures, floor) if at.coupling is None else at.curvatures + floor
+        )
         if not factorising_pays(on, self.sharp):
-            self.hessian = ByProducts(on, bends, at.coupling)
+            self.hessian = ByProducts(on, curvatures, at.coupling)
             return
         last = self.hessian.gram if isinstance(self.hessian, Factorised) and not afresh else None
         # A small matrix costs less than a further step would, and a slow step may be its fault.
-        cheap = bends.size * len(on.entries) ** 2 < CHEAP_MATRIX
-        if last and last.is_stale(bends, 0 if cheap or self.idle_steps > 1 else STALE):
+        cheap = curvatures.size * len(on.entries) ** 2 < CHEAP_MATRIX
+        if last and last.is_stale(curvatures, 0 if cheap or self.idle_steps > 1 else STALE):
             last = None
-        gram = Gram.of(on, bends, at.coupling, np.float64 if self.sharp else np.float32, last)
+        gram = GramMatrix.of(
+            on, curvatures, at.coupling, np.float64 if self.sharp else np.float32, last
+        )
         if gram is not last:
             self.hessian = Factorised(gram)
 
     def aim(
-        self, on: WorkingSet, penalty: Pieces, x: np.ndarray, at: Expansion, residual: np.ndarray
+        self,
+        on: WorkingSet,
+        penalty: Pieces,
+        x: np.ndarray,
+        at: LossExpansion,
+        residual: np.ndarray,
     ) -> tuple[np.ndarray, float]:
         """Newton's point and decrement. A Hessian that fails is made sharper, and then damped."""
         piece = Piece.at(penalty, x, residual)
@@ -122,7 +131,9 @@ class Descent:
             self.update_hessian(on, at, afresh=True)
         raise StalledError
 
-    def confirms(self, on: WorkingSet, at: Expansion, image: np.ndarray, negligible: bool) -> bool:
+    def confirms(
+        self, on: WorkingSet, at: LossExpansion, image: np.ndarray, negligible: bool
+    ) -> bool:
         """The decrement test, for a step to this F x. A Hessian too rough to tell is replaced."""
         hessian = self.hessian
         if not negligible or (self.levels_off and _reach(at, image - at.image) > NEAR):
@@ -131,7 +142,9 @@ class Descent:
             if self._tightening < 1:
                 raise StalledError
             return True
-        stiff = (hessian.gram.bends > 2 * at.bends + 2 * LEAST_BEND * self.expand.usual).any()
+        stiff = (
+            hessian.gram.curvatures > 2 * at.curvatures + 2 * LEAST_CURVATURE * self.expand.usual
+        ).any()
         singular = self.is_singular
         if stiff or (singular and (self.damping or not self.sharp)):
             self.sharp, self.exact, self.damping = self.sharp or singular, True, 0.0
@@ -142,7 +155,7 @@ class Descent:
         return True
 
     def undamped_decrement(
-        self, on: WorkingSet, penalty: Pieces, at: Expansion, step: np.ndarray, slope: float
+        self, on: WorkingSet, penalty: Pieces, at: LossExpansion, step: np.ndarray, slope: float
     ) -> float:
         """Along this step, with the curvature from a product.
 
@@ -150,14 +163,14 @@ class Descent:
         """
         hessian: Any = self.hessian
         least = (LEAST_ANGLE * epsilon(self.design)) ** 2 * hessian.diagonal + penalty.ridge
-        curvature = np.vdot(hessian.gram.bends, on.apply(step) ** 2) + step @ (least * step)
+        curvature = np.vdot(hessian.gram.curvatures, on.apply(step) ** 2) + step @ (least * step)
         return slope**2 / curvature if curvature > 0 else 0.0
 
-    def has_levelled_off(self, at: Expansion, decrement: float, tol: float) -> bool:
+    def has_levelled_off(self, at: LossExpansion, decrement: float, tol: float) -> bool:
         """The loss itself may tend to zero, so the majorizer gives its usual size."""
         return self.levels_off and decrement <= tol * max(at.size, float(self.expand.usual.sum()))
 
-    def recedes(self, on: WorkingSet, at: Expansion, ray: np.ndarray, tol: float) -> bool:
+    def recedes(self, on: WorkingSet, at: LossExpansion, ray: np.ndarray, tol: float) -> bool:
         """Whether this step is long, and the loss never rises along it."""
         if not ray.any() or _reach(at, change := on.apply(ray)) < LONG:
             return False
@@ -167,11 +180,11 @@ class Descent:
         self,
         penalty: Pieces,
         x: np.ndarray,
-        at: Expansion,
+        at: LossExpansion,
         point: np.ndarray,
         image: np.ndarray,
         slope: float,
-    ) -> tuple[np.ndarray, Expansion]:
+    ) -> tuple[np.ndarray, LossExpansion]:
         """By backtracking from this point, which has this F x, and this slope towards it."""
         cost, length = penalty.value(x), 1.0
         rounding = 8 * epsilon(image) * (at.size + abs(cost) + np.vdot(abs(at.slopes), abs(image)))
@@ -223,21 +236,21 @@ class Descent:
         return max(10 * self.damping, FIRST_DAMPING)
 
 
-def negligible_decrement(at: Expansion, cost: float, tol: float) -> float:
+def negligible_decrement(at: LossExpansion, cost: float, tol: float) -> float:
     """Against the misfit and the penalty, since the loss's value may hold any constant."""
     size = min(_noise(at), at.size) + abs(cost)
-    return tol * size + (ROUNDING * epsilon(at.image)) ** 2 * np.vdot(at.bends, at.image**2)
+    return tol * size + (ROUNDING * epsilon(at.image)) ** 2 * np.vdot(at.curvatures, at.image**2)
 
 
-def _reach(at: Expansion, change: np.ndarray) -> float:
+def _reach(at: LossExpansion, change: np.ndarray) -> float:
     """The largest change in F x. A loss of whole rows ignores what their outputs have in common."""
     return abs(change if at.coupling is None else change - change.mean(1, keepdims=True)).max()
 
 
-def _noise(at: Expansion) -> float:
+def _noise(at: LossExpansion) -> float:
     """For least squares, the sum of the squared residuals."""
-    bend = at.bends.mean()
-    return float(np.vdot(at.slopes, at.slopes) / bend) if bend > 0 else 0.0
+    curvature = at.curvatures.mean()
+    return float(np.vdot(at.slopes, at.slopes) / curvature) if curvature > 0 else 0.0
 
 
 def _norm(vector: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from ..results.criteria import is_solved
 from .design import Design, WorkingSet
 from .expansion import Expander
 from .hessians import ByProducts, Factorised
-from .newton import Descent, Errors, StalledError, negligible_decrement
+from .newton import OrthantNewton, StalledError, Violations, negligible_decrement
 
 # A set holds the entries that are not zero, and this share of them more, or this number.
 GROWTH = 0.5
@@ -41,7 +41,7 @@ class _Kept:
         self.design, self.on, self.hessian, self.x, self.gradient = design, None, None, None, None
 
 
-class Rounds:
+class WorkingSetSolver:
     """One solve. `x` and `at` are its current point."""
 
     def __init__(self, regression: Regression, tol: float, compile: bool | None) -> None:
@@ -56,12 +56,12 @@ class Rounds:
         design = self._design = self._kept.design
         expand = Expander(regression, design.dtype, compile)
         levels_off = not regression.loss.piecewise_quadratic
-        self._descent = Descent(design, expand, levels_off, self._kept.hessian)
+        self._descent = OrthantNewton(design, expand, levels_off, self._kept.hessian)
         self._sizes = np.repeat(design.sizes, self._outputs)
         if self._penalty.groups is not None:
             sums, counts = map(self._penalty.group_sums, (self._sizes, np.ones_like(self._sizes)))
             self._sizes = np.where(self._penalty.weights, sums / counts, self._sizes)  # type: ignore[arg-type]
-        self.errors, self.tests = Errors(np.inf, np.inf), 0  # of the decrement
+        self.errors, self.tests = Violations(np.inf, np.inf), 0  # of the decrement
         self.no_minimiser = False
 
     @property
@@ -149,10 +149,10 @@ class Rounds:
             if confirmed:
                 return True
 
-    def _errors_of(self, entries: np.ndarray, gradient: np.ndarray) -> Errors:
+    def _errors_of(self, entries: np.ndarray, gradient: np.ndarray) -> Violations:
         """From the product with the whole of F, in which no other entry has a residual."""
         if not len(entries):
-            return Errors(0.0, 0.0)
+            return Violations(0.0, 0.0)
         penalty, x, own = self._penalty.at(entries), self.x[entries], gradient[entries]
         return self._descent.errors(penalty, x, self.at, own, penalty.residual(x, own))
 

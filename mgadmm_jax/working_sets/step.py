@@ -47,8 +47,10 @@ class Piece:
         if self.radial is None or self.lengths is None or penalty.weights is None:
             return Addition(own)
         entering = ACROSS * penalty.group_sums(self.radial**2 * diagonal)
-        bends = np.where(self.lengths > 0, unit(penalty.weights, self.lengths), entering)
-        return Addition(own + (1 + damping) * bends, np.sqrt(bends) * self.radial, penalty.groups)
+        curvatures = np.where(self.lengths > 0, unit(penalty.weights, self.lengths), entering)
+        return Addition(
+            own + (1 + damping) * curvatures, np.sqrt(curvatures) * self.radial, penalty.groups
+        )
 
     def nearest(self, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A point of the piece, and the entries that have met its edge."""
@@ -74,8 +76,8 @@ def newton_point(
     added = piece.addition(residual, hessian.diagonal, damping)
 
     def model(step: np.ndarray) -> tuple[float, np.ndarray]:
-        pull = hessian.times(step) + added.times(step)
-        return step @ (residual + pull / 2), residual + pull
+        change = hessian.times(step) + added.times(step)
+        return step @ (residual + change / 2), residual + change
 
     best, least, point, slopes, value, first = x, 0.0, x, residual, 0.0, None
     for _ in range(MOST_SOLVES):

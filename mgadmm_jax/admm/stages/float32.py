@@ -27,7 +27,7 @@ class _Anchor:
     x: Array
     image: Array
     multiplier: Array
-    pull: Array
+    adjoint_term: Array
 
 
 @pytree
@@ -54,9 +54,9 @@ class Float32(Stage):
         """The form with this matrix in the place of A, for estimates."""
         return self._within(form, _origin(form))
 
-    def about(self, x: Array, image: Array, multiplier: Array, pull: Array) -> Operator:
+    def about(self, x: Array, image: Array, multiplier: Array, adjoint_term: Array) -> Operator:
         """What stands in for A near a point and a multiplier, given their exact products."""
-        return _Anchored(self, _Anchor(x, image, multiplier, pull))
+        return _Anchored(self, _Anchor(x, image, multiplier, adjoint_term))
 
     def init(self, step: Step, state: State) -> _Anchor:
         return _origin(step.form)
@@ -66,7 +66,7 @@ class Float32(Stage):
 
     def review(self, check: Check, review: Review, memory: _Anchor) -> tuple[Review, _Anchor]:
         x, forces = check.state.x, check.forces
-        return review, _Anchor(x.blocks[0], x.images[0], forces.multiplier, forces.pulls[0])
+        return review, _Anchor(x.blocks[0], x.images[0], forces.multiplier, forces.adjoint_terms[0])
 
     def _within(self, form: Form, anchor: _Anchor) -> Form:
         operators = _Anchored(self, anchor), *form.x.operators[1:]
@@ -90,7 +90,7 @@ class _Anchored(Operator):
 
     def adjoint(self, y: Array) -> Array:
         change = y - self.anchor.multiplier
-        return self.anchor.pull + self._product(self.matrix.entries.adjoint, change)
+        return self.anchor.adjoint_term + self._product(self.matrix.entries.adjoint, change)
 
     def domain(self, image: Shape | None) -> Shape:
         return self.matrix.entries.domain(image)

@@ -47,6 +47,6 @@ class Halpern(Accelerator):
         restart = (at.age == 0) | ((at.age > 1) & due) | ~(size <= 2 * first)
         share = 1 / (at.age + 1).astype(size.dtype)
         reflected = optax.tree.add_scale(at.output, self.reflection - 1, at.residual)
-        pulled = jax.tree.map(lambda a, w: share * a + (1 - share) * w, history.anchor, reflected)
-        proposed, anchor = select(restart, (at.output, at.output), (pulled, history.anchor))
+        averaged = jax.tree.map(lambda a, w: share * a + (1 - share) * w, history.anchor, reflected)
+        proposed, anchor = select(restart, (at.output, at.output), (averaged, history.anchor))
         return proposed, jnp.where(restart, 1, at.age + 1), _History(anchor, first, size)

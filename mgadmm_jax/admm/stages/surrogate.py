@@ -74,10 +74,10 @@ class Surrogate(Stage):
 class _Expanding(SlackMetric):
     """An exact step that keeps its decomposition."""
 
-    def minimiser(self, block: Block, centre: Variable, pull: Array, penalty: Array) -> Variable:
+    def minimiser(self, block: Block, centre: Variable, linear: Array, penalty: Array) -> Variable:
         if isinstance(block.prox, Expansion):
-            return super().minimiser(block, centre, pull, penalty)
-        target, entries = self.target(block, pull, penalty)
+            return super().minimiser(block, centre, linear, penalty)
+        target, entries = self.target(block, linear, penalty)
         exact = block.prox.expansion(target, 1 / entries)  # type: ignore[attr-defined]
         blocks = (exact.point,)
         return Variable(
