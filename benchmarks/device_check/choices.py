@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 
-from mgadmm_jax.driver.plan import make_plan
+from mgadmm_jax.admm.stages.float32 import Float32
+from mgadmm_jax.driver.plan import Plan, make_plan
 from mgadmm_jax.driver.read import read_request
 from mgadmm_jax.operators import Sparse
 
@@ -21,36 +22,26 @@ from .runner import Row, Run, accelerators_route, outcome_of
 
 
 class Choice(NamedTuple):
-    """A stage of the iteration, a problem that gets it, and the patches that take it out."""
+    """A stage of the iteration, a problem that gets it, and the function that chooses it."""
 
-    stage: str
+    is_in: Callable[[Plan], bool]
     case: Callable[..., cases.Case]
     sizes: tuple[tuple[int, ...], tuple[int, ...]]  # full and quick
-    patches: dict[str, Any]
-
-
-def _none(*_: Any) -> None:
-    return None
+    chooser: str
 
 
 STAGES = {
-    "periodic_anderson": Choice(
-        "PeriodicAnderson",
+    "period": Choice(
+        lambda plan: plan.acceleration_period > 1,
         cases.penalized_qp,
         ((1000, 2000), (20, 40)),
-        {"plan.PeriodicAnderson.pays": _none},
-    ),
-    "unrolling": Choice(
-        "Unrolling",
-        cases.logistic_lasso,
-        ((2000, 6000), (40, 10)),
-        {"plan.Unrolling.of": _none, "admm_phase.branch_free": lambda form: form},
+        "Anderson.needs_a_period",
     ),
     "float32": Choice(
-        "Float32", cases.penalized_qp, ((4000, 6000), (20, 40)), {"plan.Float32.of": _none}
-    ),
-    "surrogate": Choice(
-        "Surrogate", cases.nearest_correlation, ((1000,), (64,)), {"plan.Surrogate.of": _none}
+        lambda plan: any(isinstance(own, Float32) for own in plan.stages.stages),
+        cases.penalized_qp,
+        ((4000, 6000), (20, 40)),
+        "Float32.of",
     ),
 }
 
@@ -61,11 +52,12 @@ def stage(name: str, wanted: bool, run: Run) -> Row:
     model = case.on_device()
     with contextlib.ExitStack() as stack:
         stack.enter_context(accelerators_route(**({"float32_from": 0} if run.quick else {})))
-        for target, replacement in {} if wanted else choice.patches.items():
-            stack.enter_context(mock.patch(f"mgadmm_jax.driver.{target}", replacement))
+        if not wanted:
+            target = f"mgadmm_jax.driver.plan.{choice.chooser}"
+            stack.enter_context(mock.patch(target, lambda *_: False))
         plan = jax.eval_shape(make_plan, read_request(model, None, None, None, None).inputs)
-        if wanted != (choice.stage in (type(own).__name__ for own in plan.stages.stages)):
-            raise RuntimeError(f"{choice.stage} is {'not ' * wanted}in the plan")
+        if wanted != choice.is_in(plan):
+            raise RuntimeError(f"{name} is {'not ' * wanted}in the plan")
         return cases.first_and_repeated(case, model, run)
 
 

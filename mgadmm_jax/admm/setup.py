@@ -8,6 +8,11 @@ import jax.numpy as jnp
 
 from ..base.device import CPU, Profile
 from ..base.pytrees import Array, Blocks, Data, norm, pytree, static
+from ..linsys.dense import DenseSolver
+from ..linsys.sparse import SparseSolver
+from ..linsys.system import LinearSolver
+from ..operators.dual import OwnMetric
+from ..operators.operator import Operator
 from ..operators.structured import image_shape
 from ..problem.form import Block, Form
 from ..problem.model import Model
@@ -15,11 +20,12 @@ from .curvature import guess_majorizer
 from .first_sigma import dual_unit, first_sigma, least_cost, refined_sigma
 from .metrics import Metric, SolverMetric
 from .scaling import Scaling, boost_equalities, equilibrate, measure
-from .subproblems import build_metric, choose_step, linearized_at, with_proximal_term
+from .subproblems import DiagonalStep, build_metric, choose_step, linearized_at, with_proximal_term
 from .updates import Scheme
 
 DEFAULT_RHO = 1.6
 _STEP_ARGUMENTS = "x_step", "y_step"
+StepKind = DiagonalStep | LinearSolver | Operator  # The last is the user's own S or T.
 
 
 @pytree
@@ -94,22 +100,24 @@ def make_setup(
     rho = DEFAULT_RHO if options.rho is None else options.rho
 
     kinds = step_kinds(form, options, profile)
+    lone = kinds[0][0] if len(kinds[0]) == 1 else None
     weights, boosted = scaling.rows, scaling
-    if options.scale and kinds[0] in (["dense"], ["sparse"]):
+    if options.scale and isinstance(lone, DenseSolver | SparseSolver):
         weights = boost_equalities(form, scaling.rows)
         boosted = scaling if weights is scaling.rows else measure(form, weights, scaling)
     conditions = []
 
     def metric(s: int, block: Block) -> Metric:
         kind, diagonals = kinds[s][block.index], boosted.diagonals[s][block.index]
-        if not isinstance(kind, str):
+        if isinstance(kind, Operator):
             own, allowed = with_proximal_term(block, kind, sigma, rho, diagonals, is_x=s == 0)
             conditions.append(allowed)
             return own
-        if deferred and s == 0 and kinds[0] == ["dense"] and block.side.traits.trusted:
+        if deferred and s == 0 and isinstance(lone, DenseSolver) and block.side.traits.trusted:
             return SolverMetric(None)
         fixed = not (options.scale or options.adapt) and options.sigma is not None
-        if kind == "linearized" and fixed and block.side.traits.trusted:
+        fixed &= block.side.traits.trusted and not isinstance(block.operator, OwnMetric)
+        if kind is DiagonalStep.LINEARIZED and fixed:
             return linearized_at(block, sigma)
         return build_metric(block, kind, weights, boosted.balance, diagonals, options.scale)
 
@@ -122,8 +130,8 @@ def make_setup(
     return Setup(guesses, scaling, scheme, sigma * refinement, refinement, *sizes, admissible)
 
 
-def step_kinds(form: Form, options: Options, profile: Profile = CPU) -> list[list[Any]]:
-    """For each side and block, the name of its step or the user's own operator."""
+def step_kinds(form: Form, options: Options, profile: Profile = CPU) -> list[list[StepKind]]:
+    """For each side and block, how its step is taken."""
     return [
         [_kind(block, step, name, profile) for block in form.blocks(side)]
         for side, step, name in zip(
@@ -132,7 +140,7 @@ def step_kinds(form: Form, options: Options, profile: Profile = CPU) -> list[lis
     ]
 
 
-def _kind(block: Block, step: Any, name: str, profile: Profile) -> Any:
+def _kind(block: Block, step: str | Operator, name: str, profile: Profile) -> StepKind:
     if isinstance(step, str):
         return choose_step(block, step, name, profile)
     if len(block.side.shapes) > 1:

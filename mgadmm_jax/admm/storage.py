@@ -18,7 +18,7 @@ def stored(form: Form, state: State) -> State:
     def lean(side: Side, at: Variable) -> Variable:
         pairs = zip(side.operators, at.images, strict=True)
         images: Any = tuple(image if A.diagonal is None else None for A, image in pairs)
-        return dataclasses.replace(at, images=images, byproduct=None)
+        return dataclasses.replace(at, images=images)
 
     return State(lean(form.x, state.x), lean(form.y, state.y), state.z)
 

@@ -1,13 +1,13 @@
 """The choice of how each block's subproblem is solved, made once from its structure."""
 
-from typing import Any
+import enum
 
 import jax.numpy as jnp
 
 from ..base.device import Profile
 from ..base.pytrees import Array, Data, epsilon, max_norm, pytree, ratio
-from ..linsys.choice import solver_kind
-from ..linsys.dense import Pencil
+from ..linsys.choice import choose_solver
+from ..linsys.dense import DenseSolver, Pencil
 from ..linsys.grid import GridSolver
 from ..linsys.iterative import IterativeSolver
 from ..linsys.sparse import SparseSolver
@@ -23,8 +23,15 @@ from .metrics import DiagonalMetric, Metric, SlackMetric, SolverMetric
 from .polynomial import PolynomialMetric
 
 STEP_NAMES = ("auto", "exact", "linearized", "cg")
-CG_TOLERANCE = 1e-3
-MOST_CG_STEPS = 2000
+
+
+class DiagonalStep(enum.Enum):
+    """The ways to take a step without a linear solver."""
+
+    SLACK = enum.auto()  # The block is a prox term alone.
+    EXACT = enum.auto()  # Its Hessian is diagonal.
+    LINEARIZED = enum.auto()  # A diagonal bounds its Hessian.
+    CHEBYSHEV = enum.auto()  # That bound preconditions a few Chebyshev steps.
 
 
 @pytree
@@ -36,42 +43,43 @@ class Diagonals:
     both: Array  # coupling + curvature / balance, and positive everywhere
 
 
-def choose_step(block: Block, requested: Any, name: str, profile: Profile) -> str:
-    """The kind of step, as `build_metric` takes it."""
-    if isinstance(block.operator, OwnMetric):
-        return "own"
-    if requested == "linearized":
-        return requested
+def choose_step(
+    block: Block, requested: str, name: str, profile: Profile
+) -> DiagonalStep | LinearSolver:
+    """How this block's step is taken, if the argument of this `name` has requested that."""
+    if requested == "linearized" or isinstance(block.operator, OwnMetric):
+        return DiagonalStep.LINEARIZED
     if block.is_diagonal and requested != "cg":
-        return (
-            "slack" if block.side.is_bare and isinstance(block.operator, Identity) else "diagonal"
-        )
+        is_slack = block.side.is_bare and isinstance(block.operator, Identity)
+        return DiagonalStep.SLACK if is_slack else DiagonalStep.EXACT
     if not isinstance(block.prox, Zero):
         if requested == "auto":
-            return "linearized"
+            return DiagonalStep.LINEARIZED
         raise ValueError(
             f'{name}="{requested}" needs a block without a prox term, or a diagonal Hessian; '
             'use "linearized"'
         )
-    if requested == "cg":
-        return requested
-    structured = not (requested == "exact" and block.side.bounds_curvature)
-    kind = solver_kind(block, profile, constant=True, structured=structured)
-    if kind in ("grid", "sparse"):
-        return kind
-    size = block.zeros.size
-    if requested == "exact" and size > LARGEST_FACTORISED:
+    solver = IterativeSolver() if requested == "cg" else choose_solver(block, profile, True)
+    if requested == "auto" and isinstance(solver, IterativeSolver) and profile.round_trips:
+        return DiagonalStep.CHEBYSHEV
+    is_exact = isinstance(solver, GridSolver | SparseSolver) and not block.side.bounds_curvature
+    if requested != "exact" or is_exact:
+        return solver
+    if (size := block.zeros.size) > LARGEST_FACTORISED:
         raise ValueError(
             f'{name}="exact" needs dense matrices of order {size}, {8e-9 * size**2:.1f} GB each; '
             'use "cg"'
         )
-    if requested == "exact" or kind == "dense":
-        return "dense"
-    return "polynomial" if profile.round_trips else "cg"
+    return DenseSolver()
 
 
 def build_metric(
-    block: Block, kind: str, weights: Data, balance: Array, diagonals: Diagonals, scaled: bool
+    block: Block,
+    kind: DiagonalStep | LinearSolver,
+    weights: Array,
+    balance: Array,
+    diagonals: Diagonals,
+    scaled: bool,
 ) -> Metric:
     """The metric of this kind, valid for every sigma."""
     if isinstance(block.operator, OwnMetric):
@@ -82,27 +90,27 @@ def build_metric(
         root = jnp.sqrt(weights)
         bound = eigenvalue_bound(lambda w: root * block.operator.apply(root * w), block.zeros)
         return DiagonalMetric(jnp.ones_like(bound), bound, False)
-    if kind == "slack":
+    if kind is DiagonalStep.SLACK:
         return SlackMetric()
-    if kind == "diagonal":
+    if kind is DiagonalStep.EXACT:
         return _diagonal(block, weights, diagonals)
-    if kind == "linearized":
+    if kind is DiagonalStep.LINEARIZED:
         return _linearized(block, weights, diagonals, scaled)
-    if kind == "polynomial":
+    if kind is DiagonalStep.CHEBYSHEV:
         return PolynomialMetric(_linearized(block, weights, diagonals, scaled), weights)
-    if kind == "dense":
+    if isinstance(kind, DenseSolver):
         return _dense(Majorizer(block), weights, balance, diagonals.both)
-    if kind == "cg":
+    if isinstance(kind, IterativeSolver):
         return _iterative(block, weights, diagonals, None)
     side = block.side
     rest = None if side.guess is None else side.guess[block.index]
     if side.bounds_curvature:
-        shape = 1.0 if kind == "grid" else block.own_curvature_diagonal()
+        shape = 1.0 if isinstance(kind, GridSolver) else block.own_curvature_diagonal()
         rest = _bound(block, block.own_curvature, shape)
     majorizer = Majorizer(block, diagonals.curvature, rest)
-    if side.grid is None or kind == "sparse":
-        return _with_ridge(SparseSolver(), majorizer, weights, diagonals, not side.bounds_curvature)
-    spectrum = GridSolver().factorise(System.with_diagonal(majorizer, weights))
+    if side.grid is None or isinstance(kind, SparseSolver):
+        return _with_ridge(kind, majorizer, weights, diagonals, not side.bounds_curvature)
+    spectrum = kind.factorise(System.with_diagonal(majorizer, weights))
     return SolverMetric(spectrum, side.grid.exact and not side.bounds_curvature)
 
 
@@ -154,7 +162,7 @@ def _dense(majorizer: Majorizer, weights: Data, balance: Array, diagonal: Array)
 def _iterative(
     block: Block, weights: Data, diagonals: Diagonals, S: Operator | None
 ) -> SolverMetric:
-    solver = IterativeSolver(CG_TOLERANCE, min(2 * block.zeros.size + 10, MOST_CG_STEPS))
+    solver = IterativeSolver(most_steps=min(2 * block.zeros.size + 10, IterativeSolver.most_steps))
     majorizer = Majorizer(block, diagonals.curvature, S=S)
     return _with_ridge(solver, majorizer, weights, diagonals, S is None)
 

@@ -13,8 +13,7 @@ from ..problem.state import Variable
 from ..smooth.placement import PerBlock
 from .metrics import Metric, SlackMetric
 
-# A lone attempt is kept up to this excess. Only finitely many are, since each raises the majorizer.
-LARGEST_EXCESS = 8.0
+MOST_ATTEMPTS = 60  # at a step that meets (7)
 
 
 def minimise(
@@ -26,7 +25,7 @@ def minimise(
     sigma: Array,
     weights: Data,
 ) -> Variable:
-    """Minimise p(x) + f^(x; centre) + <linear, A x> + sigma |A x|_W^2 / 2 + |x - centre|_S^2 / 2."""
+    """argmin p(x) + f^(x; centre) + <linear, A x> + sigma |A x|_W^2 / 2 + |x - centre|_S^2 / 2."""
     if not centre.blocks:
         return centre
     views = form.blocks(side)
@@ -56,7 +55,7 @@ def minimise(
             subgradient = slope if i == 0 else subgradient
         return Variable(tuple(blocks), tuple(images), subgradient, majorizer_scale)
 
-    if side.traits.trusted or not side.attempts:
+    if side.traits.trusted:
         return sweep(centre.majorizer_scale)
 
     def attempt(carry: tuple[Variable, Array, Array, int]) -> tuple[Variable, Array, Array, int]:
@@ -68,12 +67,8 @@ def minimise(
 
     untried = dataclasses.replace(centre, subgradient=jnp.zeros_like(centre.blocks[0]))
     first = untried, jnp.ones_like(sigma), jnp.asarray(False), 0
-    if side.attempts == 1:
-        trial, raise_by, met_nan, _ = attempt(first)
-        factor = jnp.where(met_nan | (raise_by > LARGEST_EXCESS), jnp.nan, jnp.maximum(raise_by, 1))
-        return dataclasses.replace(trial, majorizer_scale=factor * trial.majorizer_scale)
     trial, raise_by, met_nan, _ = jax.lax.while_loop(
-        lambda carry: (carry[1] > 0) & (carry[3] < side.attempts), attempt, first
+        lambda carry: (carry[1] > 0) & (carry[3] < MOST_ATTEMPTS), attempt, first
     )
     # If only a vanishing step avoids NaN, the iterate has run into the edge of f's domain.
     step, size = norms(optax.tree.sub(trial.blocks, centre.blocks), centre.blocks)

@@ -1,36 +1,64 @@
-"""`lax.while_loop` and `lax.cond` for values that hold many scalars.
+"""Records of scalars, and `lax.while_loop` and `lax.switch` for values that hold them.
 
 XLA makes a kernel of each scalar that a loop or a branch returns. That costs time to compile, and
-on a GPU to launch. So a record of scalars crosses these boundaries as one vector for each dtype.
+on a GPU to launch. So a record crosses these boundaries as one vector.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from .device import tracing_for_numpy
-from .pytrees import Data, Tree, in_one_vector, pytree, static
+from .pytrees import Array, Tree, in_one_vector, pytree, static
 
 T = TypeVar("T")
 
+Flag: TypeAlias = Annotated[Array, np.bool_]
+Count: TypeAlias = Annotated[Array, np.int32]
+Real: TypeAlias = Annotated[Array, float]
+
 
 class Scalars:
-    """Marks a pytree whose leaves are all booleans, int32 or floats of one dtype."""
+    """A dataclass whose fields are each a `Flag`, a `Count`, a `Real` or another such record."""
+
+    @classmethod
+    def zeros(cls, dtype: np.dtype) -> Self:
+        """The record of zeros, with each `Real` of this type."""
+
+        def zero(kind: Any) -> Any:
+            if isinstance(kind, type):
+                return kind.zeros(dtype)  # type: ignore[attr-defined]
+            return np.zeros((), dtype if kind is Real else kind.__metadata__[0])
+
+        return cls(*(zero(field.type) for field in dataclasses.fields(cls)))  # type: ignore[arg-type]
+
+    def replace(self, **values: "ArrayLike | Scalars") -> Self:
+        """A copy with these values, each cast to the type of its field."""
+
+        def cast(value: Any, old: Any) -> Any:
+            if isinstance(value, Scalars) or getattr(value, "dtype", object) == old.dtype:
+                return value
+            return (jnp if isinstance(value, jax.Array) else np).asarray(value, old.dtype)
+
+        cast_values = {name: cast(value, getattr(self, name)) for name, value in values.items()}
+        return dataclasses.replace(self, **cast_values)  # type: ignore[type-var]
 
 
 @pytree
 class _Packed:
-    integers: Data
-    floats: Data
+    bits: Array  # integers as wide as the record's widest field
     structure: Any = static()
-    kinds: str = static()  # of the leaves
+    dtypes: tuple[np.dtype, ...] = static()
 
 
 def pack(tree: Tree) -> Tree:
-    """With each `Scalars` in it as two vectors."""
+    """The pytree with each record in it as one vector."""
 
     def packed(node: Tree) -> Tree:
         if not isinstance(node, Scalars):
@@ -38,13 +66,15 @@ def pack(tree: Tree) -> Tree:
         if "_packed" in vars(node):
             return vars(node)["_packed"]
         leaves, structure = jax.tree.flatten(node)
-        integers = [leaf.astype(np.int32) for leaf in leaves if leaf.dtype.kind != "f"]
-        floats = [leaf for leaf in leaves if leaf.dtype.kind == "f"]
-        kinds = "".join(leaf.dtype.kind for leaf in leaves)
-        return _Packed(in_one_vector(integers), in_one_vector(floats), structure, kinds)
+        dtypes = tuple(leaf.dtype for leaf in leaves)
+        wide = np.int64 if any(dtype.itemsize == 8 for dtype in dtypes) else np.int32
+        bits = [
+            jax.lax.bitcast_convert_type(a, wide) if a.dtype.kind == "f" else a.astype(wide)
+            for a in leaves
+        ]
+        join = jnp.stack if tracing_for_numpy.value else in_one_vector
+        return _Packed(join(bits), structure, dtypes)
 
-    if tracing_for_numpy.value:
-        return tree
     return jax.tree.map(packed, tree, is_leaf=lambda node: isinstance(node, Scalars))
 
 
@@ -54,26 +84,37 @@ def unpack(tree: Tree) -> Tree:
     def unpacked(node: Tree) -> Tree:
         if not isinstance(node, _Packed):
             return node
-        integers, floats = (iter(jnp.unstack(v, axis=-1)) for v in (node.integers, node.floats))
-        leaves = (
-            next(floats) if kind == "f" else next(integers) if kind == "i" else next(integers) > 0
-            for kind in node.kinds
+        record = node.structure.unflatten(
+            jax.lax.bitcast_convert_type(bits, dtype) if dtype.kind == "f" else bits.astype(dtype)
+            for bits, dtype in zip(jnp.unstack(node.bits, axis=-1), node.dtypes, strict=True)
         )
-        record = jax.tree.unflatten(node.structure, leaves)
         vars(record)["_packed"] = node  # XLA would not see that packing it again changes nothing.
         return record
 
     return jax.tree.map(unpacked, tree, is_leaf=lambda node: isinstance(node, _Packed))
 
 
-def while_loop(going: Callable[[T], Data], body: Callable[[T], T], value: T) -> T:
-    return unpack(jax.lax.while_loop(lambda v: going(unpack(v)), _on_packed(body), pack(value)))
+def on_packed(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """The function for arguments and a result that have been through `pack`."""
+    return functools.wraps(function)(lambda *values: pack(function(*unpack(values))))
 
 
-def cond(wanted: Data, body: Callable[[T], T], value: T) -> T:
+def while_loop(going: Callable[[T], Array], body: Callable[[T], T], value: T) -> T:
+    """`lax.while_loop`."""
+    if tracing_for_numpy.value:  # which has no kernels to save
+        return jax.lax.while_loop(going, body, value)
+    return unpack(jax.lax.while_loop(lambda v: going(unpack(v)), on_packed(body), pack(value)))
+
+
+def switch(index: Array | int, branches: Sequence[Callable[..., T]], *values: Tree) -> T:
+    """`lax.switch`. For an index that is known, only that branch is traced."""
+    if isinstance(index, int) or len(branches) == 1:
+        return branches[index if isinstance(index, int) else 0](*values)
+    if tracing_for_numpy.value:
+        return jax.lax.switch(index, branches, *values)
+    return unpack(jax.lax.switch(index, list(map(on_packed, branches)), *pack(values)))
+
+
+def cond(wanted: Array, body: Callable[[T], T], value: T) -> T:
     """`body(value)` if it is wanted, and else `value`."""
-    return unpack(jax.lax.cond(wanted, _on_packed(body), lambda same: same, pack(value)))
-
-
-def _on_packed(body: Callable[[T], T]) -> Callable[[Tree], Tree]:
-    return lambda value: pack(body(unpack(value)))
+    return switch(wanted.astype(np.int32), [lambda same: same, body], value)

@@ -1,7 +1,6 @@
 """The one place where users' data becomes checked arrays of one precision."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -9,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-from jax.tree_util import Partial
 
 from .arrays import as_array, fit, is_traced, namespace, x64_is_on
 from .batching import is_staged
 from .device import Profile, profile_of
 from .meshes import NO_AXES, varied, varying_axes
 from .pytrees import Data, Shape, Tree, epsilon
-from .recent import Recent
 from .reductions import everywhere
 from .remembered import remembered
 from .tracing import Pending
@@ -26,8 +23,6 @@ T = TypeVar("T")
 # Solvers commonly write 1e20 for an absent bound, and files hold values just below that.
 INFINITE_BOUND = 9e19
 LARGE = 10_000
-
-READ = Recent()
 
 
 def _all_of(conditions: list[Data]) -> Data:
@@ -57,7 +52,6 @@ class Reader:
         self.profile = profile or profile_of(())
         self.axes = NO_AXES  # of a `shard_map`, along which each device has a problem of its own
         self.has_working_sets = False  # whether this call can solve a regression on them
-        self.expects_repeats = False  # whether this is a plain call with a warm start
         self._transformed = transformed
         self._widths: set[int] = set()
         self._conditions: list[Data] = []
@@ -82,22 +76,6 @@ class Reader:
     @functools.cached_property
     def _is_staged(self) -> bool:
         return is_staged()
-
-    def once(self, read: Callable[..., T], *data: Tree) -> T:
-        """`read(self, *data)`, which a loop of solves repeats only when the data changes."""
-
-        def alone(_: Any, *copies: Tree) -> tuple[T, set[int]]:
-            own = Reader(self.profile, transformed=False)
-            return read(own, *copies), own._widths
-
-        known = READ(alone, (Partial(read), self.profile), *data) if self.expects_repeats else None
-        if not known:
-            return self.each_time(read, *data)
-        self._widths |= known[1]
-        return known[0]
-
-    def each_time(self, read: Callable[..., T], *data: Tree) -> T:
-        return read(self, *data)
 
     def require(self, holds: Data, message: str) -> None:
         """Demand a condition of every entry. `{index}` in the message names the first offender."""

@@ -13,11 +13,10 @@ from ..base.loops import pack, unpack
 from ..base.pytrees import Array, Tree
 from ..newton.linear import NewtonSolver
 from ..newton.standard import Standard
-from .control import TracedControl
+from .loop import solve_whole
 from .plan import Call, Plan, make_plan
 from .read import LARGEST_MAX_ITER, Inputs
 from .run import Run, first_run
-from .schedule import solve_run
 from .warm_start import WarmStart
 
 # The first round ends at this iteration, and each later one doubles the count.
@@ -25,7 +24,7 @@ FIRST_ROUND = 40
 
 
 def solve_in_rounds(arguments: Members, count: int, verbose: bool) -> Run:
-    """`arguments` are the inputs and a warm start."""
+    """The runs of `count` members, whose `arguments` are the inputs and a warm start."""
     if not count:
         return arguments.map(first_run)
     inputs = arguments.tree[0]
@@ -34,7 +33,7 @@ def solve_in_rounds(arguments: Members, count: int, verbose: bool) -> Run:
     pairs = zip(jax.tree.leaves(inputs.model), given.batched, strict=False)
     own_matrices = any(batched and leaf.ndim > 2 for leaf, batched in pairs)
     if not own_matrices:  # What the plan has from shared data alone is then made once.
-        given += arguments.map_sharing(lambda inputs, _: make_plan(inputs, Call.BATCH))
+        given += arguments.map_sharing(lambda inputs, _: make_plan(inputs, Call.BATCH, verbose))
 
     def running(runs: Tree) -> Array:
         return unpack(runs).progress.running
@@ -43,8 +42,8 @@ def solve_in_rounds(arguments: Members, count: int, verbose: bool) -> Run:
         runs, until = carried
 
         def member(run: Tree, inputs: Inputs, plan: Plan | None = None) -> Tree:
-            control = TracedControl(inputs, plan or make_plan(inputs, Call.OWN_MATRICES), verbose)
-            return pack(solve_run(control, unpack(run), until))
+            plan = plan or make_plan(inputs, Call.OWN_MATRICES, verbose)
+            return pack(solve_whole(inputs, plan, unpack(run), until, is_warm=False))
 
         def update(indices: Array, runs: Tree) -> Tree:
             return (Members.whole(runs) + given).at(indices).map(member)
@@ -65,4 +64,4 @@ def _profile_for_chunks(inputs: Inputs, _: WarmStart | None) -> Profile:
     if not inputs.options.polish:
         return inputs.profile
     problem = Standard.of(inputs.model.form())
-    return NewtonSolver.of(problem, inputs.profile).limiting(inputs.profile, problem)
+    return NewtonSolver.of(problem, inputs.profile).limiting(problem)

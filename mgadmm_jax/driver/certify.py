@@ -1,72 +1,48 @@
 """The search for a certificate. Without a solution, the iterates drift along one."""
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 import optax
 
 from ..admm.storage import restored
-from ..base.pytrees import Data, select
-from ..problem.model import Coordinates
-from ..problem.state import State
+from ..base.pytrees import select
+from ..newton.standard import Standard
 from ..results.certificates import find_ray
 from ..results.criteria import decide
 from ..results.status import Status
-from .attempt import NewtonState
 from .plan import Plan
-from .progress import Progress
 from .read import Inputs
+from .run import ADMM, Run
+
+_find_ray = jax.jit(find_ray)  # so that the programs of a plain call share one trace
 
 
-def from_admm(
-    inputs: Inputs,
-    plan: Plan,
-    state: State,
-    progress: Progress,
-    ray: Coordinates,
-    anchor: Coordinates,
-    wanted: Data,
-) -> tuple[Progress, Coordinates, Coordinates]:
-    """Tests the drift of (17) since the anchor, and gives the next anchor too."""
-    here, zero = inputs.model.form().ray_like(state.coordinates), np.zeros((), state.z.dtype)
-    drift = optax.tree.sub(here, anchor)
-    status, ray = _tested(inputs, plan, state, progress.status, ray, drift, (zero, zero), wanted)
-    return _with_status(progress, status), ray, here
-
-
-def from_newton(
-    inputs: Inputs, plan: Plan, newton: NewtonState, ray: Coordinates
-) -> tuple[Progress, Coordinates]:
-    """Tests the last step."""
-    attempt, progress = newton.attempt, newton.progress
-    drift = newton.drift, attempt.extent, attempt.diverging
-    status, ray = _tested(inputs, plan, newton.state, progress.status, ray, *drift)
-    return _with_status(progress, status), ray
-
-
-def _with_status(progress: Progress, status: Data) -> Progress:
-    """A certificate replaces the mere suspicion that no minimiser exists."""
-    unchanged = status == progress.status
-    return progress.replace(status=status, no_minimiser=progress.no_minimiser & unchanged)
-
-
-@jax.jit
-def _tested(
-    inputs: Inputs,
-    plan: Plan,
-    state: State,
-    status: Data,
-    ray: Coordinates,
-    drift: Coordinates,
-    extent: tuple[Data, Data],
-    wanted: Data,
-) -> tuple[Data, Coordinates]:
-    form = plan.setup.form(inputs.model)
-    proof = find_ray(form, plan.setup.scaling, restored(form, state), drift, extent)
+def find_certificate(inputs: Inputs, plan: Plan, run: Run) -> Run:
+    """Test the drift of each `suspect`: a finisher's last step, or (17) since the last search."""
+    if not plan.detect:
+        return run
+    form, progress, phase = plan.setup.form(inputs.model), run.progress, run.agenda.phase
+    here, zero = form.ray_like(run.state.coordinates), jnp.zeros_like(progress.sigma)
+    trial = optax.tree.sub(here, run.ray), (zero, zero)
+    for number, memory in enumerate(run.finishers, 1):
+        if memory is not None and memory.drift is not None:
+            drift = form.ray_like(Standard.of(form).ray(*memory.drift))
+            extent = memory.attempt.primal_extent, memory.attempt.dual_extent
+            trial = select(phase == number, (drift, extent), trial)
+    proof = _find_ray(form, plan.setup.scaling, restored(form, run.state), *trial)
     claims = proof.infeasible, proof.unbounded
     infeasible, unbounded = claims[::-1] if inputs.model.solved_through_dual else claims
     outcomes = {
-        Status.PRIMAL_INFEASIBLE: wanted & infeasible,
-        Status.DUAL_INFEASIBLE: wanted & unbounded,
+        Status.PRIMAL_INFEASIBLE: progress.suspect & infeasible,
+        Status.DUAL_INFEASIBLE: progress.suspect & unbounded,
     }
-    found = decide(outcomes, status)
-    return found, select(found != status, proof.ray, ray)
+    status = decide(outcomes, progress.status)
+    proved = status != progress.status
+    anchor = select(progress.suspect & (phase == ADMM), here, run.ray)
+    # A certificate ends an attempt, and replaces the mere suspicion that no minimiser exists.
+    progress = progress.replace(
+        status=status,
+        in_attempt=progress.in_attempt & ~proved,
+        no_minimiser=progress.no_minimiser & ~proved,
+    )
+    return run.replace(progress=progress, ray=select(proved, proof.ray, anchor))

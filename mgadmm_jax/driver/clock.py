@@ -19,6 +19,8 @@ T = TypeVar("T")
 
 SLICE_SECONDS = 0.5
 SLICE_GROWTH = 8
+LONGEST_SLICE = 2**29
+UNTIMED_SHARE = 0.25  # of the steps so far
 GRACE_SECONDS = 0.6
 
 
@@ -76,20 +78,23 @@ class Clock:
 
 
 class Slicer:
-    """Sizes the slices of one kind of work by the speed of the slice before."""
+    """Sizes the slices of one phase by the speed of the slice before."""
 
     def __init__(self, clock: Clock, first: float) -> None:
-        self._clock, self.length = clock, max(1, int(first))
-        self.affordable = np.inf  # the steps that fit into the time that is left
+        self._clock, self._taken, self.length = clock, 0, max(1, int(first))
+        self.affordable = LONGEST_SLICE  # the steps that fit into the time that is left
 
     def begin(self) -> None:
         self._began = self._clock.now()
 
-    def end(self, steps: int, timed: bool) -> None:
-        """After a slice that took all its `steps`. Unless it is `timed`, the next takes double."""
-        fitting = 2.0 * self.length
+    def end(self, steps: float, timed: bool) -> None:
+        """After a slice of so many `steps`. Unless it is `timed`, the next follows their count."""
+        self._taken += int(steps)
+        if steps < self.length:  # It was cut short, and says little.
+            return
+        fitting = max(self.length, self._taken * UNTIMED_SHARE)
         if timed:
             rate = steps / max(self._clock.now() - self._began, 1e-6)
-            self.affordable = rate * max(self._clock.left(), 0)
+            self.affordable = int(min(rate * max(self._clock.left(), 0), LONGEST_SLICE))
             fitting = min(rate * SLICE_SECONDS, self.affordable)
-        self.length = max(1, int(min(fitting, SLICE_GROWTH * self.length, 2**29)))
+        self.length = max(1, int(min(fitting, SLICE_GROWTH * self.length, LONGEST_SLICE)))

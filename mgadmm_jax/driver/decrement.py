@@ -8,90 +8,92 @@ no minimiser exists.
 import dataclasses
 
 import jax.numpy as jnp
-import numpy as np
 
-from ..base.loops import Scalars
-from ..base.pytrees import Array, Data, epsilon, pytree, ratio, select
-from ..newton.finisher import Descent
+from ..base.loops import Flag, Real, Scalars
+from ..base.pytrees import Array, epsilon, pytree, ratio
+from ..newton.finisher import Descent, Report
+from ..results.criteria import is_solved
+from .plan import Plan
+from .read import Inputs
 
-# The objective may be this many tolerances above its least value.
-ALLOWANCE = 10
-# Steps to take while the active set changes, and while the slope is slow to vanish.
-STEPS_AT_KINKS = 3
-MOST_STEPS = 6
-# Without a minimiser, a step keeps this share of its size while its decrement falls to the second.
-STAYS_LONG = 0.8
-SHRINKS = 0.05
-# Along a direction that f ignores, rounding makes decrements of this many precisions of f.
-NOISE = 0.1
-# Distances, over the size of the point: the least that is long, and the largest that is near.
-FAR = 2e-4
-NEAR = 1e-3
-RUNS_OFF = 100  # the size of the point, over that of a Newton step from the cold start
+
+@dataclasses.dataclass(frozen=True)
+class DecrementSettings:
+    """The constants of the decrement test."""
+
+    allowance: int = 10  # The objective may be this many tolerances above its least value.
+    # Steps to take while the active set changes, and while the slope is slow to vanish.
+    steps_at_kinks: int = 3
+    most_steps: int = 6
+    # Without a minimiser, a step keeps this share of its size while its decrement falls to that.
+    stays_long: float = 0.8
+    shrinks: float = 0.05
+    # Along a direction that f ignores, rounding makes decrements of this many precisions of f.
+    noise: float = 0.1
+    # Distances, over the size of the point: the least that is long, and the largest that is near.
+    far: float = 2e-4
+    near: float = 1e-3
+    runs_off: int = 100  # the size of the point, over that of a Newton step from the cold start
+
+
+SETTINGS = DecrementSettings()
 
 
 @pytree
 class DecrementTest(Scalars):
-    active: Data  # whether this attempt is one
-    refuted: Data  # whether the point that it began at is no solution
-    gain: Data  # in the objective, so far
-    distance: Data  # that u has moved
-    # The first of the long steps along which f levels off: its size and its decrement, or zeros.
-    suspect: tuple[Data, Data]
-    no_minimiser: Data
-    endless: Data  # whether the objective still falls where its slope is lost in rounding
+    """What the steps of an attempt have shown about the point that it began at."""
 
-    @classmethod
-    def begin(cls, active: Data, dtype: np.dtype) -> "DecrementTest":
-        zero = np.zeros((), dtype)
-        return cls(active, np.False_, zero, zero, (zero, zero), np.False_, np.False_)
-
-    @property
-    def pending(self) -> Data:
-        return self.active & ~self.refuted
+    refuted: Flag  # whether that point is no solution
+    gain: Real  # in the objective, so far
+    distance: Real  # that u has moved
+    # The size and the decrement of the first long step along which f levels off, or zeros.
+    long_size: Real
+    long_decrement: Real
+    no_minimiser: Flag
+    endless: Flag  # whether the objective still falls where its slope is lost in rounding
 
     def after(
-        self, step: Descent, extent: Array, negligible: Array, passes: Array, falls: Array
-    ) -> "DecrementTest":
-        """`passes` says whether the residuals still do, and `falls` is `still_falls`."""
-        gain, distance = self.gain + step.gain, step.length * step.size
-        size, decrement = self.suspect
-        long = self.active & step.levels_off & (distance > FAR * extent)
-        stays = (size > 0) & (step.size >= STAYS_LONG * size)
-        telling = step.decrement > NOISE * epsilon(gain) * abs(step.objective)
-        recedes = stays & (step.decrement <= SHRINKS * decrement)
-        return dataclasses.replace(
-            self,
-            refuted=self.refuted | (self.active & (gain > negligible)),
-            gain=gain,
+        self, inputs: Inputs, plan: Plan, active: Array, report: Report, error: Array
+    ) -> tuple["DecrementTest", Array]:
+        """The record after a step to a point with this error, and the error with the step's gain.
+
+        Only an `active` test can refute. The gain counts as an error once it has.
+        """
+        step, extent, tol, setup = report.descent, report.primal_extent, inputs.tol, plan.setup
+        first_step = setup.unit / setup.scaling.balance
+        # By convexity, this bounds all that the objective has fallen since the cold start. The
+        # objective may be zero, so the rounding of terms of that size is negligible too.
+        fallen = setup.unit * (setup.first_size + extent + epsilon(tol) ** 0.5 * first_step)
+        allowed = SETTINGS.allowance * tol * abs(step.objective)
+        negligible = allowed + SETTINGS.allowance * epsilon(tol) * fallen
+        distance, small_gain = step.length * step.size, step.gain <= negligible
+        test = self.replace(
+            refuted=self.refuted | (active & (self.gain + step.gain > negligible)),
+            gain=self.gain + step.gain,
             distance=self.distance + distance,
-            suspect=select(long & telling & ~stays, (step.size, step.decrement), self.suspect),
-            no_minimiser=long & recedes & ((passes & (step.gain <= negligible)) | ~self.refuted),
-            endless=self.active & falls & (step.gain <= negligible),
         )
+        if plan.levels_off:
+            long = active & step.levels_off & (distance > SETTINGS.far * extent)
+            stays = (self.long_size > 0) & (step.size >= SETTINGS.stays_long * self.long_size)
+            telling = step.decrement > SETTINGS.noise * epsilon(tol) * abs(step.objective)
+            recedes = long & stays & (step.decrement <= SETTINGS.shrinks * self.long_decrement)
+            # A point far out has grown again, by more than Newton's step and with a real gain.
+            grows = (step.length > 1) & (distance > extent / 4) & (step.gain > allowed)
+            first = long & telling & ~stays
+            test = test.replace(
+                long_size=jnp.where(first, step.size, self.long_size),
+                long_decrement=jnp.where(first, step.decrement, self.long_decrement),
+                no_minimiser=recedes & ((is_solved(error, tol) & small_gain) | ~self.refuted),
+                endless=active & grows & (extent > SETTINGS.runs_off * first_step) & small_gain,
+            )
+        as_error = tol * ratio(step.gain, negligible, step.gain > 0)
+        return test, jnp.maximum(error, jnp.where(test.refuted & ~test.no_minimiser, as_error, 0))
 
     def stayed_near(self, extent: Array) -> Array:
-        """A long step without a gain is along a direction that f ignores."""
-        return (self.suspect[0] == 0) & (self.distance <= NEAR * extent)
+        """Whether u has hardly moved. A long step without a gain is one that f ignores."""
+        return (self.long_size == 0) & (self.distance <= SETTINGS.near * extent)
 
-    def confirms(self, step: Descent, steps: Array) -> Array:
-        """Whether the point that the attempt began at stands."""
-        calm = (self.suspect[0] == 0) & (step.settled | (steps >= STEPS_AT_KINKS))
-        return self.pending & (calm | (steps >= MOST_STEPS))
-
-    def error(self, step: Descent, negligible: Array, tol: Array) -> Array:
-        """Once residuals have misled, a step's gain counts as an error of its point."""
-        counts = self.refuted & ~self.no_minimiser
-        return jnp.where(counts, tol * ratio(step.gain, negligible, step.gain > 0), 0)
-
-
-def still_falls(step: Descent, extent: Array, first_step: Array, tol: Array) -> Array:
-    """Whether a point far out has grown again, by more than Newton's step and with a real gain."""
-    grows = (step.length > 1) & (step.length * step.size > extent / 4)
-    runs_off = grows & (extent > RUNS_OFF * first_step)
-    return runs_off & (step.gain > negligible_gain(step.objective, tol, 0))
-
-
-def negligible_gain(objective: Array, tol: Array, size: Data) -> Array:
-    """The objective may be zero, so the rounding of terms of this `size` counts too."""
-    return ALLOWANCE * (tol * abs(objective) + epsilon(tol) * size)
+    def is_conclusive(self, step: Descent, steps: Array) -> Array:
+        """Whether so many steps without a refutation confirm the point."""
+        calm = (self.long_size == 0) & (step.settled | (steps >= SETTINGS.steps_at_kinks))
+        return calm | (steps >= SETTINGS.most_steps)

@@ -1,139 +1,137 @@
 """The second phase: an attempt of Newton's method, or of a special route in its place."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ..admm.storage import restored, stored
-from ..base import loops
-from ..base.batching import any_member, when
-from ..base.pytrees import Array, Data, pytree, select
+from ..base.batching import when
+from ..base.pytrees import Array, select
 from ..newton.costs import balanced_start
-from ..newton.finisher import Finisher, Setting
+from ..newton.finisher import Context
 from ..newton.flatness import decorrelated
-from ..newton.standard import Standard, Units
+from ..newton.standard import Standard
+from ..problem.form import Form
 from ..problem.state import State
-from .attempt import Attempt, NewtonState, Step, after
-from .check import measure
+from .attempt import Attempt, judge_step
+from .check import Measurement, measure_state
+from .decrement import DecrementTest
 from .plan import Plan
 from .progress import Progress
 from .read import Inputs
-
-AFTER_A_WARM_UP = 1e-2  # the error that is assumed
-
-
-@pytree
-class Fixed:
-    """What all steps of an attempt share."""
-
-    units: Units
-    unit: Array  # the size of the cost's gradient, in these
-    hessian: Array | None
-    attempts: Data  # the earlier ones
-    testing: Data  # whether this is the decrement test; None if it cannot be
+from .run import Candidate, NewtonMemory, Run
 
 
-def _setting(
-    inputs: Inputs,
-    plan: Plan,
-    progress: Progress,
-    fixed: Fixed,
-    problem: Standard | None = None,
-) -> Setting:
-    problem = problem or Standard.of(plan.setup.form(inputs.model))
-    form = problem.original
-    return Setting(
+def begin_attempt(inputs: Inputs, plan: Plan, number: int, run: Run) -> Run:
+    """The run with a fresh memory for this finisher. Members that are not `in_attempt` stand by."""
+    progress = run.progress.replace(attempts=run.progress.attempts + run.progress.in_attempt)
+    memory = _first_memory(inputs, plan, number, run.state, progress)
+    memories = list(run.finishers or [None] * len(plan.finishers))
+    memories[number] = memory
+    return run.replace(progress=progress, finishers=tuple(memories))
+
+
+@functools.partial(jax.jit, static_argnums=2)  # so that its types and its body take one trace
+def _first_memory(
+    inputs: Inputs, plan: Plan, number: int, state: State, progress: Progress
+) -> NewtonMemory:
+    form, solver, finisher = plan.setup.form(inputs.model), plan.solver, plan.finishers[number]
+    assert solver is not None
+    problem, state = Standard.of(form), restored(form, state)
+    point, curved = problem.point(state), not problem.form.x.smooth.traits.flat
+    units = problem.units(plan.setup.scaling, point[0])
+    if plan.collinear is not None and solver.dense and curved:
+        wanted = plan.collinear & progress.in_attempt
+        units = when(wanted, functools.partial(decorrelated, problem, units, point[0]), units)
+    units, unit, start = balanced_start(problem, units, plan.setup, state)
+    test = None
+    if plan.needs_test is not None and number == len(plan.finishers) - 1:
+        test = DecrementTest.zeros(unit.dtype)
+        start = select(progress.in_decrement_test, point, start)  # It judges this very point.
+    drift = jax.tree.map(jnp.zeros_like, point[::2]) if plan.detect and finisher.drifts else None
+    attempt, hessian = Attempt.begin(progress.errors.worst), solver.constant_hessian(problem)
+    memory = NewtonMemory(units, unit, hessian, None, drift, attempt, test)
+    iterate = finisher.start(_context(inputs, plan, problem, progress, memory), start)
+    return dataclasses.replace(memory, iterate=iterate)
+
+
+def _context(
+    inputs: Inputs, plan: Plan, problem: Standard, progress: Progress, memory: NewtonMemory
+) -> Context:
+    def error_at(state: State) -> Array:
+        return measure_state(inputs, plan, problem.original, state, progress.sigma).errors.worst
+
+    return Context(
         problem=problem,
-        units=fixed.units,
-        hessian=fixed.hessian,
+        units=memory.units,
+        hessian=memory.hessian,
         error=progress.errors.scaled,
         sigma=progress.sigma,
-        unit=fixed.unit,
+        unit=memory.unit,
         tol=inputs.tol,
-        error_at=lambda at: measure(inputs, plan, form, at, progress.sigma).errors.worst,
+        error_at=error_at,
         iterations_left=inputs.max_iter - progress.iterations - 1,
-        attempts=fixed.attempts,
-        wanted=np.True_,
-        testing=fixed.testing,
+        attempts=progress.attempts - 1,
+        active=progress.in_attempt if plan.batched else jnp.asarray(True),
+        suspect=progress.suspect,
+        decrement_test=None if memory.test is None else progress.in_decrement_test,
         collinear=plan.collinear,
     )
 
 
-def begin(
-    inputs: Inputs,
-    plan: Plan,
-    finisher: Finisher,
-    state: State,
-    progress: Progress,
-    wanted: Data,
-    testing: Data,
-) -> tuple[NewtonState, Fixed]:
-    """From the point of (17). In a batch, the members that have not `wanted` it stand by."""
-    form, solver = plan.setup.form(inputs.model), plan.solver
-    assert solver is not None
-    problem = Standard.of(form)
-    u = problem.point(restored(form, state))[0]
-    units, curved = problem.units(plan.setup.scaling, u), not problem.form.x.smooth.traits.flat
-    if plan.collinear is not None and solver.kind == "dense" and curved:
-        units = when(plan.collinear & wanted, lambda: decorrelated(problem, units, u), units)
-    units, unit, point = balanced_start(problem, units, plan.setup, restored(form, state))
-    if testing is not None:  # The decrement test must begin at the very point that it judges.
-        point = select(testing, problem.point(restored(form, state)), point)
-    fixed = Fixed(units, unit, solver.constant_hessian(problem), progress.attempts, testing)
-    iterate = finisher.start(_setting(inputs, plan, progress, fixed, problem), point)
-    error = progress.errors.worst
-    if plan.batch_warm_up:  # Its point is unchecked, but far better than a step that goes astray.
-        error = jnp.where(error < np.inf, error, AFTER_A_WARM_UP)
-    attempt = Attempt.begin(error, wanted, testing)
-    drift = jax.tree.map(jnp.zeros_like, form.ray_like(state.coordinates)) if plan.detect else None
-    progress = progress.replace(attempts=progress.attempts + wanted)
-    return NewtonState(state, progress, attempt, drift, iterate), fixed
+@dataclasses.dataclass(frozen=True)
+class NewtonPhase:
+    """The step and the update of the loop during an attempt of the finisher of this `number`."""
 
+    inputs: Inputs
+    plan: Plan
+    form: Form
+    number: int
 
-def resume(
-    inputs: Inputs, plan: Plan, newton: NewtonState, finisher: Finisher, fixed: Fixed
-) -> NewtonState:
-    """After a pause. A certificate ends the attempt."""
-    attempt, setting = newton.attempt, _setting(inputs, plan, newton.progress, fixed)
-    iterate = finisher.resume(setting, newton.iterate, attempt.diverging)
-    proved = attempt.diverging & ~newton.progress.running
-    attempt = dataclasses.replace(attempt, open=attempt.open & ~proved, diverging=np.False_)
-    return dataclasses.replace(newton, attempt=attempt, iterate=iterate)
+    def step(self, run: Run) -> tuple[Candidate, Run]:
+        """One step of the finisher."""
+        memory, problem, progress = self._memory(run), Standard.of(self.form), run.progress
+        context = _context(self.inputs, self.plan, problem, progress, memory)
+        proposal = self.plan.finishers[self.number].step(context, memory.iterate)
+        scales = run.state.x.majorizer_scale, run.state.y.majorizer_scale
+        state = stored(self.form, proposal.state.with_majorizer_scales(*scales))
+        curvature = problem.blocks(memory.units.curvature)[: len(self.form.x.shapes)]
+        iterate = proposal.iterate
+        if self.plan.batched:
+            iterate = select(progress.in_attempt, iterate, memory.iterate)
+        run = self._with_memory(run, iterate=iterate, drift=memory.drift and proposal.drift)
+        return Candidate(state, progress.sigma, curvature, proposal.report), run
 
-
-def iterate(
-    inputs: Inputs,
-    plan: Plan,
-    newton: NewtonState,
-    finisher: Finisher,
-    fixed: Fixed,
-    most_steps: Data,
-) -> NewtonState:
-    """Until the attempt ends or seems to diverge. Each point is measured as those of (17) are."""
-    setting = _setting(inputs, plan, newton.progress, fixed)
-    problem, form = setting.problem, setting.problem.original
-    scales = newton.state.x.majorizer_scale, newton.state.y.majorizer_scale
-    curvature = problem.blocks(fixed.units.curvature)[: len(form.x.shapes)]
-    last_step = None if most_steps is None else newton.attempt.steps + most_steps
-
-    def going(newton: NewtonState) -> Array:
-        attempt = newton.attempt
-        if plan.batched:
-            return any_member(attempt.open) & ~any_member(attempt.diverging)
-        return attempt.open & ~attempt.diverging & (last_step is None or attempt.steps < last_step)
-
-    def step(newton: NewtonState) -> NewtonState:
-        wanted = newton.attempt.open if plan.batched else np.True_
-        left = inputs.max_iter - newton.progress.iterations - 1
-        now = dataclasses.replace(setting, wanted=wanted, iterations_left=left)
-        proposal = finisher.step(now, newton.iterate)
-        point = proposal.state.with_majorizer_scales(*scales)
-        errors = measure(inputs, plan, form, point, setting.sigma, curvature).errors
-        following = after(
-            inputs, plan, newton, Step(finisher, now, proposal, stored(form, point), errors)
+    def update(self, run: Run, candidate: Candidate, measured: Measurement) -> Run:
+        """Keep the better point, and end the attempt if it has succeeded or stalled."""
+        plan, memory, before = self.plan, self._memory(run), run.progress
+        judged = judge_step(
+            self.inputs,
+            plan,
+            plan.finishers[self.number],
+            (before, memory.attempt, memory.test),
+            candidate.report,
+            measured.errors,
         )
-        return select(wanted, following, newton) if plan.batched else following
+        better, (progress, attempt, test) = judged
+        count = progress.iterations
+        if plan.batched:
+            better, count = better & before.in_attempt, run.agenda.count
+            progress = select(before.in_attempt, progress, before)
+        return self._with_memory(run, attempt=attempt, test=test).replace(
+            state=select(better, candidate.state, run.state),
+            progress=progress,
+            agenda=run.agenda.replace(count=count, inner_loops=0),  # (17) checks its first step.
+        )
 
-    return loops.while_loop(going, step, newton)
+    def _memory(self, run: Run) -> NewtonMemory:
+        memory = run.finishers[self.number]
+        assert memory is not None
+        return memory
+
+    def _with_memory(self, run: Run, **fields: object) -> Run:
+        memories = list(run.finishers)
+        memories[self.number] = dataclasses.replace(self._memory(run), **fields)  # type: ignore[arg-type]
+        return run.replace(finishers=tuple(memories))

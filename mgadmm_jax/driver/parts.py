@@ -5,7 +5,7 @@ import dataclasses
 import jax
 import numpy as np
 
-from ..interpreter.break_even import series_of
+from ..interpreter.break_even import expecting
 from ..problem.model import Parts
 from ..results.result import Result
 from .clock import Clock
@@ -41,7 +41,7 @@ def solve_parts(
         spent = np.int32(0) if earlier is None else earlier.iterations
         return dataclasses.replace(result, iterations=result.iterations + spent)
 
-    with series_of(parts.count):
+    with expecting(parts.count):
         results = [solved(index, inputs.tol, None) for index in range(parts.count)]
     whole = _joined(parts, results)
     tol = inputs.tol

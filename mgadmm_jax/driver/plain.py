@@ -1,102 +1,187 @@
-"""A plain call: Python follows the schedule, and each phase is a program of its own.
+"""A plain call: Python runs the loop in slices, each with the one phase that is due.
 
-So a phase is traced when it is first due, and the clock and Ctrl-C get through. Each program is
-interpreted or compiled, as `interpreter/programs.py` decides.
+So a phase is traced when it is first needed, and the clock and Ctrl-C get through. Each program is
+interpreted or compiled, as `interpreter/programs.py` decides. The run stays on its device, and only
+a summary of each slice comes back.
 """
 
 import contextlib
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..base.pytrees import Data, Tree
+from ..base.loops import on_packed
+from ..base.pytrees import Array, Tree
 from ..interpreter.programs import Runner
 from ..results.result import Result
 from ..results.status import Status
-from .admm_phase import AdmmState
+from . import admm_phase, warm_up
 from .clock import Clock, OutOfTimeError, Slicer
-from .conclude import in_users_terms, result_of
-from .control import Control
+from .conclude import plain_result
 from .display import Display
+from .loop import advance, is_unfinished, steps_taken, tasks
 from .plan import Plan, make_plan
 from .precision import float32_first
-from .prepared import with_prepared_plan
-from .progress import Progress, share_ahead
 from .read import Inputs
 from .regressions import start_within_budget
-from .restriction import FIRST_ITERATIONS, excesses, on_working_sets, worth_restricting
-from .run import Run, first_run
-from .schedule import solve_run
+from .run import ADMM, FIND_CERTIFICATE, NO_TASK, Run, first_run
+from .schedule import share_ahead
 from .warm_start import FIRST_USELESS, WarmStart
 
-T = TypeVar("T")
-
-# The work of a phase's first slice, in the units of a device's profile.
+# A phase's first slice has this much work, in the units of a device's profile, and so many steps.
 FIRST_SLICE = 5e7
+LONGEST_FIRST_SLICE = 200
+
+
+class _Summary(NamedTuple):
+    """All that Python sees of a slice. It comes as one vector."""
+
+    unfinished: Any = True
+    phase: Any = ADMM
+    task: Any = NO_TASK
+    steps: Any = 0  # that the slice took
+    ahead: Any = 0  # the iterations that are forecast, over those that are done
+    iterations: Any = 0
+    primal: Any = 0
+    dual: Any = 0
+    sigma: Any = 0
+
+
+@jax.tree_util.register_static
+class _Number(int):
+    """The number of a phase or a task, each of which has a program of its own."""
 
 
 def solve_plainly(
     inputs: Inputs, warm: WarmStart | None, clock: Clock, verbose: bool, compile: bool | None
 ) -> Result:
-    """For concrete data. The result has arrays of NumPy and of JAX."""
-    runner = functools.cache(functools.partial(Runner, compile=compile))
-
-    def planned(inputs: Inputs, warm: WarmStart | None) -> Plan:
-        known = inputs if warm is None else with_prepared_plan(inputs)
-        return (Runner(known, compile=False) if known.prepared else runner(inputs))(make_plan)
-
-    def solve(inputs: Inputs, warm: WarmStart | None) -> Run:
-        run = _fetched(runner(inputs)(first_run, warm))
-        with contextlib.suppress(OutOfTimeError), contextlib.closing(Display()) as display:
+    """Solve a problem with concrete data. The result has arrays of NumPy or of JAX."""
+    warm = float32_first(
+        lambda rough: solve_plainly(rough, None, clock, verbose, compile),
+        inputs,
+        _start_on_working_sets(inputs, warm, clock),
+    )
+    runner = Runner(dataclasses.replace(inputs, prepared=None), compile=compile)
+    planner = Runner(inputs, compile=False) if inputs.prepared else runner
+    run = runner(_first_run, warm)
+    with contextlib.suppress(OutOfTimeError), contextlib.closing(Display()) as display:
+        clock.require_time()
+        plan = clock.within_limit(lambda: planner(make_plan))
+        _require_admissible(plan)
+        slices = _Slices(plan.for_concrete_data(), runner, clock, display if verbose else None)
+        for run in slices.from_start(run, is_warm=warm is not None):  # noqa: B020, B007
             clock.require_time()
-            plan = clock.within_limit(functools.partial(planned, inputs, warm))
-            _require_admissible(plan)
-            plan = plan.without_idle_doubts()
-            clock.require_time()
-            control = PythonControl(
-                inputs, plan, runner(inputs), clock, display if verbose else None
-            )
-            if not worth_restricting(inputs):
-                return solve_run(control, run, is_warm=warm is not None)
-            run = solve_run(control, run, np.int32(FIRST_ITERATIONS), warm is not None)
-            if run.progress.running and share_ahead(inputs, run.progress) > 1:
-                run = restricted(inputs, run)
-            return solve_run(control, run) if run.progress.running else run
-        return run
+    return runner(_result, run.at_rest())
 
-    def restricted(inputs: Inputs, run: Run) -> Run:
-        """One iteration is left for the whole problem's check."""
-        before, call = run.progress, runner(inputs)
-        solution = jax.device_get(call(in_users_terms, run.state, run.ray)[0])
-        warm, results = on_working_sets(
-            dataclasses.replace(inputs, max_iter=inputs.max_iter - before.iterations - 1),
-            WarmStart(solution, before.sigma, np.int32(Status.SOLVED)),
-            functools.partial(call, excesses),
-            lambda part, start: solve_plainly(part, start, clock, verbose, compile),
+
+class _Slices:
+    """The programs of one plain call. Its runs have been through `loops.pack`."""
+
+    def __init__(self, plan: Plan, runner: Runner, clock: Clock, display: Display | None) -> None:
+        self._plan, self._runner = plan, runner.extended(plan)
+        self._clock, self._display = clock, display
+
+    def from_start(self, run: Run, is_warm: bool) -> Iterator[Run]:
+        """The run after each program, until it has a status."""
+        yield run
+        if self._plan.log_det_warm_up:
+            if is_warm:  # One step may be enough.
+                run, summary = self._slice(
+                    self._call(_begin, run), _Summary(), Slicer(self._clock, 1)
+                )
+                yield (run := run.at_rest())
+                if not summary.unfinished:
+                    return
+            yield (run := self._warmed_up(run))
+        yield (run := self._call(_begin, run))
+        costs = [1, *(finisher.step_cost for finisher in self._plan.finishers)]
+        lengths = (min(FIRST_SLICE / (self._plan.cost * own), LONGEST_FIRST_SLICE) for own in costs)
+        slicers, summary = [Slicer(self._clock, length) for length in lengths], _Summary()
+        while summary.unfinished:
+            run, summary = self._slice(run, summary, slicers[int(summary.phase)])
+            if summary.phase == ADMM or summary.task > FIND_CERTIFICATE:
+                run = run.replace(finishers=())  # Each program then sees one structure.
+            yield run
+            if summary.task != NO_TASK:
+                yield (
+                    run := self._call(_task, self._spare(run), _Number(summary.task), donate=True)
+                )
+
+    def _slice(self, run: Run, last: _Summary, slicer: Slicer) -> tuple[Run, _Summary]:
+        """How the work is sliced has no effect on the result."""
+        slicer.begin()
+        limits = np.array([slicer.length, slicer.affordable], np.int32)
+        arguments = self._spare(run), _Number(last.phase), limits
+        run, numbers = self._call(_slice, *arguments, donate=True, ahead=float(last.ahead))
+        summary = _Summary(*np.asarray(numbers).tolist())
+        # Without a limit, no clock may decide when a program is compiled.
+        slicer.end(summary.steps, timed=self._clock.is_limited or self._runner.ran_compiled)
+        if self._display:
+            self._display.show(True, *summary[-4:])
+        return run, summary
+
+    def _warmed_up(self, run: Run) -> Run:
+        rounds, wanted = self._call(_first_round, run)
+        with contextlib.suppress(OutOfTimeError):
+            while wanted and self._clock.left() > 0:
+                rounds, wanted = self._call(_next_round, self._spare(rounds), run, donate=True)
+        return self._call(_after_rounds, run, rounds)
+
+    def _call(self, program: Callable[..., Any], *arguments: Tree, **options: Any) -> Any:
+        def work() -> Any:
+            found = self._runner(program, *arguments, seconds=self._clock.left(), **options)
+            # A fetch alone would wait for ever for a program that has run out of memory.
+            return jax.block_until_ready(found) if self._runner.ran_compiled else found
+
+        return self._clock.within_limit(work)
+
+    def _spare(self, tree: Tree) -> Tree:
+        """A copy to use up. Work that outlasts the limit is abandoned, and its argument needed."""
+        if not self._clock.is_limited:
+            return tree
+        return jax.tree.map(
+            lambda a: jax.device_put(a, may_alias=False) if isinstance(a, jax.Array) else a, tree
         )
-        if not results:
-            return run
-        fresh = _fetched(call(first_run, warm))
-        iterations = before.iterations + sum(result.iterations for result in results)
-        progress = fresh.progress.replace(
-            iterations=iterations,
-            halved_at=iterations,
-            checks=before.checks,
-            finishing_steps=before.finishing_steps + sum(own.finishing_steps for own in results),
-        )
-        return fresh.replace(progress=progress, log=run.log)
-
-    run = float32_first(solve, inputs, _improved(inputs, warm, clock))
-    found = runner(inputs)(in_users_terms, run.state, run.ray)
-    return result_of(run.replace(log=jax.tree.map(np.asarray, run.log)), *found)
 
 
-def _improved(inputs: Inputs, warm: WarmStart | None, clock: Clock) -> WarmStart | None:
-    """A better start, if working sets can find one."""
+@on_packed
+def _slice(
+    inputs: Inputs, plan: Plan, run: Run, phase: _Number, limits: Array
+) -> tuple[Run, Array]:
+    """`limits` has the steps to take, and the most that there is time for before a check."""
+    most = jax.lax.div(limits[1], np.int32(max(plan.checks.inner_steps, 1)))
+    agenda = run.agenda.replace(inner_loops=jnp.minimum(run.agenda.inner_loops, most), task=NO_TASK)
+    before = steps_taken(plan, run)
+    run = advance(inputs, plan, run.replace(agenda=agenda), before + limits[0], int(phase))
+    progress, agenda = run.progress, run.agenda
+    allowed = inputs.max_iter / jnp.maximum(progress.iterations, 1) - 1
+    ahead = jnp.where(agenda.phase == ADMM, jnp.minimum(share_ahead(inputs, progress), allowed), 0)
+    steps = steps_taken(plan, run) - before
+    summary = is_unfinished(run), agenda.phase, agenda.task, steps, ahead, progress.iterations
+    return run, jnp.stack([own.astype(inputs.tol.dtype) for own in (*summary, *progress.logged)])
+
+
+@on_packed
+def _task(inputs: Inputs, plan: Plan, run: Run, task: _Number) -> Run:
+    return tasks(inputs, plan)[task](run)
+
+
+_first_run = on_packed(first_run)
+_begin = on_packed(admm_phase.begin)
+_first_round = on_packed(warm_up.first_round)
+_next_round = on_packed(warm_up.next_round)
+_after_rounds = on_packed(warm_up.after_rounds)
+_result = on_packed(plain_result)
+
+
+def _start_on_working_sets(
+    inputs: Inputs, warm: WarmStart | None, clock: Clock
+) -> WarmStart | None:
+    """A better start if working sets can find one, and else the given one."""
     if not inputs.allow_working_sets:
         return warm
     given = warm.solution if warm is not None and warm.status < int(FIRST_USELESS) else None
@@ -112,94 +197,6 @@ def _improved(inputs: Inputs, warm: WarmStart | None, clock: Clock) -> WarmStart
     if found is None:
         return warm
     return WarmStart(found, np.full_like(inputs.tol, np.nan), np.asarray(Status.SOLVED, np.int32))
-
-
-class PythonControl(Control):
-    """Once the time is up, no branch is taken and every loop ends."""
-
-    def __init__(
-        self, inputs: Inputs, plan: Plan, runner: Runner, clock: Clock, display: Display | None
-    ) -> None:
-        super().__init__(_fetched(inputs), plan)
-        self._runner, self._clock, self._display = runner.extended(plan), clock, display
-        self._slicers: dict[Any, Slicer] = {}
-
-    def call(self, phase: Callable[..., T], *arguments: Tree, **options: Any) -> T:
-        seconds = self._clock.left()
-        return self._clock.within_limit(
-            lambda: _fetched(self._runner(phase, *arguments, seconds=seconds, **options))
-        )
-
-    def when(self, wanted: Data, body: Callable[[T], T], value: T) -> T:
-        with contextlib.suppress(OutOfTimeError):
-            return body(value) if wanted and self._clock.left() > 0 else value
-        return value
-
-    def repeat(self, going: Callable[[T], Data], body: Callable[[T], T], value: T) -> T:
-        with contextlib.suppress(OutOfTimeError):
-            while going(value):
-                value = body(value)
-                if self._clock.left() <= 0:
-                    break
-        return value
-
-    def in_slices(
-        self,
-        phase: Callable[..., T],
-        going: Callable[[T], Data],
-        value: T,
-        *arguments: Tree,
-        step_cost: int = 1,
-    ) -> T:
-        """How the work is sliced has no effect on the result."""
-        first = Slicer(self._clock, FIRST_SLICE / (self.plan.cost * step_cost))
-        slicer = self._slicers.setdefault((phase, step_cost), first)
-
-        def one_slice(value: Any) -> Any:
-            slicer.begin()
-            # A slice that outlasts the limit is abandoned, and its argument is then still needed.
-            given = jax.tree.map(_copied, value) if self._clock.is_limited else value
-            if isinstance(given, AdmmState):
-                given = given.within(slicer.affordable, self.plan.stride)
-            before, steps, ahead = _steps_of(value), np.int32(slicer.length), self._ahead(value)
-            value = self.call(phase, given, *arguments, steps, donate=True, ahead=ahead)
-            if going(value):
-                # Without a limit, no clock may decide when a program is compiled.
-                timed = self._clock.is_limited or self._runner.ran_compiled
-                slicer.end(max(_steps_of(value) - before, 1), timed)
-                self.show(value.progress)
-            return value
-
-        return self.repeat(going, one_slice, value)
-
-    def _ahead(self, value: Any) -> float:
-        """Only (17) has a forecast."""
-        progress, limit = value.progress, self.inputs.max_iter
-        if not (isinstance(value, AdmmState) and progress.iterations):
-            return 0.0
-        return float(min(share_ahead(self.inputs, progress), limit / progress.iterations - 1))
-
-    def show(self, progress: Progress) -> None:
-        if self._display:
-            self._display.show(True, progress.iterations, *progress.logged)
-
-
-def _steps_of(value: Any) -> int:
-    return int(value.count if isinstance(value, AdmmState) else value.progress.finishing_steps)
-
-
-def _copied(leaf: Data) -> Data:
-    """A compiled call never takes over the memory of NumPy's arrays."""
-    return jax.device_put(leaf, may_alias=False) if isinstance(leaf, jax.Array) else leaf
-
-
-def _fetched(tree: T) -> T:
-    """With its scalars on the host, where the schedule reads them."""
-    # A fetch alone would wait for ever for a program that has run out of memory.
-    jax.block_until_ready([leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)])
-    return jax.tree.map(
-        lambda leaf: np.array(leaf) if isinstance(leaf, jax.Array) and not leaf.ndim else leaf, tree
-    )
 
 
 def _require_admissible(plan: Plan) -> None:

@@ -3,26 +3,24 @@
 import dataclasses
 import enum
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from ..admm.cost import entries_of, iteration_cost
 from ..admm.setup import Setup, make_setup, step_kinds
 from ..admm.stages.anderson import Anderson
-from ..admm.stages.check_interval import SINGLE_STEPS, CheckInterval, SparseCheckInterval
-from ..admm.stages.continuation import Continuation
+from ..admm.stages.fixed_point import Accelerator
 from ..admm.stages.float32 import Float32
 from ..admm.stages.halpern import Halpern
 from ..admm.stages.majorizer_decay import MajorizerDecay
-from ..admm.stages.periodic_anderson import PeriodicAnderson
 from ..admm.stages.refactorisation import Refactorisation
 from ..admm.stages.sigma import Sigma
-from ..admm.stages.stage import Chain, Stage, chain
-from ..admm.stages.surrogate import Surrogate
-from ..admm.stages.unrolling import Unrolling
+from ..admm.stages.stage import Chain, chain
+from ..admm.subproblems import DiagonalStep
+from ..admm.warm_up import log_det
 from ..admm.warm_up.batch import can_warm_up_batch
-from ..admm.warm_up.log_det import LogDetWarmUp
-from ..base.device import Profile
-from ..base.pytrees import Data, pytree, static
+from ..base.pytrees import Array, pytree, static
 from ..newton.finisher import Finisher
 from ..newton.flatness import equation_spacing, looks_collinear, may_level_off
 from ..newton.interior import Interior
@@ -51,34 +49,61 @@ class Call(enum.Enum):
         return self in (Call.BATCH, Call.OWN_MATRICES)
 
 
+@dataclasses.dataclass(frozen=True)
+class CheckInterval:
+    """How far apart the checks of (17) are. Unchecked steps come in inner loops of one length."""
+
+    inner_steps: int
+    # A poor first sigma and a good warm start both show at once, so these steps are each checked.
+    single_steps: int = 3
+    single_within: float | None = None  # tolerances, beyond which only the first of them is
+    # There is one more inner loop for so many iterations. A check is then at most a tenth late.
+    iterations_per_loop: int = 100
+    fewest_loops: int = 1
+    most_loops: int = 4
+
+    def inner_loops(self, count: Array, error: Array, tol: Array) -> Array:
+        """Those before the next check, after one at this iteration that found this error."""
+        single = count < self.single_steps
+        if self.single_within is not None:
+            single &= error < self.single_within * tol
+        wanted = 1 + jax.lax.div(count, np.int32(self.iterations_per_loop))
+        return jnp.where(single, 0, jnp.clip(wanted, self.fewest_loops, self.most_loops))
+
+
 @pytree
 class Plan:
+    """The set-up of a solve, and the helpers that take part in it."""
+
     setup: Setup
     stages: Chain
     finishers: tuple[Finisher, ...]  # the special routes that apply, and then Newton's method
     solver: NewtonSolver | None  # of their systems
-    spacing: Data  # the least angle between equations, if that is known
-    collinear: Data  # whether the data seems so; None if there is none to show it
-    doubt: Data  # whether a solution needs the decrement test; None if it cannot
-    log_det_warm_up: LogDetWarmUp | None
+    spacing: Array | None  # the least angle between equations, if that is known
+    collinear: Array | None  # whether the data seems so; None if there is none to show it
     levels_off: bool = static()  # whether f may lack a minimiser, or have a domain
     may_recede: bool = static()  # whether the objective may fall without end along no ray
+    log_det_warm_up: bool = static()
     batch_warm_up: bool = static()
     detect: bool = static()  # whether to look for certificates
-    stride: int = static()  # the unchecked steps that one static loop takes
+    checks: CheckInterval = static()
+    acceleration_period: int = static()  # the steps for each extrapolation, or 0 without any
     cost: float = static()  # of an iteration
     batched: bool = static()
+    verbose: bool = static(default=False)  # whether the traced loop shows its progress
 
     @property
-    def polishes_early(self) -> bool:
-        return any(finisher.polishing_cost for finisher in self.finishers)
+    def needs_test(self) -> Array | None:
+        """Whether a solution needs the decrement test. None if it cannot."""
+        return jnp.asarray(True) if self.levels_off else self.collinear
 
-    def without_idle_doubts(self) -> "Plan":
-        """For concrete data, so that a check that is not needed is not traced either."""
-        return dataclasses.replace(self, collinear=self.collinear or None, doubt=self.doubt or None)
+    def for_concrete_data(self) -> "Plan":
+        """The plan without the steps for collinear data, unless it has that. They need no trace."""
+        return dataclasses.replace(self, collinear=self.collinear or None)
 
 
-def make_plan(inputs: Inputs, call: Call = Call.SINGLE) -> Plan:
+def make_plan(inputs: Inputs, call: Call = Call.SINGLE, verbose: bool = False) -> Plan:
+    """Scale and factorise, as OSQP's set-up does, and choose the helpers."""
     options, profile, form = inputs.options, inputs.profile, inputs.model.form()
     float32 = _float32(inputs, form)
     rough = float32.linear if float32 else None
@@ -95,26 +120,19 @@ def make_plan(inputs: Inputs, call: Call = Call.SINGLE) -> Plan:
     solver = _newton_solver(inputs, problem)
     confirms = solver is not None and solver.can_confirm
     levels_off = confirms and may_level_off(form)
-    collinear = known.collinear if known else looks_collinear(form) if confirms else None
-    finishers = _finishers(inputs, problem, solver, cost, call) if solver else ()
-    warm_up = _warm_up(inputs, form, call)
+    warm_up = _warms_up(inputs, form, call)
     grows = form.sigma_grows and options.adapt and options.sigma is None
-    sigma = Sigma(setup.sigma) if options.adapt and form.c.size else None
-    checks = CheckInterval(0 if grows else 1 if call.batched else SINGLE_STEPS)
-    if call is Call.WARM and (known or form.equations_move) and cost < SMALL_ITERATION:
-        checks = SparseCheckInterval(SINGLE_STEPS, inputs.tol)
+    checks = _check_interval(inputs, form, call, cost, grows)
+    # The few steps that a warm-up leaves are not worth an accelerator's memory.
+    accelerator = None if warm_up else _accelerator(inputs, problem, cost, call, checks)
     stages = chain(
-        checks if options.adapt or options.accelerator else None,
         MajorizerDecay.of(form) if options.adapt else None,
-        Continuation(sigma) if sigma and grows else sigma,
+        Sigma(setup.sigma, grows) if options.adapt and form.c.size else None,
         Refactorisation.of(
             setup.scheme, not call.batched, known.setup.scheme if known else None, profile
         ),
         float32,
-        Surrogate.of(form) if options.accelerator and form.extrapolates and not warm_up else None,
-        Unrolling.of(form) if profile.round_trips else None,
-        # The few steps that a warm-up leaves are not worth an accelerator's memory.
-        None if warm_up else _accelerator(inputs, problem, cost, call),
+        accelerator,
     )
     if known and not form.equations_move:
         spacing = known.spacing
@@ -125,26 +143,40 @@ def make_plan(inputs: Inputs, call: Call = Call.SINGLE) -> Plan:
     return Plan(
         setup=setup,
         stages=stages,
-        finishers=finishers,
+        finishers=_finishers(problem, solver, cost, call) if solver else (),
         solver=solver,
         spacing=spacing,
-        collinear=collinear,
-        doubt=np.True_ if levels_off else collinear,
+        collinear=known.collinear if known else looks_collinear(form) if confirms else None,
         levels_off=levels_off,
         may_recede=not (settles or inputs.model.solved_through_dual),
         log_det_warm_up=warm_up,
         batch_warm_up=tuned_batch and can_warm_up_batch(form, setup.scheme),
         detect=options.detect and not form.always_solvable,
-        stride=_stride(form, profile),
+        checks=checks,
+        acceleration_period=accelerator.period if accelerator else 0,
         cost=cost,
         batched=call.batched,
+        verbose=verbose,
     )
+
+
+def _check_interval(
+    inputs: Inputs, form: Form, call: Call, cost: float, grows: bool
+) -> CheckInterval:
+    every = inputs.profile.check_every
+    length = min(form.check_every or every, every) - 1
+    if not (inputs.options.adapt or inputs.options.accelerator):
+        return CheckInterval(length, single_steps=0, most_loops=1)
+    if call is Call.WARM and (inputs.prepared or form.equations_move) and cost < SMALL_ITERATION:
+        # In a control loop sigma is good already, and a check costs ten steps.
+        return CheckInterval(length, single_within=10, fewest_loops=2, most_loops=2)
+    return CheckInterval(length, 0 if grows else 1 if call.batched else CheckInterval.single_steps)
 
 
 def has_own_float32(inputs: Inputs, form: Form) -> bool:
     """Whether a stage or a warm-up works in float32, or else a finisher ends the run."""
     factorises = _factorises(inputs, Standard.of(form))
-    return bool(factorises or _float32(inputs, form) or _warm_up(inputs, form, Call.SINGLE))
+    return bool(factorises or _float32(inputs, form) or _warms_up(inputs, form, Call.SINGLE))
 
 
 def _factorises(inputs: Inputs, problem: Standard) -> bool:
@@ -154,46 +186,37 @@ def _factorises(inputs: Inputs, problem: Standard) -> bool:
 
 
 def _float32(inputs: Inputs, form: Form) -> Float32 | None:
-    kind = step_kinds(form, inputs.options, inputs.profile)[0][0]
-    linearized = isinstance(kind, str) and kind == "linearized"
+    linearized = step_kinds(form, inputs.options, inputs.profile)[0][0] is DiagonalStep.LINEARIZED
     return Float32.of(form, inputs.profile) if inputs.options.accelerator and linearized else None
 
 
-def _stride(form: Form, profile: Profile) -> int:
-    return min(form.check_every or profile.check_every, profile.check_every) - 1
-
-
-def _accelerator(inputs: Inputs, problem: Standard, cost: float, call: Call) -> Stage | None:
+def _accelerator(
+    inputs: Inputs, problem: Standard, cost: float, call: Call, checks: CheckInterval
+) -> Accelerator | None:
     form, options, profile = problem.original, inputs.options, inputs.profile
     if options.accelerator is None or not form.extrapolates:
         return None
     if options.accelerator == "halpern":
         return Halpern.of(form)
-    anderson: Stage = Anderson.of(options.rho, form.c.dtype)
-    if options.accelerator == "anderson":
-        return anderson
-    if profile.round_trips and PeriodicAnderson.pays(cost, profile):
-        anderson = PeriodicAnderson.of(options.rho, form.c.dtype, _stride(form, profile))
-    if Anderson.pays(entries_of(form), cost, profile):
-        return anderson
+    entries = entries_of(form)
     # It may still rescue a slow run, unless Newton's method does that more cheaply.
-    affordable = Anderson.fits(entries_of(form), profile) and not call.batched
-    return (
-        anderson
-        if affordable and (profile.round_trips or not _factorises(inputs, problem))
-        else None
-    )
+    rescues = Anderson.fits(entries, profile) and not call.batched
+    rescues = rescues and (profile.round_trips or not _factorises(inputs, problem))
+    wanted = options.accelerator == "anderson" or Anderson.pays(entries, cost, profile) or rescues
+    periodic = options.accelerator == "auto" and Anderson.needs_a_period(cost, profile)
+    period = max(checks.inner_steps, 1) if periodic else 1
+    return Anderson.of(options.rho, form.c.dtype, period) if wanted else None
 
 
-def _warm_up(inputs: Inputs, form: Form, call: Call) -> LogDetWarmUp | None:
-    """It takes most of a run from the loop, and chooses its own sigma and steps."""
+def _warms_up(inputs: Inputs, form: Form, call: Call) -> bool:
+    """Whether the warm-up for -log det may run. It chooses its own sigma and steps."""
     options = inputs.options
     free = options.adapt and options.accelerator == "auto" and options.rho is None
-    return LogDetWarmUp.of(form, inputs.profile) if free and not call.batched else None
+    return free and not call.batched and log_det.applies(form)
 
 
 def _newton_solver(inputs: Inputs, problem: Standard) -> NewtonSolver | None:
-    """None if there is no second phase."""
+    """The solver of Newton's systems, or None if there is no second phase."""
     if not inputs.options.polish:
         return None
     solver = NewtonSolver.of(problem, inputs.profile)
@@ -201,15 +224,13 @@ def _newton_solver(inputs: Inputs, problem: Standard) -> NewtonSolver | None:
 
 
 def _finishers(
-    inputs: Inputs, problem: Standard, solver: NewtonSolver, cost: float, call: Call
+    problem: Standard, solver: NewtonSolver, cost: float, call: Call
 ) -> tuple[Finisher, ...]:
     """The special routes that apply, and then the general one."""
-    step_cost = solver.step_cost(problem, cost, inputs.profile)
-    # A warm start nearly knows the active set.
-    early = call is Call.WARM and solver.kind == "dense"
+    step_cost = solver.step_cost(problem, cost)
     finishers = (
         None if call.batched else Reweighting.of(problem, solver),
         Interior(solver, step_cost) if Interior.applies(problem, solver, call.batched) else None,
-        Semismooth.of(solver, step_cost, call.batched, early),
+        Semismooth.of(solver, step_cost, call.batched, call is Call.WARM),
     )
     return tuple(finisher for finisher in finishers if finisher)

@@ -6,36 +6,27 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from ..admm.storage import read_off
 from ..base.arrays import namespace
 from ..base.pytrees import Data, Tree
 from ..base.tracing import Traced
 from ..prox.spectral import NuclearNorm
-from ..results.history import Log
+from ..results.result import Result
 from .plan import has_own_float32
 from .read import Inputs
-from .run import Run
 from .warm_start import WarmStart
 
 TOLERANCE = 1e-5
 
 
 def float32_first(
-    solve: Callable[[Inputs, WarmStart | None], Run], inputs: Inputs, warm: WarmStart | None
-) -> Run:
-    """`solve(inputs, warm)`, with the iterations of that first solve counted in."""
+    solve: Callable[[Inputs], Result], inputs: Inputs, warm: WarmStart | None
+) -> WarmStart | None:
+    """The start for these inputs: the given one, or one from `solve` in float32 if that pays."""
     if warm is not None or (rough := in_float32(inputs)) is None:
-        return solve(inputs, warm)
-    first = solve(rough, None)
-    solution, spent = read_off(rough.model, first.state)[0], first.progress.iterations
-    warm = _cast(WarmStart(solution, first.progress.sigma, first.progress.status), np.float64)
-    last = solve(dataclasses.replace(inputs, max_iter=inputs.max_iter - spent), warm)
-    log = Log(last.log.iterations + spent * (last.log.iterations > 0), last.log.values)
-    progress = last.progress.replace(
-        iterations=spent + last.progress.iterations,
-        finishing_steps=first.progress.finishing_steps + last.progress.finishing_steps,
-    )
-    return last.replace(progress=progress, log=log)
+        return warm
+    first = solve(rough)
+    spent = first.iterations, first.finishing_steps
+    return _cast(WarmStart(first.solution, first.sigma, first.status, spent), np.float64)
 
 
 def in_float32(inputs: Inputs) -> Inputs | None:

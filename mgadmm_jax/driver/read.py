@@ -40,11 +40,11 @@ class Inputs:
     max_iter: Data
     valid: Data  # False if traced data is at fault
     profile: Profile
-    prepared: Any = None  # the `Plan` of the model without its vectors
+    prepared: Any = None  # the `Plan` of a model with the same matrices
 
     @property
     def allow_working_sets(self) -> bool:
-        """In a plain call."""
+        """Whether a plain call with these inputs may use them."""
         arrays = (isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self.model))
         if not (self.options.is_default and self.profile.interprets) or any(arrays):
             return False
@@ -60,6 +60,7 @@ class Request:
     dtype: np.dtype = static()
     transformed: bool = static()
     x64: bool = static()  # the caller's own setting
+    known: Any = static(default=None)  # its `setups.KnownMatrices`, if it has them
 
     def precision(self) -> Any:
         """The scope in which arrays of this precision can exist."""
@@ -117,6 +118,16 @@ def read_request(problem: Any, method: Any, tol: Data, max_iter: Data, init: Any
     return _read(Reader(profile), x64, *arguments)
 
 
+def read_limits(reader: Reader, tol: Data, max_iter: Data) -> tuple[Data, Data]:
+    """The tolerance, which may stay None, and the number of iterations."""
+    if tol is not None:
+        tol = reader.setting("tol", tol)
+        reader.require(tol >= 0, "tol must not be negative")
+    count = reader.setting("max_iter", DEFAULT_MAX_ITER if max_iter is None else max_iter)
+    reader.require((count >= 1) & (count % 1 == 0), "max_iter must be a positive integer")
+    return tol, count.clip(0, LARGEST_MAX_ITER).astype(np.int32)
+
+
 def _read(
     reader: Reader, x64: bool, problem: Model, method: Method, tol: Data, max_iter: Data, init: Any
 ) -> Request:
@@ -124,14 +135,8 @@ def _read(
         options = method.options(reader)
         plain = not reader.is_transformed((problem, method, tol, max_iter, init))
         reader.has_working_sets = plain and options.is_default and reader.profile.interprets
-        reader.expects_repeats = plain and init is not None
         model = problem.checked(reader)
-        if tol is not None:
-            tol = reader.setting("tol", tol)
-            reader.require(tol >= 0, "tol must not be negative")
-        count = reader.setting("max_iter", DEFAULT_MAX_ITER if max_iter is None else max_iter)
-        reader.require((count >= 1) & (count % 1 == 0), "max_iter must be a positive integer")
-        count = count.clip(0, LARGEST_MAX_ITER).astype(np.int32)
+        tol, count = read_limits(reader, tol, max_iter)
         model = model if options.scale else model.unscaled()
         inputs = Inputs(model, options, tol, count, np.True_, reader.profile)
         if not (plain or x64) and (lost := lost_column(model, np.float32)):

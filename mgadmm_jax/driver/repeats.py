@@ -9,42 +9,32 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.arrays import x64_is_on
-from ..base.batching import is_staged
-from ..base.device import profile_of
 from ..base.forks import is_forked
 from ..base.pytrees import Array, Data, Shape, Tree, pytree, static
 from ..base.reader import Reader
-from ..base.recent import Recent, kind_of, real_on_host
+from ..base.recent import real_on_host
 from ..interpreter.programs import Runner
-from ..problem.model import Model
 from ..results.result import Result
 from ..results.status import Status
-from .conclude import in_users_terms, result_of
-from .control import TracedControl
+from .conclude import plain_result
+from .loop import solve_whole
 from .plan import Call, make_plan
-from .prepared import with_prepared_plan
-from .read import Inputs, read_request
+from .read import Inputs, default_tolerance, read_limits
 from .run import first_run
-from .schedule import solve_run
+from .setups import KnownMatrices
 from .warm_start import WarmStart
 
-# So many warm starts of one shape go the usual way, before a loop is taken for granted.
+# So many warm starts go the usual way, before a loop is taken for granted.
 FIRST_CALLS = 2
-# A loop of this many is compiled at the latest, since its user waits for each step.
-LONG_LOOP = 100
-# One program cannot be interrupted, so its iterations are limited in number and in cost.
-MOST_ITERATIONS = np.int32(2000)
+# One program cannot be interrupted, so its steps are limited in number and in cost.
+MOST_STEPS = 2000
 LARGEST_COST = 1e6
-
-REPEATERS = Recent()
 
 
 @jax.tree_util.register_static
@@ -67,11 +57,6 @@ class _Layout:
         ]
 
 
-@jax.tree_util.register_static
-class _Kinds(tuple):
-    """All else that decides how the vectors are read."""
-
-
 @pytree
 class _PackedResult:
     numbers: Data
@@ -90,77 +75,54 @@ class _PackedResult:
         return self.layout.structure.unflatten([kind.type(leaf) for leaf, kind in pairs])
 
 
-@functools.lru_cache(maxsize=64)
-def counter_of(shapes: Hashable) -> Iterator[int]:
-    """It counts the warm starts of one shape."""
-    return itertools.count(1)
-
-
-class _Repeater:
-    """For calls that have the same matrices and settings."""
-
-    def __init__(self, arguments: tuple, layout: _Layout) -> None:
-        self._request = request = read_request(*arguments)
-        self._compiled: Callable[[np.ndarray], Any] | None = None
-        with request.precision():
-            inputs = with_prepared_plan(request.inputs)
-            self.applies = inputs.prepared is not None and inputs.prepared.cost <= LARGEST_COST
-            if self.applies:
-                self._runner = Runner(jax.tree.map(np.array, inputs), layout)
-                self._calls = counter_of(self._runner.shapes)
-
-    def __call__(self, arrays: list[np.ndarray], compile: bool | None) -> Result | None:
-        if (calls := next(self._calls)) <= FIRST_CALLS and not compile:
-            return None
-        request, compile = self._request, calls >= LONG_LOOP or compile
-        with request.precision(), np.errstate(over="ignore"):
-            packed = np.concatenate(arrays, axis=None, dtype=request.dtype)
-            found = self._compiled(packed) if self._compiled else self._by_runner(packed, compile)
-        result = found.in_numpy() if request.returns_numpy else found
-        return result if int(result.status) == Status.SOLVED else None
-
-    def _by_runner(self, packed: np.ndarray, compile: bool | None) -> Any:
-        request, runner = self._request, self._runner.for_another_call(compile)
-        program: Any = _packed_result if request.returns_numpy else _result
-        found = runner(program, packed)
-        if runner.ran_compiled:
-            self._compiled = runner.compiled(program, packed)
-        return found if request.returns_numpy else request.returned(found)
-
-
 def solve_again(
-    problem: Any, method: Any, tol: Data, max_iter: Data, init: Any, compile: bool | None
+    known: KnownMatrices, vectors: Tree, limits: tuple, init: Any, compile: bool | None
 ) -> Result | None:
-    """None if the call must go the usual way."""
-    may_compile = compile is None or compile is True
-    if not (isinstance(problem, Model) and isinstance(init, Result) and may_compile):
-        return None
-    if is_staged() or is_forked() or (parts := problem.fixed_and_vectors()) is None:
-        return None
-    leaves, structure = jax.tree.flatten(
-        (parts[1], WarmStart(init.solution, init.sigma, init.status))
+    """The result for these vectors, `tol` and `max_iter`. None if it must go the usual way."""
+    known.calls += 1
+    request, in_a_loop = known.request, known.calls > FIRST_CALLS
+    wanted = compile is True or (
+        compile is None and in_a_loop and request.inputs.profile.interprets
     )
-    arrays = [array for array in map(real_on_host, leaves) if array is not None]
-    if len(arrays) < len(leaves):
+    if not (wanted and isinstance(init, Result)) or np.ndim(init.status) or is_forked():
         return None
-    kinds = _Kinds((*map(kind_of, jax.tree.leaves(parts[1])), type(problem), x64_is_on()))
-    layout = _Layout(structure, tuple(array.shape for array in arrays))
+    warm = WarmStart(init.solution, init.sigma, init.status)
+    leaves, structure = jax.tree.flatten((vectors, warm, *limits))
+    arrays = [array for array in map(real_on_host, leaves) if array is not None]
+    with request.precision(), np.errstate(over="ignore"):
+        if len(arrays) < len(leaves) or known.plan is None or known.plan.cost > LARGEST_COST:
+            return None
+        packed = np.concatenate(arrays, axis=None, dtype=request.dtype)
+        layout = _Layout(structure, tuple(array.shape for array in arrays))
+        compiled = known.programs.get(layout)
+        found = compiled(packed) if compiled else _by_runner(known, layout, packed, compile)
+    result = found.in_numpy() if request.returns_numpy else found
+    return result if int(result.status) == Status.SOLVED else None
 
-    def make(*_: Tree) -> _Repeater:
-        return _Repeater((problem, method, tol, max_iter, init), layout)
 
-    repeater = REPEATERS(make, parts[0], method, tol, max_iter, layout, kinds, profile_of(()))
-    return repeater(arrays, compile) if repeater and repeater.applies else None
+def _by_runner(
+    known: KnownMatrices, layout: _Layout, packed: np.ndarray, compile: bool | None
+) -> Any:
+    request = known.request
+    runner = Runner(known.prepared(request.inputs), layout, compile=compile)
+    program: Any = _packed_result if request.returns_numpy else _result
+    found = runner(program, packed)
+    if runner.ran_compiled:
+        known.programs[layout] = runner.compiled(program, packed)
+    return found if request.returns_numpy else request.returned(found)
 
 
 def _result(shared: Inputs, layout: _Layout, packed: Array) -> Result:
-    vectors, warm = layout.structure.unflatten(layout.unpacked(packed))
+    vectors, warm, tol, max_iter = layout.structure.unflatten(layout.unpacked(packed))
     reader = Reader(shared.profile, transformed=True)
-    model = reader.cast(shared.model.with_vectors(reader, vectors), packed.dtype)
-    inputs = dataclasses.replace(shared, model=model, valid=reader.valid)
-    control = TracedControl(inputs, make_plan(inputs, Call.WARM), verbose=False)
-    run = solve_run(control, first_run(inputs, warm), MOST_ITERATIONS, is_warm=True)
-    return result_of(run, *in_users_terms(inputs, run.state, run.ray))
+    model = shared.model.with_vectors(reader, vectors)
+    limits = read_limits(reader, default_tolerance(packed.dtype) if tol is None else tol, max_iter)
+    model, tol, max_iter = reader.cast((model, *limits), packed.dtype)
+    inputs = dataclasses.replace(
+        shared, model=model, tol=tol, max_iter=max_iter, valid=reader.valid
+    )
+    plan, run = make_plan(inputs, Call.WARM), first_run(inputs, warm)
+    return plain_result(inputs, solve_whole(inputs, plan, run, MOST_STEPS, is_warm=True))
 
 
 def _packed_result(*arguments: Tree) -> _PackedResult:

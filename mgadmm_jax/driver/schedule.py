@@ -1,154 +1,128 @@
-"""What runs when. A plain call, `jit` and `vmap` all follow this one schedule.
+"""Which phase or task comes next, from forecasts of the work that is left.
 
-(17) runs, and is reviewed at intervals. If Newton's method then promises to be
-cheaper, it gets an attempt. If the run has stalled, its drift is tested for a certificate. Where
-small residuals may mislead, a point that passes gets one more attempt, as the decrement test.
+(17) runs first. At intervals the phase is chosen anew: a finisher gets an attempt if it promises to
+be cheaper. If the run has stalled, its drift is tested for a certificate. Where small residuals may
+mislead, a point that passes gets one more attempt, as the decrement test.
 """
 
 import dataclasses
-import functools
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from ..base.arrays import namespace
-from ..base.pytrees import Data, pytree
+from ..base.batching import any_member
+from ..base.pytrees import Array
 from ..newton.finisher import Finisher
-from ..problem.model import Coordinates
-from . import admm_phase, certify, newton_phase, warm_up
-from .admm_phase import AdmmState
-from .attempt import NewtonState
-from .control import Control
-from .progress import (
-    has_left_the_domain,
-    is_active,
-    may_lack_a_solution,
-    newton_is_cheaper,
-    next_review,
-)
-from .read import LARGEST_MAX_ITER
-from .run import Run
+from ..results.criteria import is_accurate
+from ..results.status import Status
+from .plan import Plan
+from .progress import Progress
+from .read import Inputs
+from .run import ADMM, FIND_CERTIFICATE, Run
 
 
-@pytree
-class _Loop:
-    admm: AdmmState
-    ray: Coordinates | None
-    anchor: Coordinates | None  # the iterate at the last search for a certificate
-    reviewed_at: Data
+@dataclasses.dataclass(frozen=True)
+class ScheduleSettings:
+    """The constants of the schedule, in iterations."""
+
+    # The phase is chosen after this many, or one part in so many of those before.
+    shortest_interval: int = 40
+    interval_share: int = 16
+    early_interval: int = 15  # where a warm start may be polished
+    patience: int = 30  # without a halving of the error, before a certificate is looked for
 
 
-def solve_run(control: Control, run: Run, until: Data = None, is_warm: bool = False) -> Run:
-    """Go on until the run has a status, or to the first check from the iteration `until` on."""
-    until = np.int32(LARGEST_MAX_ITER) if until is None else until
-    if control.plan.log_det_warm_up:
-        run = _log_det_warm_up(control, run, is_warm)
-    admm = control.call(admm_phase.begin, run)
-    anchor = jax.tree.map(_zeros_like, run.ray) if control.plan.detect else None
-    began = admm.count
-    if control.plan.batch_warm_up:
-        wanted = warm_up.batch_is_cold(control.inputs, admm)
-        admm = control.when(wanted, lambda admm: control.call(warm_up.for_a_batch, admm), admm)
-    end = control.repeat(
-        functools.partial(_goes_on, until),
-        functools.partial(_cycle, control, until),
-        _Loop(admm, run.ray, anchor, began),
+SETTINGS = ScheduleSettings()
+
+
+def choose_next(inputs: Inputs, plan: Plan, run: Run) -> Run:
+    """The run with the phase and the task that are due after a check."""
+    progress, agenda = run.progress, run.agenda
+    early = any(finisher.polishing_cost for finisher in plan.finishers)
+    interval = jnp.maximum(
+        jax.lax.div(agenda.decided_at, np.int32(SETTINGS.interval_share)),
+        SETTINGS.early_interval if early else SETTINGS.shortest_interval,
     )
-    return end.admm.run(end.ray)
+    iterating = progress.running & (agenda.count < agenda.decided_at + interval)
+    choosing = ~any_member(jnp.where(agenda.phase == ADMM, iterating, progress.in_attempt))
 
+    # Each member asks for a phase, and the earliest that any has asked for is taken.
+    wish, as_test = _wanted_phase(inputs, plan, progress, agenda.decided_at)
+    phase = jnp.where(choosing, ADMM, agenda.phase)
+    for number in range(len(plan.finishers), 0, -1):
+        phase = jnp.where(choosing & any_member(wish == number), number, phase)
+    begins = choosing & (phase != ADMM)
 
-def _goes_on(until: Data, loop: _Loop) -> Data:
-    progress = loop.admm.progress
-    return (progress.running & (loop.reviewed_at < until)) | progress.unconfirmed
-
-
-def _zeros_like(array: Data) -> np.ndarray:
-    return np.zeros(array.shape, array.dtype)
-
-
-def _cycle(control: Control, until: Data, loop: _Loop) -> _Loop:
-    """(17) up to the next review, and then whatever is due."""
-    inputs, plan, since = control.inputs, control.plan, loop.reviewed_at
-    review_at = namespace(since, until).minimum(next_review(since, plan.polishes_early), until)
-    admm = _iterated(control, loop.admm, review_at)
-    loop = dataclasses.replace(loop, admm=admm, reviewed_at=admm.count)
-
-    for number, finisher in enumerate(plan.finishers):
-        # Each special route gets one attempt. The general method is last, and gets all others.
-        progress, is_last = loop.admm.progress, number == len(plan.finishers) - 1
-        its_turn = progress.attempts >= number if is_last else progress.attempts == number
-        wanted = its_turn & newton_is_cheaper(inputs, progress, finisher, since)
-        if is_last and plan.levels_off:
-            wanted |= has_left_the_domain(progress, since) & (inputs.tol > 0)
-        testing = progress.unconfirmed & ~wanted if is_last and plan.doubt is not None else None
-        wanted = wanted if testing is None else wanted | testing
-        attempt = functools.partial(_attempt, control, finisher, wanted, testing)
-        loop = control.when(wanted, attempt, loop)
-
-    if plan.detect:
-        stalled = may_lack_a_solution(inputs, loop.admm.progress)
-        loop = control.when(stalled, functools.partial(_search, control, stalled), loop)
-    control.show(loop.admm.progress)
-    return loop
-
-
-def _iterated(control: Control, admm: AdmmState, until: Data) -> AdmmState:
-    def going(admm: AdmmState) -> Data:
-        return admm.progress.running & (admm.count < until)
-
-    return control.in_slices(admm_phase.iterate, going, admm, until)
-
-
-def _attempt(
-    control: Control, finisher: Finisher, wanted: Data, testing: Data, loop: _Loop
-) -> _Loop:
-    """Newton's steps until they succeed or stall. They pause whenever they seem to diverge."""
-    admm = loop.admm
-    newton, fixed = control.call(
-        newton_phase.begin, finisher, admm.state, admm.progress, wanted, testing
+    stalled = plan.detect and _may_lack_a_solution(inputs, progress)
+    suspect = jnp.where(choosing, ~begins & stalled, progress.suspect & progress.in_attempt)
+    progress = progress.replace(
+        in_attempt=jnp.where(begins, wish == phase, progress.in_attempt),
+        in_decrement_test=jnp.where(begins, as_test, progress.in_decrement_test),
+        suspect=suspect,
     )
-
-    def search(carried: tuple[NewtonState, Coordinates | None]) -> tuple:
-        newton, ray = carried
-        if control.plan.detect:
-            progress, ray = control.call(certify.from_newton, newton, ray)
-            newton = dataclasses.replace(newton, progress=progress)
-        return control.call(newton_phase.resume, newton, finisher, fixed), ray
-
-    def steps(carried: tuple[NewtonState, Coordinates | None]) -> tuple:
-        newton = control.in_slices(
-            newton_phase.iterate,
-            lambda newton: newton.attempt.open & ~newton.attempt.diverging,
-            carried[0],
-            finisher,
-            fixed,
-            step_cost=finisher.step_cost,
-        )
-        return control.when(newton.attempt.diverging, search, (newton, carried[1]))
-
-    newton, ray = control.repeat(lambda c: c[0].attempt.open, steps, (newton, loop.ray))
-    count = admm.count if control.plan.batched else newton.progress.iterations
-    return dataclasses.replace(
-        loop, admm=admm.restarted(newton.state, newton.progress, count), ray=ray
+    agenda = agenda.replace(
+        phase=phase,
+        task=jnp.where(begins, FIND_CERTIFICATE + phase, plan.detect and any_member(suspect)),
+        decided_at=jnp.where(choosing, agenda.count, agenda.decided_at),
     )
+    return run.replace(progress=progress, agenda=agenda)
 
 
-def _search(control: Control, wanted: Data, loop: _Loop) -> _Loop:
-    admm = loop.admm
-    progress, ray, anchor = control.call(
-        certify.from_admm, admm.state, admm.progress, loop.ray, loop.anchor, wanted
-    )
-    return _Loop(dataclasses.replace(admm, progress=progress), ray, anchor, loop.reviewed_at)
+def is_active(inputs: Inputs, progress: Progress) -> Array:
+    """Whether a run may get help. With `tol=0` the user asks for (17), and nothing else."""
+    return progress.running & (inputs.tol > 0)
 
 
-def _log_det_warm_up(control: Control, run: Run, is_warm: bool) -> Run:
-    """Rounds in float32, whose point the next step of (17) checks."""
+def share_ahead(inputs: Inputs, progress: Progress) -> Array:
+    """The iterations that are still needed at the rate so far, over those that are done."""
+    logarithm = jnp.log(jnp.clip(progress.best_error, 1e-30, 1e30))
+    wanted = logarithm - jnp.log(jnp.maximum(inputs.tol, 1e-30))
+    return jnp.maximum(wanted, 1) / jnp.maximum(-logarithm, np.log(2).item())
 
-    def warm_up_rounds(run: Run) -> Run:
-        rounds = control.call(warm_up.begin, run)
-        rounds = control.in_slices(warm_up.iterate, lambda at: at.going, rounds, run, step_cost=4)
-        return control.call(warm_up.conclude, run, rounds)
 
-    if is_warm:  # One step may be enough.
-        run = _iterated(control, control.call(admm_phase.begin, run), np.int32(1)).run(run.ray)
-    return control.when(is_active(control.inputs, run.progress), warm_up_rounds, run)
+def _wanted_phase(
+    inputs: Inputs, plan: Plan, progress: Progress, since: Array
+) -> tuple[Array, Array]:
+    """The phase that a member asks for, and whether it asks only for the decrement test."""
+    if not plan.finishers:
+        return jnp.asarray(ADMM), jnp.asarray(False)
+    *special, general = plan.finishers
+    wanted = _is_cheaper(inputs, progress, general, since) & (progress.attempts >= len(special))
+    if plan.levels_off:  # A line search keeps off the edge of f's domain, where (17) has stopped.
+        stopped = (progress.status == int(Status.NON_FINITE)) & (progress.iterations > since)
+        wanted |= stopped & (progress.errors.worst < np.inf) & (inputs.tol > 0)
+    phase = jnp.where(wanted | progress.awaiting_test, len(plan.finishers), ADMM)
+    for number, finisher in enumerate(special):  # Each gets one attempt, before the general method.
+        its_turn = (progress.attempts == number) & _is_cheaper(inputs, progress, finisher, since)
+        phase = jnp.where(its_turn, number + 1, phase)
+    return phase, progress.awaiting_test & ~wanted
+
+
+def _is_cheaper(inputs: Inputs, progress: Progress, finisher: Finisher, since: Array) -> Array:
+    """Whether a finisher promises to beat (17). The last choice was at the iteration `since`."""
+    done, active = progress.iterations, is_active(inputs, progress)
+    count, limit = done.astype(inputs.tol.dtype), inputs.max_iter.astype(inputs.tol.dtype)
+    ahead = count * share_ahead(inputs, progress)
+    # A run that outlasts its forecasts gets it in the end too.
+    deadline = jnp.minimum(limit, float(finisher.overdue * finisher.cost))
+    slow = active & (ahead > jnp.minimum(deadline - count, float(finisher.cost)))
+    if not finisher.cost:  # Its batch takes the steps anyway, which give this member more digits.
+        passes = (progress.status == int(Status.SOLVED)) | progress.awaiting_test
+        rough = ~is_accurate(progress.errors.worst, inputs.tol)
+        slow |= passes & rough & (done > since) & (done >= SETTINGS.shortest_interval)
+    waited = (done >= min(finisher.wait, 2**30)) | (done >= inputs.max_iter - done)
+    due = slow & waited & (done >= progress.next_attempt)
+    if finisher.polishing_cost:
+        due |= active & (progress.attempts == 0) & (ahead > finisher.polishing_cost)
+    return due
+
+
+def _may_lack_a_solution(inputs: Inputs, progress: Progress) -> Array:
+    """While the error keeps halving there is no call for a certificate, which may be costly."""
+    stalled = progress.iterations - progress.halved_at
+    exhausted = (progress.status == int(Status.MAX_ITERATIONS)) & (inputs.tol > 0)
+    # Without a solution, a run stalls from its start as a rule.
+    from_the_start = progress.halved_at < jax.lax.div(stalled, np.int32(3))
+    suspect = is_active(inputs, progress) & (from_the_start | (stalled >= 4 * SETTINGS.patience))
+    return (stalled >= SETTINGS.patience) & (exhausted | suspect)

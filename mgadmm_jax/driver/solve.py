@@ -1,5 +1,7 @@
 """The entry point."""
 
+import contextlib
+import functools
 import numbers
 import time
 from typing import Any
@@ -12,7 +14,7 @@ from ..base.meshes import on_automatic_axes
 from ..base.pytrees import Data, full_precision
 from ..problem.model import Model
 from ..results.result import Result
-from .clock import Clock
+from .clock import Clock, OutOfTimeError
 from .diagnosis import warn_if_real_by_default, warn_unless_solved
 from .methods import Method
 from .parts import solve_parts
@@ -20,6 +22,7 @@ from .plain import solve_plainly
 from .read import Request, read_request
 from .regressions import for_the_general_method, regression_in, solve_regression
 from .repeats import solve_again
+from .setups import known_matrices
 from .traced import may_interpret, solve_deferred, solve_traced
 
 
@@ -61,13 +64,13 @@ def solve(
     (True, [1.0])
     """
     began = time.perf_counter()
-    watched = verbose or time_limit is not None
-    if not watched and (again := solve_again(problem, method, tol, max_iter, init, compile)):
-        return again
     arguments = problem, method, tol, max_iter, init
+    known, watched = known_matrices(*arguments), verbose or time_limit is not None
+    if known and not watched and (again := solve_again(*known, (tol, max_iter), init, compile)):
+        return again
 
     def read() -> Request:
-        request = read_request(*arguments)
+        request = known[0].read(known[1], *arguments[1:]) if known else read_request(*arguments)
         warn_if_real_by_default(problem, request.inputs.model)
         return request
 
@@ -101,6 +104,9 @@ def run(
         if request.transformed:
             return solve_traced(request, bool(verbose), compile)
         clock = Clock(None if time_limit is None else time_limit - spent, inputs)
+        with contextlib.suppress(OutOfTimeError):
+            if request.known:
+                inputs = clock.within_limit(functools.partial(request.known.prepared, inputs))
         with on_automatic_axes((inputs, warm)) as (inputs, warm):
             result, parts = None, None
             if regression := regression_in(inputs):

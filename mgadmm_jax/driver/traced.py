@@ -23,16 +23,17 @@ from ..problem.model import Model
 from ..results.result import Result
 from ..results.status import Status
 from .batches import solve_in_rounds
-from .conclude import certificate_of, result_of
-from .control import TracedControl
+from .conclude import certificate_of, plain_result, result_of
 from .display import show_from_loop
+from .loop import solve_whole
 from .plan import Call, make_plan
 from .precision import float32_first
-from .prepared import with_prepared_plan
 from .read import Inputs, Request
 from .run import Run, first_run
-from .schedule import solve_run
+from .setups import with_prepared_plan
 from .warm_start import WarmStart
+
+ENDLESS = 2**31 - 1  # steps
 
 
 def solve_traced(request: Request, verbose: bool, compile: bool | None) -> Result:
@@ -96,7 +97,7 @@ def conclude(inputs: Inputs, run: Run) -> Result:
     )
     if any(A.distributed for A in frozen.model.form().x.operators):
         found = replicated(found)  # Or else the compiler may spread x like the rows of A.
-    run, certificate = retyped((run, certificate_of(frozen.model, run.ray)), axes)
+    run, certificate = retyped((run, certificate_of(frozen.model, run)), axes)
     return result_of(run, *found, certificate)
 
 
@@ -119,7 +120,9 @@ def _run(inputs: Inputs, warm: WarmStart | None, other: Profile | None, verbose:
     def route(profile: Profile, data: tuple[Inputs, WarmStart | None]) -> Run:
         prepared = data[0].prepared if profile == data[0].profile else None
         inputs = dataclasses.replace(data[0], profile=profile, prepared=prepared)
-        return float32_first(_aware_of_batches(verbose, is_batched(data)), inputs, data[1])
+        solve = _aware_of_batches(verbose, is_batched(data))
+        warm = float32_first(lambda own: plain_result(own, solve(own, None)), inputs, data[1])
+        return solve(inputs, warm)
 
     likely = functools.partial(route, inputs.profile)
     if other is None:
@@ -135,9 +138,8 @@ def _aware_of_batches(verbose: bool, mapped: bool) -> Callable[[Inputs, WarmStar
     def alone(inputs: Inputs, warm: WarmStart | None) -> Run:
         if mapped:  # The rule will run instead, so only the types matter.
             return first_run(inputs, warm)
-        plan = make_plan(inputs, Call.SINGLE if warm is None else Call.WARM)
-        control = TracedControl(inputs, plan, verbose)
-        return solve_run(control, first_run(inputs, warm), is_warm=warm is not None)
+        plan = make_plan(inputs, Call.SINGLE if warm is None else Call.WARM, verbose)
+        return solve_whole(inputs, plan, first_run(inputs, warm), ENDLESS, warm is not None)
 
     @alone.def_vmap
     @full_precision

@@ -35,6 +35,7 @@ class WarmStart:
     solution: Any
     sigma: Data
     status: Data
+    spent: tuple[Array, Array] | None = None  # iterations and steps that count for this solve
 
 
 def read_warm_start(init: Any) -> WarmStart | None:

@@ -1,83 +1,93 @@
-"""The two float32 warm-ups as phases: for -log det, and for a cold batch."""
+"""The two float32 warm-ups that may come before the loop: for -log det, and for a cold batch."""
 
-import dataclasses
-from typing import Any
+import functools
 
 import jax
 import jax.numpy as jnp
 
 from ..admm.storage import restored, stored
+from ..admm.warm_up import log_det
 from ..admm.warm_up.batch import MOST_STEPS, warm_up_batch
-from ..admm.warm_up.log_det import MOST_ROUNDS, Arguments
+from ..base import loops
 from ..base.batching import any_member
-from ..base.pytrees import Array, Data, pytree, select
+from ..base.pytrees import Array, select
 from ..base.reductions import sums
-from .admm_phase import AdmmState, plain_step
+from . import schedule
+from .admm_phase import plain_step
 from .plan import Plan
-from .progress import SHORTEST_REVIEW_INTERVAL, Progress, is_active
+from .progress import Errors
 from .read import Inputs
 from .run import Run
 
-
-@pytree
-class Rounds:
-    """Those of the warm-up for -log det."""
-
-    iterate: Any
-    progress: Progress
-    going: Data
+_Going = tuple[log_det.Rounds, Array]  # with whether another is wanted
 
 
-def _arguments(inputs: Inputs, plan: Plan, run: Run) -> tuple[Any, Arguments]:
+def _arguments(inputs: Inputs, plan: Plan, run: Run) -> log_det.Arguments:
     form, progress = inputs.model.form(), run.progress
     sigma = jnp.where(progress.sigma > 0, progress.sigma, plan.setup.sigma)
-    left = inputs.max_iter - progress.iterations - 1
-    return plan.log_det_warm_up, Arguments(form, restored(form, run.state), sigma, inputs.tol, left)
+    left = jnp.where(schedule.is_active(inputs, progress), inputs.max_iter - progress.iterations, 0)
+    state, unrolled = restored(form, run.state), inputs.profile.round_trips
+    return log_det.Arguments(form, state, sigma, inputs.tol, left - 1, unrolled)
 
 
-def begin(inputs: Inputs, plan: Plan, run: Run) -> Rounds:
-    method, arguments = _arguments(inputs, plan, run)
-    return Rounds(method.init(arguments), run.progress, is_active(inputs, run.progress))
+def first_round(inputs: Inputs, plan: Plan, run: Run) -> _Going:
+    """The warm-up for -log det before its first round."""
+    given = _arguments(inputs, plan, run)
+    rounds = log_det.init(given)
+    return rounds, log_det.wants_more(given, rounds)
 
 
-def iterate(inputs: Inputs, plan: Plan, rounds: Rounds, run: Run, most_steps: Data) -> Rounds:
-    method, arguments = _arguments(inputs, plan, run)
-    left = rounds.going * (MOST_ROUNDS - rounds.iterate.rounds)
-    asked = left if most_steps is None else jnp.minimum(left, most_steps)
-    iterate, taken = method.work(arguments, rounds.iterate, asked)
-    progress = rounds.progress.replace(
-        iterations=run.progress.iterations + iterate.iterations,
-        finishing_steps=rounds.progress.finishing_steps + taken,
+def next_round(inputs: Inputs, plan: Plan, rounds: log_det.Rounds, run: Run) -> _Going:
+    """That warm-up after one more round."""
+    given = _arguments(inputs, plan, run)
+    rounds = log_det.one_round(given, rounds)
+    return rounds, log_det.wants_more(given, rounds)
+
+
+def after_rounds(inputs: Inputs, plan: Plan, run: Run, rounds: log_det.Rounds) -> Run:
+    """The run at that warm-up's point, if it has found a finite one. (17) checks it next."""
+    given = _arguments(inputs, plan, run)
+    finite, found = log_det.outcome(given, rounds)
+    progress = run.progress.replace(
+        errors=Errors.unknown(rounds.sigma.dtype),
+        sigma=rounds.sigma,
+        iterations=run.progress.iterations + rounds.iterations,
+        finishing_steps=run.progress.finishing_steps + rounds.rounds,
     )
-    return Rounds(iterate, progress, (taken == asked) & (asked < left))
+    return select(finite, run.replace(state=stored(given.form, found), progress=progress), run)
 
 
-def conclude(inputs: Inputs, plan: Plan, run: Run, rounds: Rounds) -> Run:
-    """Rounds that have not led to a finite point are dropped."""
-    method, arguments = _arguments(inputs, plan, run)
-    finite, found = method.outcome(arguments, rounds.iterate)
-    unchecked = jax.tree.map(lambda error: jnp.full_like(error, jnp.inf), run.progress.errors)
-    progress = rounds.progress.replace(sigma=rounds.iterate.sigma, errors=unchecked)
-    return select(finite, run.replace(state=stored(arguments.form, found), progress=progress), run)
+def for_log_det(inputs: Inputs, plan: Plan, run: Run) -> Run:
+    """The whole warm-up for -log det, within a traced program."""
+    rounds, _ = jax.lax.while_loop(
+        lambda carried: carried[1],
+        lambda carried: next_round(inputs, plan, carried[0], run),
+        first_round(inputs, plan, run),
+    )
+    return after_rounds(inputs, plan, run, rounds)
 
 
-def batch_is_cold(inputs: Inputs, admm: AdmmState) -> Array:
-    """A warm start is already as good as the warm-up's result."""
-    progress = admm.progress
-    cold = is_active(inputs, progress) & (admm.count == 0) & jnp.isnan(progress.sigma)
-    return ~any_member(progress.running & ~(cold & (inputs.max_iter > MOST_STEPS)))
+def for_a_batch(inputs: Inputs, plan: Plan, run: Run) -> Run:
+    """The warm-up for a batch, unless a member has a warm start, which is as good as its result."""
+    progress = run.progress
+    cold = (
+        schedule.is_active(inputs, progress) & (run.agenda.count == 0) & jnp.isnan(progress.sigma)
+    )
+    wanted = ~any_member(progress.running & ~(cold & (inputs.max_iter > MOST_STEPS)))
+    return loops.cond(wanted, functools.partial(_warmed_batch, inputs, plan), run)
 
 
-def for_a_batch(inputs: Inputs, plan: Plan, admm: AdmmState) -> AdmmState:
-    form, progress = plan.setup.form(inputs.model), admm.progress
-    step = plan.stages.wrap(plain_step(plan, form, admm.count), admm.memory)
-    state, sigma, steps = warm_up_batch(step, restored(form, admm.state), inputs.options.adapt)
+def _warmed_batch(inputs: Inputs, plan: Plan, run: Run) -> Run:
+    form, progress = plan.setup.form(inputs.model), run.progress
+    step = plan.stages.wrap(plain_step(plan, form, run.agenda.count), run.stages)
+    state, sigma, steps = warm_up_batch(step, restored(form, run.state), inputs.options.adapt)
     finite = jnp.isfinite(sums(jax.tree.map(lambda a: 0 * a, state.coordinates))[0])
     taken, done = progress.running & finite, jnp.where(progress.running, steps, 0)
     sigma = jnp.where(taken, sigma, step.sigma)
-    return dataclasses.replace(
-        admm,
-        state=select(taken, stored(form, state), admm.state),
+    # With this count, the phase is chosen at the first check.
+    count = jnp.maximum(steps, schedule.SETTINGS.shortest_interval)
+    return run.replace(
+        state=select(taken, stored(form, state), run.state),
         progress=progress.replace(iterations=done, halved_at=done, sigma=sigma),
-        count=jnp.maximum(steps, SHORTEST_REVIEW_INTERVAL),  # so that a review is due at once
+        agenda=run.agenda.replace(count=count),
     )

@@ -10,7 +10,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from ..base.progress_bar import shown
-from ..interpreter.break_even import series_of
+from ..interpreter.break_even import expecting
 from ..many.path import solve_path
 from ..models.unit_variances import is_definite
 from ..results.status import quietly
@@ -79,7 +79,7 @@ class GraphicalLassoCV(LassoEstimator):
             raise ValueError("n_refinements must be at least 1")
         grid = self._grid(S, self.alphas)
         rounds = self.n_refinements if refined else 1
-        with series_of(rounds * len(folds) * len(grid) + 1):
+        with expecting(rounds * len(folds) * len(grid) + 1):
             alphas, table = self._search(folds, grid, rounds)
             self.alpha_ = float(alphas[np.argmax(table.mean(axis=1))])
             self._fit_precision(S, self.alpha_)

@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from ..base.progress_bar import shown
 from ..driver.solve import solve
-from ..interpreter.break_even import series_of
+from ..interpreter.break_even import expecting
 from ..models import extended_bic
 from ..results.status import quietly
 from .graphical_lasso import LassoEstimator
@@ -59,7 +59,7 @@ class GraphicalLassoIC(LassoEstimator):
         S = self._covariance_of(X)
         self.alphas_, self.precisions_ = self._grid(S, self.alphas), []
         self.criterion_, result, best = np.full(len(self.alphas_), np.inf), None, None
-        with quietly(), series_of(len(self.alphas_)):
+        with quietly(), expecting(len(self.alphas_)):
             for index, alpha in enumerate(shown(self.alphas_, self.verbose, unit=" penalties")):
                 result = solve(self._model(S, alpha), init=result, **self._limits())
                 precision = np.asarray(result.solution.precision)

@@ -5,65 +5,64 @@ import contextvars
 import dataclasses
 from collections.abc import Iterator
 
-from .walk import Meter
+from .walk import Tally
 
-# What XLA takes for a program, and for each step of the interpreter's, in the units of `Meter`.
+# What XLA takes for a program, and for each step of the interpreter's, in the units of `Tally`.
 COMPILING = 5e7
 COMPILING_A_STEP = 2e6
 # A transformed solve is this many times slower to pay: its compiled form has more steps, and NumPy
 # takes a batch's arrays at less than the cost that is counted.
 WHOLE_SOLVE = 6
-# Forecasts are rough, so this share of that must have been spent. A long run loses at most so much.
-LEAST_SHARE = 0.25
-# A program that has served this many separate calls is expected to serve many more.
-HABITUAL = 4
+# Forecasts are rough, so none counts for more than this many times the work that is done.
+LARGEST_FORECAST = 3
 # Compiling may take three times the estimate, and then needs as long again to pay.
 TIME_NEEDED = 6
 
 
-def cost_of_compiling(meter: Meter) -> float:
-    return (COMPILING + COMPILING_A_STEP * meter.steps) * (WHOLE_SOLVE if meter.whole else 1)
+def cost_of_compiling(tally: Tally, whole: bool) -> float:
+    """That of a program, which may be a `whole` transformed solve."""
+    return (COMPILING + COMPILING_A_STEP * tally.steps) * (WHOLE_SOLVE if whole else 1)
 
 
 @dataclasses.dataclass
-class Series:
-    """One call by the user, which runs its programs for this many problems."""
+class UserCall:
+    """One call by the user, which runs its programs for this many problems, as a path does."""
 
-    length: int = 1
-    # For each program, the work before the series, and the problems that have come to it since.
-    _before: dict[Meter, float] = dataclasses.field(default_factory=dict)
-    _problems: dict[Meter, int] = dataclasses.field(default_factory=dict)
+    problems: int = 1
+    # For each program, the work before this call, and the problems that have come to it since.
+    _before: dict[Tally, float] = dataclasses.field(default_factory=dict)
+    _begun: dict[Tally, int] = dataclasses.field(default_factory=dict)
 
-    def begin_problem(self, meter: Meter) -> None:
-        meter.series += meter not in self._before
-        self._before.setdefault(meter, meter.work)
-        self._problems[meter] = self._problems.get(meter, 0) + 1
+    def begin_problem(self, tally: Tally) -> None:
+        tally.calls += tally not in self._before
+        self._before.setdefault(tally, tally.work)
+        self._begun[tally] = self._begun.get(tally, 0) + 1
 
-    def pays_to_compile(self, meter: Meter, ahead: float, seconds: float) -> bool:
-        """Whether the work so far and the work that is expected would pay for it.
+    def pays_to_compile(self, tally: Tally, cost: float, ahead: float, seconds: float) -> bool:
+        """The one rule: whether the work that is done or forecast has reached the `cost`.
 
-        `ahead` is what is expected of the present problem, as a multiple of its work so far. It
-        has this many `seconds` left.
+        The forecast has the rest of this problem, which is `ahead` times its work so far, and the
+        problems to come. A program that has served other calls is expected to serve many more.
         """
-        cost, done = cost_of_compiling(meter), meter.work + meter.one_pass
-        each = (meter.work - self._before[meter]) / self._problems[meter]
-        expected = each * (ahead + max(self.length - self._problems[meter], 0))
-        pays = done + expected >= cost and 1e9 * seconds >= TIME_NEEDED * cost
-        return done >= LEAST_SHARE * cost and (pays or meter.series >= HABITUAL)
+        done = tally.work + tally.one_pass
+        each = (tally.work - self._before[tally]) / self._begun[tally]
+        forecast = each * (ahead + max(self.problems - self._begun[tally], 0))
+        forecast = min(forecast + (tally.calls - 1) * done, LARGEST_FORECAST * done)
+        return done + forecast >= cost and 1e9 * seconds >= TIME_NEEDED * cost
 
 
-_series: contextvars.ContextVar[Series | None] = contextvars.ContextVar("series", default=None)
+_call: contextvars.ContextVar[UserCall | None] = contextvars.ContextVar("call", default=None)
 
 
-def current_series() -> Series:
-    return _series.get() or Series()
+def current_call() -> UserCall:
+    return _call.get() or UserCall()
 
 
 @contextlib.contextmanager
-def series_of(length: int) -> Iterator[None]:
-    """Announces this many related problems, unless they are part of a larger series."""
-    token = _series.set(_series.get() or Series(length))
+def expecting(problems: int) -> Iterator[None]:
+    """Announces this many related problems, unless they are part of a larger call."""
+    token = _call.set(_call.get() or UserCall(problems))
     try:
         yield
     finally:
-        _series.reset(token)
+        _call.reset(token)

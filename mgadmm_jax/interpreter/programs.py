@@ -2,7 +2,7 @@
 
 import collections
 import contextlib
-import copy
+import contextvars
 import functools
 import gc
 import threading
@@ -19,20 +19,22 @@ from ..base.forks import is_forked, require_a_compiler
 from ..base.pytrees import Data, Tree, full_precision
 from ..base.remembered import remembered
 from .abandon import stop_if_abandoned
-from .break_even import cost_of_compiling, current_series
+from .break_even import cost_of_compiling, current_call
 from .rules import NoRuleError
-from .walk import Meter, TooSlowError, Walker
+from .walk import Tally, TooSlowError, Walker, work_limit
 
 T = TypeVar("T")
 
 # More numbers than this are compiled for at once: NumPy's temporary copies would cost memory.
 LARGEST_INTERPRETED = 6_000_000
-# Smaller arrays are cheaper to pass to each compiled call than to move to the device once.
+# Smaller arrays are cheaper to pass to each compiled call than to move to a CPU once.
 SMALLEST_MOVED = 4096
 # The cache forgets the least recently used programs beyond this weight, which is about in MB.
 CACHE_WEIGHT = 330.0
 WEIGHT_OF_A_STEP = 0.003
 WEIGHT_OF_COMPILED = 4.0
+# XLA's older emitters compile a third faster, to code that is as fast. Later releases lack them.
+COMPILER_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
 @contextlib.contextmanager
@@ -52,7 +54,7 @@ class _Program:
 
     def __init__(self, function: Callable[..., Any], structures: tuple, types: tuple) -> None:
         self.returns: Any = None
-        self.meter, self.is_compiled = Meter(), False
+        self.tally, self.is_compiled = Tally(), False
         self._types = [[jax.ShapeDtypeStruct(*kind) for kind in group] for group in types]
         self._function, self._structures = full_precision(function), structures
 
@@ -68,7 +70,7 @@ class _Program:
             with tracing_for_numpy(True):
                 jaxpr = jax.make_jaxpr(lambda *groups: self._flat(*groups))(*self._types)
             try:
-                return Walker(jaxpr, self.meter)
+                return Walker(jaxpr, self.tally)
             except (NoRuleError, AttributeError, KeyError):  # A new JAX may rename what we read.
                 return None
 
@@ -81,11 +83,12 @@ class _Program:
             return [jax.numpy.asarray(a, jax.typeof(a).dtype) for a in self._flat(*groups)]
 
         flat.__name__ = getattr(self._function, "__name__", "program")
-        return jax.jit(flat), jax.jit(flat, donate_argnums=1)
+        jit = functools.partial(jax.jit, flat, compiler_options=COMPILER_OPTIONS)
+        return jit(), jit(donate_argnums=1)
 
     @property
     def weight(self) -> float:
-        return 0.1 + WEIGHT_OF_A_STEP * self.meter.steps + WEIGHT_OF_COMPILED * self.is_compiled
+        return 0.1 + WEIGHT_OF_A_STEP * self.tally.steps + WEIGHT_OF_COMPILED * self.is_compiled
 
 
 class _Cache:
@@ -126,27 +129,15 @@ class Runner:
         self._leaves, self._structure, self._types = _flattened(data)
         self._moved: dict[int, jax.Array] = {}  # by the leaf's place
         self._programs: dict[tuple, _Program] = {}
-        self._large = sum(leaf.size for leaf in self._leaves) > LARGEST_INTERPRETED
         self._reachable = in_numpys_reach(self._leaves)
-        self._begin(compile)
-
-    def _begin(self, compile: bool | None) -> None:
-        forced = (self._large and compile is None) or not self._reachable
-        self._choice, self._compile = compile, True if forced else compile
+        large = sum(leaf.size for leaf in self._leaves) > LARGEST_INTERPRETED
+        self._choice = self._compile = compile
+        if not self._reachable or (large and compile is None):
+            self._compile = True
         if is_forked() and self._reachable:
             self._compile = bool(compile)
-        self._series, self._used = current_series(), set[_Program]()
+        self._call = current_call()
         self.ran_compiled = False  # in the last call
-
-    @property
-    def shapes(self) -> Hashable:
-        return self._structure, self._types
-
-    def for_another_call(self, compile: bool | None) -> "Runner":
-        """With the same data."""
-        runner = copy.copy(self)
-        runner._begin(compile)
-        return runner
 
     def extended(self, *more: Tree) -> "Runner":
         """With more data. What has been moved to the device is not moved again."""
@@ -170,15 +161,16 @@ class Runner:
         compiled, so it begins again in compiled code if it takes too long.
         """
         program, leaves = self._program(function, arguments)
-        meter, found = program.meter, None
-        meter.whole = whole
-        walker = self._walker(program, ahead, seconds)
+        walker, found = self._walker(program, ahead, seconds, whole), None
         stop_if_abandoned()
         if walker is not None:
-            limited = whole and self._compile is None
-            meter.limit = meter.work + cost_of_compiling(meter) if limited else np.inf
-            with np.errstate(all="ignore"), contextlib.suppress(TooSlowError):
-                found = walker(*self._on_host, *map(np.asarray, (*leaves[0], *leaves[1])))
+            context = contextvars.copy_context()
+            if whole and self._compile is None:
+                limit = program.tally.work + cost_of_compiling(program.tally, whole)
+                context.run(work_limit.set, limit)
+            arrays = *self._on_host, *map(np.asarray, (*leaves[0], *leaves[1]))
+            with contextlib.suppress(TooSlowError):
+                found = context.run(np.errstate(all="ignore")(walker), *arrays)
         self.ran_compiled = found is None
         if found is None:
             compiled = program.compiled[donate]
@@ -194,7 +186,7 @@ class Runner:
         program = self._program(function, (like,))[0]
 
         def call(array: np.ndarray) -> list[np.ndarray]:
-            if (walker := self._walker(program, 0.0, np.inf)) is not None:
+            if (walker := self._walker(program)) is not None:
                 return walker(*self._on_host, array)
             program.is_compiled = True
             return list(map(np.asarray, program.compiled[False](self._on_device, [array], [])))
@@ -213,21 +205,21 @@ class Runner:
         if (program := self._programs.get(key := (function, structures, types))) is None:
             program = CACHE.program(function, (self._structure, *structures), (self._types, *types))
             self._programs[key] = program
-        if program not in self._used:
-            self._used.add(program)
-            self._series.begin_problem(program.meter)
+            self._call.begin_problem(program.tally)
         return program, leaves
 
-    def _walker(self, program: _Program, ahead: float, seconds: float) -> Walker | None:
+    def _walker(
+        self, program: _Program, ahead: float = 0.0, seconds: float = np.inf, whole: bool = False
+    ) -> Walker | None:
         if self._compile is not None:
             if self._compile or program.walker is None:
                 require_a_compiler()
             return None if self._compile else program.walker
         if program.is_compiled or program.walker is None:
             return None
-        return (
-            None if self._series.pays_to_compile(program.meter, ahead, seconds) else program.walker
-        )
+        cost = cost_of_compiling(program.tally, whole)
+        pays = self._call.pays_to_compile(program.tally, cost, ahead, seconds)
+        return None if pays else program.walker
 
     @functools.cached_property
     def _on_host(self) -> list[np.ndarray]:
@@ -238,8 +230,8 @@ class Runner:
     def _on_device(self) -> list[Data]:
         device = placement_of(self._leaves)
         for place, leaf in enumerate(self._leaves):
-            large = isinstance(leaf, np.ndarray) and leaf.size >= SMALLEST_MOVED
-            if large and place not in self._moved:
+            wanted = leaf.size >= SMALLEST_MOVED or not self._reachable
+            if wanted and isinstance(leaf, np.ndarray) and place not in self._moved:
                 self._moved[place] = self._uploaded(place, device)
         return [self._moved.get(place, leaf) for place, leaf in enumerate(self._leaves)]
 

@@ -1,5 +1,6 @@
 """Walking a jaxpr in NumPy, with a count of the work that a compiler would have saved."""
 
+import contextvars
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -23,21 +24,22 @@ _VIEWS = ("broadcast_in_dim", "reshape", "rev", "slice", "squeeze", "transpose")
 # Larger constants are made when they are needed, so that a program holds little memory.
 LARGEST_CONSTANT = 4096
 
+# The work at which the loops of the present call give up.
+work_limit = contextvars.ContextVar("work_limit", default=np.inf)
+
 
 @dataclasses.dataclass(eq=False)
-class Meter:
+class Tally:
     """The size of a program, and what interpreting it has cost so far. No clock is read."""
 
     steps: int = 0
     one_pass: float = 0.0  # if each step ran once
     work: float = 0.0
-    series: int = 0  # the separate calls by the user that it has served
-    whole: bool = False  # whether it is all of a transformed solve
-    limit: float = np.inf  # the work at which a loop gives up
+    calls: int = 0  # the separate calls by the user that it has served
 
     def check(self) -> None:
         stop_if_abandoned()
-        if self.work > self.limit:
+        if self.work > work_limit.get():
             raise TooSlowError
 
 
@@ -74,9 +76,9 @@ class Walker:
     computed once, in `bind`.
     """
 
-    def __init__(self, jaxpr: Any, meter: Meter, fixed: int = 0) -> None:
+    def __init__(self, jaxpr: Any, tally: Tally, fixed: int = 0) -> None:
         graph = Graph(jaxpr)
-        self._meter, self._values, self._outputs = meter, graph.values, graph.outputs
+        self._tally, self._values, self._outputs = tally, graph.values, graph.outputs
         self._arguments = slice(fixed, graph.arity)
         self._varying = set(range(fixed, graph.arity))
         self._steps: tuple[list[_Instruction], list[_Instruction]] = (
@@ -96,20 +98,20 @@ class Walker:
         slots = self._values.copy()
         slots[: len(fixed)] = fixed
         _run(self._steps[0], slots)
-        self._meter.work += self._work[0]
+        self._tally.work += self._work[0]
         return functools.partial(self._call, slots)
 
     def _call(self, slots: list[Any], *arguments: Any) -> list[Any]:
         slots[self._arguments] = arguments
         _run(self._steps[1], slots)
-        self._meter.work += self._work[1]
+        self._tally.work += self._work[1]
         return [slots[k] for k in self._outputs]
 
     def _add_operation(self, operation: Operation, new_slot: Callable[[], int]) -> None:
         eqn, inputs, outputs = operation
         name = eqn.primitive.name
         if name in _CONTROL_FLOW:
-            kernel: Kernel | Staged = _CONTROL_FLOW[name](self._meter, eqn)
+            kernel: Kernel | Staged = _CONTROL_FLOW[name](self._tally, eqn)
             self._add(kernel, inputs, outputs, SCALAR_STEP, always=True)  # type: ignore[arg-type]
             return
         types = Types([v.aval for v in eqn.invars], [v.aval for v in eqn.outvars])
@@ -165,21 +167,21 @@ class Walker:
         arity = len(inputs) if single and len(inputs) <= 3 else 0
         self._steps[varies].append(_Instruction(kernel, inputs, outputs, arity))
         self._work[varies] += work
-        self._meter.steps += 1
-        self._meter.one_pass += work
+        self._tally.steps += 1
+        self._tally.one_pass += work
 
 
-def _while(meter: Meter, eqn: Any) -> Kernel:
+def _while(tally: Tally, eqn: Any) -> Kernel:
     first, second = eqn.params["cond_nconsts"], eqn.params["body_nconsts"]
-    test = Walker(eqn.params["cond_jaxpr"], meter, first)
-    body = Walker(eqn.params["body_jaxpr"], meter, second)
+    test = Walker(eqn.params["cond_jaxpr"], tally, first)
+    body = Walker(eqn.params["body_jaxpr"], tally, second)
     if eqn.params["cond_jaxpr"].out_avals[0].shape:
         return _batched_while(test, body, first, second)
 
     def loop(*values: Any) -> Sequence[Any]:
         going, carry, step = test.bind(*values[:first]), values[first + second :], None
         while going(*carry)[0]:
-            meter.check()
+            tally.check()
             step = step or body.bind(*values[first : first + second])
             carry = step(*carry)  # type: ignore[assignment]
         return carry
@@ -201,14 +203,14 @@ def _batched_while(test: Walker, body: Walker, first: int, second: int) -> Kerne
     return loop
 
 
-def _scan(meter: Meter, eqn: Any) -> Kernel:
+def _scan(tally: Tally, eqn: Any) -> Kernel:
     parameters = eqn.params
     if "num_consts" in parameters:
         fixed, carried = parameters["num_consts"], parameters["num_carry"]
     else:  # Newer releases of JAX keep the counts in a tree.
         fixed, carried = map(len, parameters["ft_in"].unpack()[:2])
     body, stacked = (
-        Walker(parameters["jaxpr"], meter, fixed),
+        Walker(parameters["jaxpr"], tally, fixed),
         [v.aval for v in eqn.outvars[carried:]],
     )
     order = range(parameters["length"])[:: -1 if parameters["reverse"] else 1]
@@ -217,7 +219,7 @@ def _scan(meter: Meter, eqn: Any) -> Kernel:
         step, carry = body.bind(*values[:fixed]), list(values[fixed : fixed + carried])
         given, rows = values[fixed + carried :], [np.empty(own.shape, own.dtype) for own in stacked]
         for k in order:
-            meter.check()
+            tally.check()
             found = step(*carry, *[array[k] for array in given])
             carry = found[:carried]
             for array, row in zip(rows, found[carried:], strict=True):
@@ -227,8 +229,8 @@ def _scan(meter: Meter, eqn: Any) -> Kernel:
     return loop
 
 
-def _cond(meter: Meter, eqn: Any) -> Kernel:
-    branches = [Walker(branch, meter) for branch in eqn.params["branches"]]
+def _cond(tally: Tally, eqn: Any) -> Kernel:
+    branches = [Walker(branch, tally) for branch in eqn.params["branches"]]
     return lambda index, *values: branches[min(max(index, 0), len(branches) - 1)](*values)
 
 

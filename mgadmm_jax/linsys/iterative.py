@@ -24,10 +24,10 @@ class Jacobi(Factor):
 class IterativeSolver(LinearSolver):
     """It needs products alone. Any other solver may be its preconditioner."""
 
-    tolerance: float = static()  # on the preconditioned residual, relative to the first
-    most_steps: int = static()
+    tolerance: float = static(default=1e-3)  # on the preconditioned residual, over the first
+    most_steps: int = static(default=2000)
     steps_per_test: int = static(default=1)  # On a GPU each test is a round trip to the host.
-    preconditioner: LinearSolver | None = static(default=None)  # by default, the diagonal
+    preconditioner: LinearSolver | None = None  # by default, the diagonal
 
     def factorise(self, system: System) -> "Preconditioned":
         if self.preconditioner is not None:

@@ -18,7 +18,7 @@ from ..driver.methods import Method
 from ..driver.read import Request, default_tolerance, read_request
 from ..driver.solve import solve
 from ..driver.warm_start import blank_start
-from ..interpreter.break_even import series_of
+from ..interpreter.break_even import expecting
 from ..problem.model import Model
 from ..results.result import Result
 from .members import read_members
@@ -70,7 +70,7 @@ def solve_batch(
         size = min(count, chunk_size or _affordable_chunk(request, data))
         size += -size % shards
         bar = progress_bar(total=count, unit=" problems") if verbose else None
-        with bar or contextlib.nullcontext(), series_of(-(-count // size)):
+        with bar or contextlib.nullcontext(), expecting(-(-count // size)):
             for first in range(0, count, size):
                 # The last chunk is filled up with repeats, so there is one compilation.
                 members = np.minimum(np.arange(first, first + size), count - 1)

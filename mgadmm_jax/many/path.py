@@ -13,10 +13,10 @@ from ..base.pytrees import Data, Tree
 from ..base.remembered import remembering
 from ..driver.diagnosis import warn_unless_solved
 from ..driver.methods import Method
-from ..driver.read import read_request
+from ..driver.setups import read_reusing
 from ..driver.solve import run
 from ..driver.warm_start import blank_start
-from ..interpreter.break_even import series_of
+from ..interpreter.break_even import expecting
 from ..interpreter.programs import in_numpys_reach
 from ..problem.model import Model
 from ..results.result import Result
@@ -47,10 +47,10 @@ def solve_path(
     """
     values, count = read_members("values", values)
     results = []
-    with series_of(count), remembering(count > 1):
+    with expecting(count), remembering(count > 1):
         for index in shown(range(count), verbose, unit=" problems"):
             problem = build(jax.tree.map(lambda leaf, at=index: leaf[at], values))
-            request = read_request(problem, method, tol, max_iter, init)
+            request = read_reusing(problem, method, tol, max_iter, init)
             if init is None and request.transformed:
                 blank = blank_start(request.inputs.model, request.dtype)
                 request = dataclasses.replace(request, warm=blank)

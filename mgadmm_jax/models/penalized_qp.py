@@ -2,14 +2,13 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from ..admm.residuals import Forces, relative
 from ..base.pytrees import Array, Data, pytree, ratio, safe_sqrt
 from ..base.reader import Reader
-from ..operators.matrices import Dense, Matrix, forgive_rounding
+from ..operators.matrices import Matrix, forgive_rounding
 from ..operators.semidefinite import read_semidefinite
-from ..operators.structured import Diagonal, Gram, image_shape, read_operator
+from ..operators.structured import Diagonal, image_shape, read_operator
 from ..problem.form import Form, side, slack
 from ..problem.model import Coordinates, Model, Quality
 from ..problem.point import Point
@@ -20,9 +19,6 @@ from ..prox.shifted import Lowered, far_bounds
 from ..smooth.losses import SquaredHinge
 from ..smooth.quadratic import Quadratic
 from ..smooth.term import Sum
-
-# With fewer entries in H, a second set-up costs more than a working set saves.
-SMALLEST_RESTRICTED = 750_000
 
 
 @pytree
@@ -99,51 +95,6 @@ class PenalizedQP(Model):
         stationarity = Forces.on(form.x, state.x, state.z).residual
         return Quality(relative(violation, binding), relative(stationarity, self.b))
 
-    @property
-    def can_be_restricted(self) -> bool:
-        factor = self.Q.F if isinstance(self.Q, Gram) else self.Q
-        dense = isinstance(self.H, Dense) and isinstance(factor, Dense)
-        return dense and self.H.stored >= SMALLEST_RESTRICTED
-
-    def excesses(self, form: Form, state: State) -> tuple[Array, Array]:
-        (x,), image = state.x.blocks, state.x.image
-        beyond = image - self.c
-        if self.d is not None:
-            beyond = jnp.maximum(beyond, jnp.where(self.gamma > 0, self.d - image, -jnp.inf))
-        rows = ratio(beyond, safe_sqrt(self._row_squares()), beyond)
-        (pull,) = Forces.on(form.x, state.x, state.z).residual
-        columns = ratio(abs(pull), self.mu, jnp.inf) - 1
-        return jnp.where(state.z > 0, jnp.inf, rows), jnp.where(x != 0, jnp.inf, columns)
-
-    def restricted(self, rows: Data, columns: Data, solution: Point) -> tuple[Model, Point]:
-        def cut(array: Data, chosen: Data) -> Data:
-            return array[chosen] if np.size(array) > 1 else array
-
-        H = self.H.matrix[rows]
-        Q: Data = (
-            Gram(Dense(self.Q.F.matrix.take(columns, axis=1)))
-            if isinstance(self.Q, Gram)
-            else Dense(self.Q.matrix[columns].take(columns, axis=1))
-        )
-        model = _Restricted(
-            Q,
-            self.b[columns],
-            Dense(H.take(columns, axis=1)),
-            self.c[rows],
-            cut(self.mu, columns),
-            self.gamma,
-            cut(self.d, rows),
-            np.einsum("ij,ij->i", H, H),
-        )
-        return model, Point(solution.x[columns], solution.y[rows], solution.z[rows])
-
-    def extended(self, rows: Data, columns: Data, solution: Point) -> Point:
-        x, z = np.zeros_like(self.b), np.zeros_like(self.c)
-        x[columns], z[rows] = solution.x, solution.z
-        y = np.maximum(self.c - self.H.matrix @ x, 0)
-        y[rows] = solution.y
-        return Point(x, y, z)
-
     def _row_squares(self) -> Array:
         if isinstance(self.H, Matrix | Diagonal):
             return self.H.row_squares(jnp.ones_like(self.b))
@@ -151,14 +102,3 @@ class PenalizedQP(Model):
         return jax.lax.map(
             lambda i: jnp.sum(self.H.adjoint((rows == i).astype(self.c.dtype)) ** 2), rows
         )
-
-
-@pytree
-class _Restricted(PenalizedQP):
-    """Some rows and columns. D is still that of the whole rows."""
-
-    whole_row_squares: Data = None
-    can_be_restricted = False
-
-    def _row_squares(self) -> Array:
-        return self.whole_row_squares

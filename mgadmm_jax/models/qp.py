@@ -6,10 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..admm.sizes import reach_of, row_sizes
-from ..base.arrays import is_traced
+from ..base.arrays import as_array, is_traced
 from ..base.pytrees import Array, Data, Tree, inner, pytree, ratio, static, total
 from ..base.reader import Reader
-from ..base.recent import real_on_host
 from ..base.reductions import maxima
 from ..operators.dual import Adjoint
 from ..operators.matrices import forgive_rounding
@@ -73,12 +72,13 @@ class QP(Model):
         return (_DualQP if dual and program.rows else _PrimalQP)(program, box, moves)
 
     def fixed_and_vectors(self) -> tuple[Tree, Tree] | None:
-        bounds: list = [real_on_host(bound) for bound in (self.l, self.u) if bound is not None]
-        plain = are_stored(self.P, self.A) and all(bound is not None for bound in bounds)
-        if not (plain and self.route in ROUTES[:2]) or len({a.shape for a in bounds} - {()}) > 1:
+        given = [pair for pair in (("l", self.l), ("u", self.u)) if pair[1] is not None]
+        bounds = [as_array(*pair) for pair in given]
+        if not are_stored(self.P, self.A) or len({a.shape for a in bounds} - {()}) > 1:
             return None
         equations = np.equal(*bounds) if len(bounds) == 2 else None
-        return (self.P, self.A, equations, self.route == "auto"), (self.q, self.l, self.u)
+        fixed = dataclasses.replace(self, q=None, l=equations, u=None)
+        return fixed, (self.q, self.l, self.u)
 
 
 def _read_box(reader: Reader, program: QuadraticProgram, l: Data, u: Data) -> Box:
@@ -131,7 +131,7 @@ class _PrimalQP(Model):
 
     def with_vectors(self, reader: Reader, vectors: Tree) -> Model:
         program = dataclasses.replace(self.program, q=reader.vector("q", vectors[0]))
-        return _PrimalQP(program, _read_box(reader, program, *vectors[1:]), False)
+        return type(self)(program, _read_box(reader, program, *vectors[1:]), False)
 
     def start(self, form: Form, solution: QPSolution) -> Coordinates:
         y = self.box.project(self.program.A.apply(solution.x))

@@ -39,8 +39,7 @@ class QuadraticProgram:
     @classmethod
     def read(cls, reader: Reader, P: Data, q: Data, A: Data) -> "QuadraticProgram":
         q = reader.vector("q", q)
-        read = reader.once if are_stored(P, A) else reader.each_time
-        P, A, rows, factorisation = read(_matrices, P, A, len(q))
+        P, A, rows, factorisation = _matrices(reader, P, A, len(q))
         return cls(P, q, A, rows, factorisation)
 
     def without_costs(self) -> "QuadraticProgram":

@@ -3,11 +3,12 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, Data, ratio
+from ..base.loops import Count, Flag, Real, Scalars
+from ..base.pytrees import Array, pytree, ratio
 from ..base.reductions import squares, sums
 from ..problem.state import State
 from .standard import Standard, Units
@@ -16,12 +17,12 @@ CHEAP_ATTEMPT = 300  # iterations
 
 
 @dataclasses.dataclass(frozen=True)
-class Setting:
+class Context:
     """The problem, and where the solve stands."""
 
     problem: Standard
     units: Units
-    hessian: Array | None  # if it is constant and dense
+    hessian: Array | None  # if it is constant and dense, and the data lacks it
     error: Array  # of the best point so far, in the scaled problem
     sigma: Array
     unit: Array  # the size of the cost's gradient at the cold start
@@ -29,41 +30,52 @@ class Setting:
     error_at: Callable[[State], Array]  # what a check holds against the tolerance
     iterations_left: Array
     attempts: Array  # the earlier ones, of all finishers
-    wanted: Data  # in a batch, whether this member takes part
-    testing: Data = None  # whether the attempt is the decrement test; None if it cannot be
-    collinear: Data = None  # whether a factor alone is likely to miss a direction
+    active: Array  # in a batch, whether this member takes part
+    suspect: Array  # whether the last step has set off a search for a certificate
+    decrement_test: Array | None  # whether the attempt is that test; None if it cannot be
+    collinear: Array | None  # whether a factor alone is likely to miss a direction
 
 
-class Descent(NamedTuple):
+@pytree
+class Descent(Scalars):
     """What the decrement test needs to know of a step."""
 
-    objective: Array  # after it
-    decrement: Array  # squared
-    size: Array  # of the full step, in the scaled problem
-    length: Array  # the multiple of it that was taken
-    levels_off: Array  # whether the slope vanished far more slowly than a quadratic's
-    settled: Array  # whether the active set has stayed as it was
+    objective: Real  # after it
+    decrement: Real  # squared
+    size: Real  # of the full step, in the scaled problem
+    length: Real  # the multiple of it that was taken
+    levels_off: Flag  # whether the slope vanished far more slowly than a quadratic's
+    settled: Flag  # whether the active set has stayed as it was
 
     @property
     def gain(self) -> Array:
-        """In the objective, about."""
+        """The fall in the objective, about."""
         return self.decrement * self.length / 2
+
+
+@pytree
+class Report(Scalars):
+    """What a finisher says of its step. The driver judges the point, and alone decides a status."""
+
+    patience: Count  # the steps without progress after which the attempt ends
+    progressed: Flag  # in a way that the point's error does not show
+    failed: Flag
+    diverging: Flag  # whether the drift is worth a search for a certificate
+    # The sizes of the scaled u and z. A certificate must rule out every point up to them.
+    primal_extent: Real
+    dual_extent: Real
+    iterations: Count  # the steps of (17) that it took
+    descent: Descent
 
 
 @dataclasses.dataclass(frozen=True)
 class Proposal:
-    """What a step has led to. The driver judges the point, and alone decides a status."""
+    """What a finisher's step has led to."""
 
-    iterate: Any  # the method's state
+    iterate: Any  # the method's own state
     state: State
-    patience: Data  # the steps without progress after which the attempt ends
-    progressed: Data = False  # in a way that the point's error does not show
-    failed: Data = False
+    report: Report
     drift: tuple[Array, Array] | None = None  # of u and z: a ray, if there is no solution
-    extent: tuple[Data, Data] = 0.0, 0.0  # of the scaled u and z, all of which a ray must rule out
-    diverging: Data = False  # whether that is worth a pause and a test
-    iterations: Data = 0  # the steps of (17) that it took
-    descent: Descent | None = None
 
 
 class Finisher(abc.ABC):
@@ -74,17 +86,14 @@ class Finisher(abc.ABC):
     wait: int  # the iterations that must have gone by
     overdue = 2  # A run that has taken this many times the cost gets it, whatever the forecast.
     polishing_cost = 0  # of a first attempt from a warm start, if that may come early
+    drifts = True  # whether its proposals have a drift
 
     @abc.abstractmethod
-    def start(self, setting: Setting, point: tuple[Array, Array, Array]) -> Any:
-        """The method's state at this u, y and z."""
-
-    def resume(self, setting: Setting, iterate: Any, diverging: Array) -> Any:
-        """The state after a pause. In a batch, the pause may be for another member."""
-        return iterate
+    def start(self, context: Context, point: tuple[Array, Array, Array]) -> Any:
+        """The method's own state at this u, y and z."""
 
     @abc.abstractmethod
-    def step(self, setting: Setting, iterate: Any) -> Proposal:
+    def step(self, context: Context, iterate: Any) -> Proposal:
         """One factorisation, and what is done with it."""
 
 
@@ -94,7 +103,7 @@ def wait_before(cost: int) -> int:
 
 
 def natural_penalties(
-    units: Units, y: Array, z: Array, u: Array, B: Data, unit: Data
+    units: Units, y: Array, z: Array, u: Array, B: Array, unit: Array
 ) -> tuple[Array, Array]:
     """The size of the multipliers over that of the point, and the same but above f's curvature.
 

@@ -14,29 +14,36 @@ from ..base.pytrees import Array, epsilon, largest, pytree, ratio, select, stati
 from ..base.reductions import squares, sums
 from ..linsys.system import System
 from .barriers import Barrier, Pairs, barrier_of
-from .finisher import Finisher, Proposal, Setting, wait_before
+from .finisher import Context, Finisher, Proposal, Report, wait_before
 from .linear import HessianAt, NewtonSolver, with_image_curvature
 from .standard import Standard
 
-EXPECTED_STEPS = 25
-PATIENCE = 50  # On an infeasible problem the steps may jam for long, before the multipliers grow.
-# A point or a multiplier whose squared size grows by this factor in a step may be on a ray.
-GROWING = 1.2
-# Below this many multiplications in a dense step, compiling it takes longer than all that it saves.
-SMALLEST_DENSE_STEP = 4e6
-TO_THE_BOUNDARY = 0.995
-# It starts this many typical slacks and multipliers inside. From closer in, its steps stay short
-# wherever the multipliers have yet to grow by orders, as along a chain of differences.
-PRIMAL_ROOM = 10.0
-DUAL_ROOM = 1e4
-DUAL_ROOM_OF_AN_LP = 100.0  # With no curvature to hold x, more would cost the factors their digits.
-# The regularisation starts here, and follows the products down.
-FIRST_DELTA = 1e-10
-# Powers of the machine precision: its floors, and the residual that a solve may leave. A sparse
-# factor is that of the saddle-point matrix, which bears far larger weights.
-LEAST_DELTA = {"sparse": 1.1, "dense": 0.7}
-LEAST_RIDGE = 0.7
-ACCURACY = 0.38
+
+@dataclasses.dataclass(frozen=True)
+class InteriorSettings:
+    """The constants of the interior-point steps."""
+
+    expected_steps: int = 25
+    patience: int = 50  # On an infeasible problem the steps may jam before the multipliers grow.
+    diverging_from: float = 1.2  # the factor on the squared size of a point or a multiplier
+    # Below this many multiplications in a dense step, compiling takes longer than all it saves.
+    smallest_dense_step: float = 4e6
+    to_the_boundary: float = 0.995
+    # It starts this many typical slacks and multipliers inside. From closer in, its steps stay
+    # short wherever the multipliers have yet to grow by orders, as along a chain of differences.
+    primal_room: float = 10.0
+    dual_room: float = 1e4
+    dual_room_of_an_lp: float = 100.0  # With no curvature, more would cost the factors digits.
+    first_regularisation: float = 1e-10  # It follows the products down.
+    # Powers of the machine precision: its floors, and the residual that a solve may leave. A
+    # sparse factor is that of the saddle-point matrix, which bears far larger weights.
+    least_sparse_delta: float = 1.1
+    least_dense_delta: float = 0.7
+    least_ridge: float = 0.7
+    accuracy: float = 0.38
+
+
+SETTINGS = InteriorSettings()
 
 
 @pytree
@@ -51,11 +58,11 @@ class _Path:
 
 @pytree
 class Interior(Finisher):
-    """It gets one attempt."""
+    """The interior-point route, which gets one attempt."""
 
     solver: NewtonSolver
     step_cost: int = static()
-    cost = property(lambda self: EXPECTED_STEPS * self.step_cost)  # type: ignore[assignment]
+    cost = property(lambda self: SETTINGS.expected_steps * self.step_cost)  # type: ignore[assignment]
     wait = property(lambda self: wait_before(self.cost))  # type: ignore[assignment]
 
     @staticmethod
@@ -64,53 +71,52 @@ class Interior(Finisher):
         form, (size,) = problem.form, problem.form.x.shapes[0]
         if not (form.c.size and form.x.smooth.traits.quadratic and problem.h.breakpoints(form.c)):
             return False
-        if solver.kind == "dense":
-            return not batched and form.c.size * size**2 >= SMALLEST_DENSE_STEP
-        return solver.kind == "sparse" and not form.x.bounds_curvature
+        if solver.dense:
+            return not batched and form.c.size * size**2 >= SETTINGS.smallest_dense_step
+        return solver.direct and not form.x.bounds_curvature
 
-    def start(self, setting: Setting, point: tuple[Array, Array, Array]) -> _Path:
-        problem, barrier = setting.problem, _barrier(setting)
+    def start(self, context: Context, point: tuple[Array, Array, Array]) -> _Path:
+        problem, barrier = context.problem, _barrier(context)
         u, _, z = point
         image = problem.K.apply(u)
         primal, dual = sums(squares(image, barrier.metric), squares(z, 1 / barrier.metric))
         primal, dual = (
             jnp.sqrt(primal / z.size),
-            jnp.sqrt(jnp.maximum(dual, setting.unit**2) / z.size),
+            jnp.sqrt(jnp.maximum(dual, context.unit**2) / z.size),
         )
         primal, dual = (
-            jnp.where(primal > 0, primal, dual / setting.sigma),
-            jnp.where(dual > 0, dual, primal * setting.sigma),
+            jnp.where(primal > 0, primal, dual / context.sigma),
+            jnp.where(dual > 0, dual, primal * context.sigma),
         )
-        room = jnp.where(setting.units.balance > 0, DUAL_ROOM, DUAL_ROOM_OF_AN_LP)
-        pairs = barrier.start(image, z, PRIMAL_ROOM * primal, room * dual)
+        room = jnp.where(context.units.balance > 0, SETTINGS.dual_room, SETTINGS.dual_room_of_an_lp)
+        pairs = barrier.start(image, z, SETTINGS.primal_room * primal, room * dual)
         mean = _mean_product(barrier, pairs)
         return _Path(u, pairs, dual / primal, mean, mean, jnp.ones_like(dual))
 
-    def step(self, setting: Setting, iterate: _Path) -> Proposal:
-        problem, units = setting.problem, setting.units
-        barrier, pairs = _barrier(setting), iterate.pairs
+    def step(self, context: Context, iterate: _Path) -> Proposal:
+        problem, units = context.problem, context.units
+        barrier, pairs = _barrier(context), iterate.pairs
         K, precision = problem.K, epsilon(iterate.u)
         image, mean, z = (
             K.apply(iterate.u),
             _mean_product(barrier, pairs),
             barrier.multiplier(pairs),
         )
-        share = FIRST_DELTA * jnp.minimum(ratio(mean, iterate.first_mean, 1e-3), 1)
-        delta = (
-            jnp.maximum(share, precision ** LEAST_DELTA[self.solver.kind] * iterate.floor_factor)
-            / iterate.sigma
+        share = SETTINGS.first_regularisation * jnp.minimum(
+            ratio(mean, iterate.first_mean, 1e-3), 1
         )
-        ridge = (
-            jnp.maximum(share, precision**LEAST_RIDGE * iterate.floor_factor**0.25) * iterate.sigma
-        )
-        hessian = HessianAt(problem, units, iterate.u, setting.hessian)
+        power = SETTINGS.least_dense_delta if self.solver.dense else SETTINGS.least_sparse_delta
+        delta = jnp.maximum(share, precision**power * iterate.floor_factor) / iterate.sigma
+        least_ridge = precision**SETTINGS.least_ridge * iterate.floor_factor**0.25
+        ridge = jnp.maximum(share, least_ridge) * iterate.sigma
+        hessian = HessianAt(problem, units, iterate.u, context.hessian)
         system = System.with_diagonal(hessian, barrier.weights(pairs, delta), ridge * units.columns)
         system = with_image_curvature(problem, system, image)
         factor, weights = self.solver.factorise(system), system.weights.diagonal
         gradient = hessian.gradient + K.adjoint(
             z + problem.form.x.gradients((iterate.u,), image)[1]
         )
-        gradient = jnp.where(setting.wanted, gradient, jnp.nan)  # which spares the host its work
+        gradient = jnp.where(context.active, gradient, jnp.nan)  # which spares the host its work
 
         def direction(wanted: Array) -> tuple[Array, Pairs, Array]:
             """Also says whether the factor was accurate enough."""
@@ -124,7 +130,7 @@ class Interior(Finisher):
                 squares(jnp.where(weights > 0, change - K.apply(du), 0), units.rows),
                 (squares(change, units.rows), squares(image, units.rows)),
             )
-            allowed = precision ** (2 * ACCURACY)
+            allowed = precision ** (2 * SETTINGS.accuracy)
             sound = (dual_miss <= allowed * dual_size) & (primal_miss <= allowed * primal_size)
             return du, barrier.step(pairs, image, change, wanted, delta), sound
 
@@ -133,7 +139,7 @@ class Interior(Finisher):
         reached = optax.tree.add_scale(pairs, jnp.minimum(_longest(pairs, predicted), 1), predicted)
         goal = mean * ratio(_mean_product(barrier, reached), mean) ** 3
         du, change, sound = direction(goal - products - predicted.slacks * predicted.multipliers)
-        length = jnp.minimum(TO_THE_BOUNDARY * _longest(pairs, change), 1)
+        length = jnp.minimum(SETTINGS.to_the_boundary * _longest(pairs, change), 1)
         u, pairs = select(
             sound,
             optax.tree.add_scale((iterate.u, pairs), length, (du, change)),
@@ -144,7 +150,7 @@ class Interior(Finisher):
         )
 
         # The nearest point that has exact subgradients.
-        penalty, multiplier = setting.sigma * units.rows, barrier.multiplier(pairs)
+        penalty, multiplier = context.sigma * units.rows, barrier.multiplier(pairs)
         v = K.apply(u) - problem.form.c + multiplier / penalty
         sizes = sums(
             squares(u, units.columns),
@@ -154,22 +160,21 @@ class Interior(Finisher):
         )
         halved = (mean < iterate.least_mean / 2) & (mean > precision**2 * iterate.first_mean)
         least_mean = jnp.where(halved, mean, iterate.least_mean)
-        return Proposal(
-            dataclasses.replace(
-                iterate, u=u, pairs=pairs, least_mean=least_mean, floor_factor=floor_factor
-            ),
-            problem.state(u, *problem.split(v, penalty)),
-            PATIENCE,
+        growth = SETTINGS.diverging_from
+        report = Report.zeros(u.dtype).replace(
+            patience=SETTINGS.patience,
             progressed=halved,
             failed=~jnp.isfinite(jnp.sum(u)),
-            drift=(u - iterate.u, multiplier - z),
-            diverging=(sizes[0] > GROWING * sizes[1]) | (sizes[2] > GROWING * sizes[3]),
+            diverging=(sizes[0] > growth * sizes[1]) | (sizes[2] > growth * sizes[3]),
         )
+        path = _Path(u, pairs, iterate.sigma, iterate.first_mean, least_mean, floor_factor)
+        state = problem.state(u, *problem.split(v, penalty))
+        return Proposal(path, state, report, drift=(u - iterate.u, multiplier - z))
 
 
-def _barrier(setting: Setting) -> Barrier:
-    problem = setting.problem
-    barrier = barrier_of(problem.h, problem.form.c, setting.units.rows, problem.form.c, -problem.B)
+def _barrier(context: Context) -> Barrier:
+    problem = context.problem
+    barrier = barrier_of(problem.h, problem.form.c, context.units.rows, problem.form.c, -problem.B)
     assert barrier is not None
     return barrier
 

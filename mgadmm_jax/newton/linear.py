@@ -10,9 +10,8 @@ from ..admm.cost import product_cost
 from ..base.device import Profile
 from ..base.pytrees import Array, epsilon, pytree, static, stored_by_rows
 from ..base.tangents import symmetric_jacobian
-from ..linsys.choice import solver_kind
+from ..linsys.choice import choose_solver, for_newton
 from ..linsys.dense import Cholesky, DenseSolver
-from ..linsys.grid import GridSolver
 from ..linsys.iterative import IterativeSolver, conjugate_gradients
 from ..linsys.sparse import SparseSolver
 from ..linsys.system import Factor, Hessian, LinearSolver, System
@@ -27,12 +26,10 @@ from ..smooth.losses import Loss
 from ..smooth.parts import parts_of
 from .standard import Standard, Units
 
-MOST_CG_STEPS = 500
 SHARPENING_STEPS = 6
 SHARP_TOLERANCE = 1e-4
 USUAL_CG_STEPS = 100
 CG_STEPS_BESIDE_A_FACTOR = 30
-CG_STEPS_PER_ROUND_TRIP = 20
 # The cost of a sparse factorisation and of the rest of a step, in iterations.
 SPARSE_COST = 10
 LEAST_COST = 5
@@ -140,26 +137,30 @@ def with_image_curvature(problem: Standard, system: System, image: Array) -> Sys
 
 @pytree
 class NewtonSolver:
-    """The kind of `LinearSolver` for a problem's Newton systems."""
+    """The `LinearSolver` for a problem's Newton systems, and what a step costs with it."""
 
-    kind: str = static()
-    round_trips: bool = static()
+    linear: LinearSolver
+    profile: Profile
     spectral: bool = static()  # whether the prox needs eigenvalues
 
     @classmethod
     def of(cls, problem: Standard, profile: Profile) -> "NewtonSolver":
         block = problem.form.blocks(problem.form.x)[0]
         spectral = bool(problem.h.decompositions(problem.form.c.shape))
-        return cls(solver_kind(block, profile, constant=False), profile.round_trips, spectral)
+        return cls(choose_solver(block, profile, constant=False), profile, spectral)
+
+    @property
+    def dense(self) -> bool:
+        return isinstance(self.linear, DenseSolver)
 
     @property
     def direct(self) -> bool:
-        return self.kind in ("dense", "sparse")
+        return isinstance(self.linear, DenseSolver | SparseSolver)
 
     @property
     def can_confirm(self) -> bool:
         """Whether the decrement test is affordable."""
-        return self.direct or (self.kind == "iterative" and not self.spectral)
+        return self.direct or (isinstance(self.linear, IterativeSolver) and not self.spectral)
 
     @property
     def reliable(self) -> bool:
@@ -170,24 +171,17 @@ class NewtonSolver:
         self, problem: Standard, hessian: Hessian, v: Array, penalty: Array, ridge: Array
     ) -> System:
         """That of the augmented Lagrangian with this penalty, where the prox has the argument v."""
-        weights, product = multiplier_jacobian(problem, v, penalty, self.kind != "dense")
+        weights, product = multiplier_jacobian(problem, v, penalty, not self.dense)
         gram = functools.partial(_gram_through_cones, problem, v, penalty)
         system = System(hessian, problem.K, weights, ridge, product, gram)
-        if self.kind == "dense":
+        if self.dense:
             return system
         least = LEAST_RIDGE * epsilon(ridge) * (system.coupling_diagonal() + hessian.diagonal())
         return dataclasses.replace(system, ridge=ridge + least)
 
     def factorise(self, system: System, tolerance: float = 0.0, few_rows: bool = False) -> Factor:
         """`tolerance` is for conjugate gradients, which a factor of inexact entries needs too."""
-        if self.kind == "dense":
-            return DenseSolver(few_rows).factorise(system)
-        if self.kind == "sparse" and system.weights.exact and system.hessian.has_exact_entries:
-            return SparseSolver(refinements=2).factorise(system)
-        steps = CG_STEPS_PER_ROUND_TRIP if self.round_trips else 1
-        inner: dict[str, LinearSolver] = {"sparse": SparseSolver(), "grid": GridSolver()}
-        solver = IterativeSolver(tolerance, MOST_CG_STEPS, steps, inner.get(self.kind))
-        return solver.factorise(system)
+        return for_newton(self.linear, system, self.profile, tolerance, few_rows).factorise(system)
 
     def sharpened(self, system: System, factor: Factor, ridge: Array, right: Array) -> Array:
         """The solution with just this ridge, and with curvature that the factor has rounded off."""
@@ -201,19 +195,19 @@ class NewtonSolver:
         )
 
     def constant_hessian(self, problem: Standard) -> Array | None:
-        """As a dense matrix, if all steps can share that."""
+        """f's Hessian as a dense matrix, if all steps can share that and the data lacks it."""
         block = problem.form.blocks(problem.form.x)[0]
-        shared = self.kind == "dense" and block.smooth.traits.quadratic
+        shared = self.dense and block.smooth.traits.quadratic and block.stored_curvature is None
         return block.own_curvature_matrix() if shared else None
 
-    def step_cost(self, problem: Standard, iteration: float, profile: Profile) -> int:
+    def step_cost(self, problem: Standard, iteration: float) -> int:
         """That of a Newton step, in iterations that each have this cost."""
-        x, (size,) = problem.form.x, problem.form.x.shapes[0]
+        x, (size,), profile = problem.form.x, problem.form.x.shapes[0], self.profile
         sides = problem.h.decompositions(problem.form.c.shape)
         spectral = sum(8 * profile.multiplication * rows * order**2 for rows, order in sides)
-        if self.kind == "sparse":
+        if isinstance(self.linear, SparseSolver):
             return SPARSE_COST + CG_STEPS_BESIDE_A_FACTOR * bool(sides)
-        if self.kind == "dense":
+        if self.dense:
             maps = problem.K if x.smooth.traits.quadratic else (problem.K, x.smooth)
             column = profile.multiplication * product_cost(maps, profile) / 2 + spectral
             work = profile.factorisation * size**3 + size * column
@@ -227,9 +221,10 @@ class NewtonSolver:
         """The iterations that (17) gets for each step of a failed attempt."""
         return step_cost * (TIME_SHARE if self.reliable else 1)
 
-    def limiting(self, profile: Profile, problem: Standard) -> Profile:
+    def limiting(self, problem: Standard) -> Profile:
         """The profile with chunks small enough to hold a dense factor for each member."""
-        if self.kind != "dense":
+        profile = self.profile
+        if not self.dense:
             return profile
         (order,), itemsize = problem.form.x.shapes[0], problem.form.c.dtype.itemsize
         by_order = int(profile.chunk * (FULL_CHUNK_ORDER / order) ** 2)

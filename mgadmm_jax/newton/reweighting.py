@@ -22,24 +22,31 @@ from ..operators.matrices import Dense
 from ..operators.stacked import Stack
 from ..problem.form import Form
 from ..problem.state import State, state_at
-from .finisher import Finisher, Proposal, Setting
+from .finisher import Context, Finisher, Proposal, Report
 from .linear import NewtonSolver
 from .standard import Standard
 
-# Below this order, or this many multiplications in a factor, Newton's own steps are as cheap.
-SMALLEST_ORDER = 128
-LEAST_WORK = 256**3
-RHO = 1.7
-# An exact x-step wants a larger sigma than a linearised one.
-FIRST_ROW_GAIN = 12.0
-FIRST_COPY_GAIN = 5.0
-FACTOR = 3.0
-HIGHEST_LEVEL = 6
-MOST_FACTORISATIONS = 8
-STEPS_PER_RUN = 10
-FIRST_RUNS = 2
-# Without a copy of x, this share of its penalty keeps the matrix definite.
-RIDGE = 2e-6
+
+@dataclasses.dataclass(frozen=True)
+class ReweightingSettings:
+    """The constants of the reweighted steps."""
+
+    # Below this order, or this many multiplications in a factor, Newton's own steps are as cheap.
+    smallest_order: int = 128
+    least_work: int = 256**3
+    rho: float = 1.7
+    # An exact x-step wants a larger sigma than a linearised one.
+    first_row_gain: float = 12.0
+    first_copy_gain: float = 5.0
+    factor: float = 3.0  # between two levels of a penalty
+    highest_level: int = 6
+    most_factorisations: int = 8
+    steps_per_run: int = 10
+    first_runs: int = 2
+    ridge: float = 2e-6  # Without a copy of x, this share of its penalty keeps the matrix definite.
+
+
+SETTINGS = ReweightingSettings()
 
 
 @pytree
@@ -47,15 +54,16 @@ class _Iterate:
     u: Array
     y: Array
     z: Array
-    levels: Array  # a penalty is the first one times FACTOR to this power
+    levels: Array  # a penalty is the first one times `factor` to this power
     rounds: Array
 
 
 @pytree
 class Reweighting(Finisher):
-    """It gets one attempt. Each of its steps is a factorisation, and some runs of (17) with it."""
+    """A route with one attempt. Each step is a factorisation, and some runs of (17) with it."""
 
     step_cost: int = static()
+    drifts = False
     overdue = 4  # Its cost is that of a quick success.
     cost = property(lambda self: self.step_cost * 5 // 2)  # type: ignore[assignment]
     wait = property(lambda self: self.step_cost)  # type: ignore[assignment]
@@ -65,31 +73,35 @@ class Reweighting(Finisher):
         """None if it does not apply, or would not pay."""
         original = problem.original
         A, shapes = original.x.operators[0], original.x.shapes
-        simple = solver.kind == "dense" and len(problem.sides) == len(shapes) == len(shapes[0]) == 1
+        simple = solver.dense and len(problem.sides) == len(shapes) == len(shapes[0]) == 1
         if not (simple and isinstance(A, Dense) and problem.h.polyhedral):
             return None
         (rows, order), quadratic = A.shape, problem.form.x.smooth.traits.quadratic
-        large = order >= SMALLEST_ORDER and max(rows, order) * order**2 >= LEAST_WORK
+        large = (
+            order >= SETTINGS.smallest_order and max(rows, order) * order**2 >= SETTINGS.least_work
+        )
         if not (quadratic and large and rows and original.c.dtype == np.float64):
             return None
         return cls(math.ceil(0.1 * order * (1 + 2 * order / (3 * rows))))
 
-    def start(self, setting: Setting, point: tuple[Array, Array, Array]) -> _Iterate:
+    def start(self, context: Context, point: tuple[Array, Array, Array]) -> _Iterate:
         u, y, z = point
         return _Iterate(u, y, z, jnp.zeros_like(z), jnp.zeros((), np.int32))
 
-    def step(self, setting: Setting, iterate: _Iterate) -> Proposal:
+    def step(self, context: Context, iterate: _Iterate) -> Proposal:
         """New penalties, their factor, and runs that get longer with each round."""
-        problem, rows = setting.problem, setting.problem.original.c.size
-        gains = np.where(np.arange(iterate.z.size) < rows, FIRST_ROW_GAIN, FIRST_COPY_GAIN)
-        first = setting.sigma * setting.units.rows * gains
-        levels = _next_levels(problem, iterate, first * FACTOR**iterate.levels)
-        penalty = first * FACTOR**levels
-        metric = SolverMetric(_factor(setting, penalty))
-        scheme = Scheme((metric,), (SlackMetric(),), penalty, RHO)
+        problem, rows = context.problem, context.problem.original.c.size
+        gains = np.where(
+            np.arange(iterate.z.size) < rows, SETTINGS.first_row_gain, SETTINGS.first_copy_gain
+        )
+        first = context.sigma * context.units.rows * gains
+        levels = _next_levels(problem, iterate, first * SETTINGS.factor**iterate.levels)
+        penalty = first * SETTINGS.factor**levels
+        metric = SolverMetric(_factor(context, penalty))
+        scheme = Scheme((metric,), (SlackMetric(),), penalty, SETTINGS.rho)
         single = Float32.of_matrix(problem.original.x.operators[0])
         most_runs = jnp.minimum(
-            FIRST_RUNS + iterate.rounds, setting.iterations_left // STEPS_PER_RUN
+            SETTINGS.first_runs + iterate.rounds, context.iterations_left // SETTINGS.steps_per_run
         )
 
         def run(carry: tuple) -> tuple:
@@ -99,30 +111,30 @@ class Reweighting(Finisher):
             form = _anchored(problem, single, state, penalty)
             state = jax.lax.fori_loop(
                 0,
-                STEPS_PER_RUN,
+                SETTINGS.steps_per_run,
                 lambda _, at: updates.iterate(form, scheme, at, jnp.ones((), form.c.dtype)),
                 state,
             )
             point = state.x.blocks[0], state.y.blocks[0], state.z
-            return point, setting.error_at(problem.state(*point)), runs + 1
+            return point, context.error_at(problem.state(*point)), runs + 1
 
         point, _, runs = jax.lax.while_loop(
-            lambda carry: (carry[1] > setting.tol / 2) & (carry[2] < most_runs),
+            lambda carry: (carry[1] > context.tol / 2) & (carry[2] < most_runs),
             run,
             (
                 (iterate.u, iterate.y, iterate.z),
-                jnp.full_like(setting.tol, jnp.inf),
+                jnp.full_like(context.tol, jnp.inf),
                 0 * iterate.rounds,
             ),
         )
-        return Proposal(
-            _Iterate(*point, levels, iterate.rounds + 1),
-            problem.state(*point),
-            MOST_FACTORISATIONS,
-            failed=(iterate.rounds + 1 >= MOST_FACTORISATIONS)
-            | (runs < FIRST_RUNS + iterate.rounds),
-            iterations=STEPS_PER_RUN * runs,
+        rounds = iterate.rounds + 1
+        report = Report.zeros(penalty.dtype).replace(
+            patience=SETTINGS.most_factorisations,
+            failed=(rounds >= SETTINGS.most_factorisations)
+            | (runs < SETTINGS.first_runs + iterate.rounds),
+            iterations=SETTINGS.steps_per_run * runs,
         )
+        return Proposal(_Iterate(*point, levels, rounds), problem.state(*point), report)
 
 
 def _next_levels(problem: Standard, iterate: _Iterate, penalty: Array) -> Array:
@@ -131,20 +143,20 @@ def _next_levels(problem: Standard, iterate: _Iterate, penalty: Array) -> Array:
     held = step * problem.h.curvature(iterate.y - iterate.z * problem.B * step, step).diagonal
     move = 2 * held - 1
     levels = jnp.where(iterate.levels * move < 0, 0, iterate.levels + move)
-    return jnp.clip(levels, -HIGHEST_LEVEL, HIGHEST_LEVEL)
+    return jnp.clip(levels, -SETTINGS.highest_level, SETTINGS.highest_level)
 
 
-def _factor(setting: Setting, penalty: Array) -> Float32Inverse:
-    problem, original = setting.problem, setting.problem.original
+def _factor(context: Context, penalty: Array) -> Float32Inverse:
+    problem, original = context.problem, context.problem.original
     block, rows = original.blocks(original.x)[0], original.c.size
     ridge = problem.B**2 * penalty[rows:]
     if not ridge.size:
-        ridge = RIDGE * FIRST_COPY_GAIN * setting.sigma * setting.units.columns
+        ridge = SETTINGS.ridge * SETTINGS.first_copy_gain * context.sigma * context.units.columns
     weights = penalty[:rows] + block.image_curvature_diagonal()
     bare = dataclasses.replace(
         block, side=dataclasses.replace(block.side, of_image=type(block.side.of_image)())
     )
-    majorizer = Majorizer(bare, bare.own_curvature_diagonal(), dense=setting.hessian)
+    majorizer = Majorizer(bare, bare.own_curvature_diagonal(), dense=context.hessian)
     return Float32Inverse.of(System.with_diagonal(majorizer, weights, ridge))
 
 

@@ -76,7 +76,7 @@ class Linearisation:
         natural = natural_penalties(units, slack, z, u, problem.B, unit)[1]
         solver = NewtonSolver.of(problem, profile)
         point = u, z / (natural * units.rows) - problem.B * slack
-        return cls(form, point, units, natural, solver, solver.limiting(profile, problem))
+        return cls(form, point, units, natural, solver, solver.limiting(problem))
 
     def split(self, problem: Standard, v: Array) -> Pair:
         """A failed member's NaN must not reach the cotangent of a shared matrix."""

@@ -17,8 +17,6 @@ from ..smooth.placement import PerBlock
 from ..smooth.quadratic import Quadratic
 from ..smooth.term import SmoothTerm, Sum, Traits
 
-MOST_ATTEMPTS = 60
-
 
 @pytree
 class SparseCurvature:
@@ -53,7 +51,6 @@ class Side:
     of_image: Sum = Sum()
     guess: Blocks | None = None
     sparse_blocks: tuple[int, ...] = static(default=())
-    attempts: int = static(default=MOST_ATTEMPTS)  # at a step that meets (7); 0 does not test it
     sparse_curvature: SparseCurvature | None = None  # needed unless `smooth` is one `Quadratic`
     grid: Grid | None = static(default=None)
     # Whether only A has that structure, so that a diagonal bound stands in for the majorizer.
@@ -130,7 +127,6 @@ class Form:
     bounded: bool = static(default=False)  # whether the objective is known to be, where feasible
     # False if a smooth term is undefined at points that acceleration may extrapolate to.
     extrapolates: bool = static(default=True)
-    may_give_up: bool = static(default=False)  # whether a step gives NaN in place of a branch
     equations_move: bool = static(default=False)  # whether traced bounds say which rows are such
     # Iterations between checks, if fewer than the device's: an iteration costs far more than one.
     check_every: int | None = static(default=None)
@@ -213,12 +209,15 @@ class Block:
         """A' W A, which is the paper's A A* with a penalty for each row."""
         return self.operator.adjoint(weights * self.operator.apply(direction))
 
+    @property
+    def stored_curvature(self) -> Array | None:
+        """`own_curvature` as a dense matrix, if the data holds that."""
+        Q = self.smooth.Q if isinstance(self.smooth, Quadratic) else None
+        return Q.matrix if isinstance(Q, Dense) and Q.shape[0] == self.zeros.size else None
+
     def own_curvature_matrix(self) -> Array:
-        """`own_curvature` as a dense matrix. One that is stored is not multiplied out again."""
-        term, size = self.smooth, self.zeros.size
-        if isinstance(term, Quadratic) and isinstance(term.Q, Dense) and term.Q.shape[0] == size:
-            return term.Q.matrix
-        return dense_matrix(self.own_curvature, self.zeros)
+        stored = self.stored_curvature
+        return dense_matrix(self.own_curvature, self.zeros) if stored is None else stored
 
     def own_curvature_diagonal(self) -> Array:
         known = self.side.smooth.majorizer_diagonal(self.form.zeros(self.side))[self.index]

@@ -115,23 +115,6 @@ class Model(abc.ABC):
         """A near solution, or None. Asked in plain calls on NumPy's data, with any warm start."""
         return None
 
-    @property
-    def can_be_restricted(self) -> bool:
-        """Whether the next three methods exist, and would save time on this NumPy data."""
-        return False
-
-    def excesses(self, form: Form, state: State) -> tuple[Array, Array]:
-        """For each row and each column, a number that is positive if the solve now needs it."""
-        raise NotImplementedError
-
-    def restricted(self, rows: Data, columns: Data, solution: Any) -> tuple["Model", Any]:
-        """The read model without the other rows and columns, and this solution's part of it."""
-        raise NotImplementedError
-
-    def extended(self, rows: Data, columns: Data, solution: Any) -> Any:
-        """The solution that one of the restricted model stands for."""
-        raise NotImplementedError
-
     def fixed_and_vectors(self) -> tuple[Tree, Tree] | None:
         """Of data that is not read yet: all that scaling and factors depend on, and the rest.
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from typing import Any
 
 import chex
 import jax.numpy as jnp
@@ -19,7 +18,6 @@ class Variable:
     images: Blocks  # A_i x_i, carried so that no product is made twice
     subgradient: Array  # of the prox term at the first block
     majorizer_scale: Array  # the factor on the majorizer, which backtracking raises
-    byproduct: Any = None  # of the step, for the stage that asked for it; no loop carries it
 
     @property
     def image(self) -> Data:

@@ -55,13 +55,6 @@ def _shrinker(squares: Array, vectors: Array, threshold: Array) -> Array:
     return (vectors * _kept_share(squares, threshold)) @ vectors.T
 
 
-def shrinker_by_gram(tall: Array, threshold: Array) -> tuple[Array, Array]:
-    """The factor that shrinks the singular values, and whether squaring has drowned some."""
-    squares, vectors = eigh(_gram(tall))
-    drowned = threshold**2 < epsilon(tall) ** 0.6 * squares[-1]
-    return _shrinker(squares, vectors, threshold), drowned
-
-
 @jax.custom_jvp
 def shrink_singular_values(tall: Array, threshold: Array) -> Array:
     """The matrix with each singular value lowered by `threshold`, but not below zero."""
@@ -70,8 +63,9 @@ def shrink_singular_values(tall: Array, threshold: Array) -> Array:
         _, values, rows = lapack.thin_svd(_finite_part(tall))
         return _shrinker(values**2, rows.T, threshold)
 
-    shrinker, drowned = shrinker_by_gram(tall, threshold)
-    return tall @ when(drowned, by_svd, shrinker)
+    squares, vectors = eigh(_gram(tall))
+    drowned = threshold**2 < epsilon(tall) ** 0.6 * squares[-1]  # by the rounding of the squares
+    return tall @ when(drowned, by_svd, _shrinker(squares, vectors, threshold))
 
 
 @shrink_singular_values.defjvp

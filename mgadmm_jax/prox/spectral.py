@@ -7,9 +7,8 @@ import numpy as np
 from ..base.pytrees import Array, Data, Shape, inner, pytree, static
 from ..base.reader import Reader
 from .eigen import log_determinant, map_eigenvalues, symmetric_part
-from .expansion import Expansion
 from .roots import positive_root
-from .singular import nuclear_norm, shrink_singular_values, shrinker_by_gram
+from .singular import nuclear_norm, shrink_singular_values
 from .term import Cone, Indicator, Norm, ProxTerm, coincide
 
 
@@ -54,9 +53,6 @@ class PositiveDefinite(_OfSquareMatrix, Indicator):
     def project(self, v: Array) -> Array:
         return map_eigenvalues(_floored, symmetric_part(v), jnp.asarray(self.floor, v.dtype))
 
-    def expansion(self, v: Array, step: Array) -> Expansion:
-        return Expansion.about(_floored, jnp.asarray(self.floor, v.dtype), v, step)
-
     def domain_support(self, direction: Array) -> tuple[Array, Data]:
         nearest = PSDCone().domain_support(direction)[0]
         return nearest, self.floor * jnp.trace(nearest)
@@ -84,9 +80,6 @@ class NegLogDet(_OfSquareMatrix):
 
     def kernel(self, v: Array, step: Array) -> Array:
         return map_eigenvalues(positive_root, symmetric_part(v), jnp.mean(step) * self.weight)
-
-    def expansion(self, v: Array, step: Array) -> Expansion:
-        return Expansion.about(positive_root, step * self.weight, v, step)
 
     def conjugate_value(self, v: Array) -> Array:
         value = -self.weight * (len(v) + log_determinant(-v / self.weight))
@@ -151,17 +144,5 @@ class NuclearNorm(Norm):
     def kernel(self, v: Array, step: Array) -> Array:
         threshold = jnp.mean(step) * self.weight
         if v.shape[0] < v.shape[1]:
-            return self._shrink(v.T, threshold).T
-        return self._shrink(v, threshold)
-
-    def _shrink(self, tall: Array, threshold: Array) -> Array:
-        return shrink_singular_values(tall, threshold)
-
-
-@pytree
-class GramNuclearNorm(NuclearNorm):
-    """The same, with a prox that gives NaN where it would need an SVD."""
-
-    def _shrink(self, tall: Array, threshold: Array) -> Array:
-        shrinker, drowned = shrinker_by_gram(tall, threshold)
-        return tall @ jnp.where(drowned, jnp.nan, shrinker)
+            return shrink_singular_values(v.T, threshold).T
+        return shrink_singular_values(v, threshold)

@@ -8,7 +8,7 @@ import numpy as np
 from ..admm.residuals import ScaledResiduals
 from ..base.pytrees import Array, Data, epsilon, largest, ratio
 from ..problem.model import Quality
-from .status import ROUNDING_LEVEL, RUNNING, UNCONFIRMED, Status, is_below_rounding
+from .status import AWAITING_TEST, ROUNDING_LEVEL, RUNNING, Status, is_below_rounding
 
 # Where one of the primal and dual solutions is zero, this share of the other gives it a size.
 BORROWED_SIZE = 1e-3
@@ -30,7 +30,10 @@ PRECEDENCE = (
 
 
 def scaled_errors(
-    sizes: ScaledResiduals, unit: Array, sigmas: tuple[Array, Array], by_newton: bool = False
+    sizes: ScaledResiduals,
+    unit: Array,
+    sigmas: tuple[Array, Array],
+    by_newton: Array | bool = False,
 ) -> tuple[Array, Array]:
     """The primal and dual residuals of the scaled problem, relative to their own terms alone.
 
@@ -40,8 +43,8 @@ def scaled_errors(
     dual_size = jnp.maximum(sizes.dual_size, unit)
     primal_floor = BORROWED_SIZE * dual_size / jnp.maximum(*sigmas)
     dual_floor = BORROWED_SIZE * sizes.primal_size * jnp.minimum(*sigmas)
-    if by_newton:  # A few of its steps along a ray would make this floor as large as they like.
-        dual_floor *= unit == 0
+    # A few of Newton's steps along a ray would make this floor as large as they like.
+    dual_floor = jnp.where(by_newton & (unit != 0), 0, dual_floor)
     return (
         ratio(sizes.primal, jnp.maximum(sizes.primal_size, primal_floor)),
         ratio(sizes.dual, jnp.maximum(dual_size, dual_floor)),
@@ -86,14 +89,14 @@ def decide(cases: Mapping[Status, Data], otherwise: Data = RUNNING) -> Array:
     return status
 
 
-def provisional(status: Array, doubt: Data, refutations: Array) -> Array:
-    """Where there is `doubt`, a point that passes must meet the decrement test too."""
-    if doubt is None:
+def provisional(status: Array, needs_test: Array | None, refutations: Array) -> Array:
+    """The status, with SOLVED held back for a point that must meet the decrement test too."""
+    if needs_test is None:
         return status
     awaiting = jnp.where(
-        refutations < MOST_REFUTATIONS, UNCONFIRMED, np.int32(Status.MAX_ITERATIONS)
+        refutations < MOST_REFUTATIONS, AWAITING_TEST, np.int32(Status.MAX_ITERATIONS)
     )
-    return jnp.where(doubt & (status == int(Status.SOLVED)), awaiting, status)
+    return jnp.where(needs_test & (status == int(Status.SOLVED)), awaiting, status)
 
 
 def is_solved(error: Array, tol: Array) -> Array:
@@ -105,7 +108,9 @@ def is_accurate(error: Array, tol: Array) -> Array:
     return (error <= ACCURATE * tol) | ((error <= tol) & (error <= ROUNDING_LEVEL * epsilon(tol)))
 
 
-def is_futile(error: Array, tol: Array, count: Array, halved_at: Array, impatient: bool) -> Array:
+def is_stalled_for_good(
+    error: Array, tol: Array, count: Array, halved_at: Array, impatient: bool
+) -> Array:
     """Whether a run has long made no progress, at the level of rounding unless `impatient`."""
     at_rounding = (error < ROUNDING_LEVEL * epsilon(tol)) & (tol > 0)
     return (impatient or is_below_rounding(tol) | at_rounding) & (count > 2 * halved_at + PATIENCE)

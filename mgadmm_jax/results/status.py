@@ -10,7 +10,7 @@ import numpy as np
 from ..base.pytrees import Data, epsilon
 
 RUNNING = np.int32(-1)
-UNCONFIRMED = np.int32(-2)  # The residuals pass, and the decrement test is still to come.
+AWAITING_TEST = np.int32(-2)  # The residuals pass, and the decrement test is still to come.
 # Rounding alone leaves relative residuals of about this many times the machine precision.
 ROUNDING_LEVEL = 50
 

@@ -2,12 +2,10 @@ import dataclasses
 
 import jax
 import numpy as np
-import pytest
 
 import mgadmm_jax as mg
-from benchmarks import checker, generators
+from benchmarks import checker
 from mgadmm_jax.admm.stages.stage import Stage, chain
-from mgadmm_jax.base.fingerprint import equations
 from mgadmm_jax.base.pytrees import pytree
 
 from ..support import SMALL_QP, close, solved, staged
@@ -28,15 +26,6 @@ def test_a_new_stage_needs_no_change_to_the_loop(monkeypatch):
         result = staged(lambda: mg.solve(SMALL_QP, method=method))()
     assert float(result.sigma) == 0.7
     close(np.asarray(result.solution.x), expected.solution.x, 1e-5)
-
-
-@pytest.mark.usefixtures("x64")
-def test_the_surrogate_leaves_one_decomposition_for_each_check():
-    S = generators.sample_covariance(np.random.default_rng(0), 64)[0]
-    found = equations(jax.make_jaxpr(mg.solve)(mg.models.InverseCovariance(S, 0.1)).jaxpr)
-    runs = [eqn.params["jaxpr"].jaxpr for eqn in found if eqn.primitive.name == "scan"]
-    assert runs
-    assert not any(eqn.primitive.name == "eigh" for run in runs for eqn in equations(run))
 
 
 def test_a_growing_sigma_gets_near_sooner_and_still_converges():

@@ -74,7 +74,7 @@ def test_data_beyond_float32_is_still_solved():
 
 
 @pytest.mark.usefixtures("accelerator")
-def test_a_straight_trip_gives_way_to_backtracking():
+def test_backtracking_follows_a_curvature_that_grows():
     """The curvature at the solution is far above that at the start."""
     b = np.array([40.0, 300.0, 2000.0])
     problem = mg.Problem(f=lambda x: jnp.sum(jnp.exp(x) - b * x), p=mg.prox.L1(1.0), x_shape=3)
@@ -82,7 +82,7 @@ def test_a_straight_trip_gives_way_to_backtracking():
 
 
 @pytest.mark.usefixtures("accelerator")
-def test_a_straight_trip_gives_way_to_an_svd():
+def test_an_svd_stands_in_for_a_gram_matrix():
     """A Gram matrix would drown the second component."""
     left, right = (np.linalg.qr(RNG.normal(size=(size, 2)))[0] for size in (60, 12))
     M = left * [1e7, 3.0] @ right.T
@@ -93,13 +93,13 @@ def test_a_straight_trip_gives_way_to_an_svd():
 
 @pytest.mark.long
 @pytest.mark.usefixtures("accelerator")
-def test_leaps_save_iterations():
+def test_extrapolating_once_a_period_saves_iterations():
     model = generators.penalized_qp(40, 120, hinge=False)
-    plain, leaping = (
+    plain, periodic = (
         solved(model, method=mg.MGADMM(accelerate=on, polish=False)) for on in (False, True)
     )
-    close(leaping.objective, plain.objective)
-    assert leaping.iterations < 0.8 * plain.iterations
+    close(periodic.objective, plain.objective)
+    assert periodic.iterations < 0.8 * plain.iterations
 
 
 def test_a_large_sparse_qp_needs_no_host_and_few_more_iterations():
@@ -169,13 +169,13 @@ def test_the_limits_of_a_cpu_do_not_hold_a_gpu_back():
             inputs = read_request(model, None, None, None, None).inputs
         plan = jax.eval_shape(make_plan, inputs)
         chunk = jax.eval_shape(_profile_for_chunks, inputs, None).chunk
-        return plan.solver.kind, any(type(own) is Float32 for own in plan.stages.stages), chunk
+        return plan.solver.dense, any(type(own) is Float32 for own in plan.stages.stages), chunk
 
-    assert planned(device.CPU, 2000) == ("dense", True, 32)
-    assert planned(device.ACCELERATOR, 2000) == ("dense", False, 1600)
-    assert planned(device.CPU, 90_000) == ("iterative", True, 32)
+    assert planned(device.CPU, 2000) == (True, True, 32)
+    assert planned(device.ACCELERATOR, 2000) == (True, False, 1600)
+    assert planned(device.CPU, 90_000) == (False, True, 32)
     # Each member's weighted copy of H takes 72 MB, of 8.6 GB.
-    assert planned(device.ACCELERATOR, 90_000) == ("dense", True, 119)
+    assert planned(device.ACCELERATOR, 90_000) == (True, True, 119)
 
 
 @pytest.mark.parametrize(("profile", "loops"), [(device.CPU, 1), (device.ACCELERATOR, 0)])

@@ -11,7 +11,7 @@ import mgadmm_jax as mg
 from benchmarks.control_cases import on_inputs, with_states
 from benchmarks.peers.control import closed_loop
 from mgadmm_jax.base.fingerprint import equations
-from mgadmm_jax.driver import prepared, repeats, solve
+from mgadmm_jax.driver import repeats, setups, solve
 from mgadmm_jax.models import QP, Conic, quadratic_program
 
 from ..support import close, compilations, solved, staged
@@ -29,7 +29,9 @@ def exact(P, q, A, l, u):
 
 def counted(monkeypatch, module, name):
     calls, function = [], getattr(module, name)
-    monkeypatch.setattr(module, name, lambda *given: calls.append(1) or function(*given))
+    monkeypatch.setattr(
+        module, name, lambda *args, **options: calls.append(1) or function(*args, **options)
+    )
     return calls
 
 
@@ -41,10 +43,9 @@ def settled(build):
     return result
 
 
-@pytest.mark.usefixtures("cpu_route")
 @pytest.mark.parametrize("stored", [np.array, scipy.sparse.csc_matrix])
 def test_a_loop_reads_and_factorises_once_and_sees_a_change_in_place(stored, monkeypatch):
-    plans = counted(monkeypatch, prepared, "_plan")
+    plans = counted(monkeypatch, setups, "Runner")
     reads = counted(monkeypatch, quadratic_program, "read_semidefinite")
     own, rows = stored(P + RNG.random() * np.eye(3)), stored(A)
     result = settled(lambda q: QP(own, q, rows, -ONES, ONES))
@@ -81,6 +82,25 @@ def test_one_program_gives_the_result_of_the_usual_way(model, array, tol, monkey
     close(again.solution.x, usual.solution.x, tol)
     for ours, theirs in zip(*map(jax.tree.leaves, (again, usual)), strict=True):
         assert (type(ours), ours.dtype, ours.shape) == (type(theirs), theirs.dtype, theirs.shape)
+
+
+def test_a_change_in_place_does_not_reach_the_set_up_of_the_earlier_matrices():
+    own = P + RNG.random() * np.eye(3)
+    earlier, result = own.copy(), settled(lambda q: QP(own, q, A, -ONES, ONES))
+    own *= 9
+    result = solved(QP(earlier, COSTS[5], A, -ONES, ONES), init=result)
+    close(result.solution.x, exact(earlier, COSTS[5], A, -ONES, ONES))
+
+
+@pytest.mark.usefixtures("cpu_route")
+def test_each_step_of_a_loop_may_have_limits_of_its_own(monkeypatch):
+    start = settled(lambda q: QP(P, q, A, -ONES, ONES))
+    plans, model = counted(monkeypatch, setups, "Runner"), QP(P, COSTS[7], A, -ONES, ONES)
+    assert solved(model, init=start, tol=1e-11, max_iter=900).dual_residual <= 1e-11
+    assert mg.solve(model, init=start, tol=0, max_iter=7).iterations == 7
+    with pytest.raises(ValueError, match="tol must not be negative"):
+        mg.solve(model, init=start, tol=-1.0, max_iter=900)
+    assert not plans
 
 
 def test_a_callable_does_not_go_stale_in_a_loop():
@@ -125,9 +145,9 @@ def test_a_loops_program_polishes_its_warm_starts_early(monkeypatch):
 
 @pytest.mark.usefixtures("cpu_route")
 def test_a_long_loop_compiles_one_program(monkeypatch):
-    monkeypatch.setattr(repeats, "LONG_LOOP", 6)
     rows = RNG.normal(size=(7, 3))
     result = settled(lambda q: QP(P, q, rows, -1.0, 1.0))
+    monkeypatch.setattr("mgadmm_jax.interpreter.break_even.COMPILING_A_STEP", 0)
     with compilations() as seen:
         for q in COSTS:
             result = solved(QP(P, q, rows, -1.0, 1.0), init=result)

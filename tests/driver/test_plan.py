@@ -64,7 +64,7 @@ def test_a_warm_start_compiles_only_its_own_reading(name):
 
 
 @pytest.mark.usefixtures("cpu_route")
-def test_a_stride_has_a_static_length():
+def test_an_inner_loop_has_a_static_length():
     found = equations(jax.make_jaxpr(mg.solve)(MODELS["SDP"]).jaxpr)
     runs = [eqn.params for eqn in found if eqn.primitive.name == "scan"]
     steps = [

@@ -18,7 +18,6 @@ STATED = MODELS | {
     "Problem": changed("Problem", f=smooth.Function(lambda x, F: jax.nn.softplus(F @ x).sum(), F)),
     "sparse QP": generators.smoothing_qp(300),
     "the warm-up for -log det": mg.models.InverseCovariance(np.eye(128), 0.1),
-    "the surrogate prox": mg.models.NearestCorrelation(np.eye(64)),
     "a nuclear norm of a map": mg.Problem(
         f=smooth.LeastSquares(1, F[:3, :2]), p=mg.prox.NuclearNorm().of(F[:4, :3])
     ),

@@ -1,6 +1,5 @@
 import _thread
 import concurrent.futures
-import dataclasses
 import signal
 import threading
 
@@ -10,7 +9,7 @@ import pytest
 
 import mgadmm_jax as mg
 from benchmarks import generators
-from mgadmm_jax.driver import admm_phase, newton_phase, plain
+from mgadmm_jax.driver import plain
 
 from ..support import MODELS, SMALL_QP, changed, close, compilations, solve_quietly, solved
 
@@ -146,7 +145,7 @@ def test_bad_options(options, error, message):
         mg.solve(SMALL_QP, **options)
 
 
-@pytest.mark.parametrize(("module", "slow"), [(plain, "make_plan"), (newton_phase, "iterate")])
+@pytest.mark.parametrize(("module", "slow"), [(plain, "make_plan"), (plain, "_task")])
 def test_the_time_limit_does_not_wait_for_set_up_or_a_finisher(module, slow, monkeypatch):
     model, released = generators.convex_fit(np.sqrt(np.linspace(0, 1, 600))), threading.Event()
     solved(model)
@@ -162,22 +161,21 @@ def test_the_time_limit_does_not_wait_for_set_up_or_a_finisher(module, slow, mon
     finally:
         released.set()
     assert result.status == mg.Status.TIME_LIMIT
-    assert (result.iterations > 0) == (slow == "iterate")
+    assert (result.iterations > 0) == (slow == "_task")
     assert result.finishing_steps == 0
     assert np.isfinite(result.solution.x).all()
 
 
 def test_work_that_outlasts_the_time_limit_stops(monkeypatch):
-    original, loops = admm_phase.iterate, []
+    original, loops = plain._slice, []
 
     def endless(*arguments):
         loops.append(threading.current_thread())
-        admm = original(*arguments)
-        count = jax.lax.while_loop(lambda k: k >= 0, lambda k: (k + 1) % 7, admm.count)
-        return dataclasses.replace(admm, count=count)
+        run, summary = original(*arguments)
+        return run, jax.lax.while_loop(lambda s: s[0] >= 0, lambda s: (s + 1) % 7, summary)
 
     solved(SMALL_QP, compile=False)
-    monkeypatch.setattr(admm_phase, "iterate", endless)
+    monkeypatch.setattr(plain, "_slice", endless)
     assert solve_quietly(SMALL_QP, time_limit=1.0, compile=False).status == mg.Status.TIME_LIMIT
     loops[0].join(60)
     assert not loops[0].is_alive()

@@ -92,7 +92,7 @@ def test_a_first_call_compiles_nothing_and_a_second_traces_nothing(monkeypatch):
 def test_a_long_run_compiles_its_loop_alone():
     with compilations() as seen:
         result = mg.solve(SMALL_QP, tol=0, max_iter=50_000)
-    assert seen == ["jit(iterate)"]
+    assert seen == ["jit(_slice)"]
     close(result.objective, solved(SMALL_QP, tol=1e-9).objective, 1e-7)
 
 
@@ -121,7 +121,7 @@ def test_a_function_without_a_rule_is_compiled():
     )
     with compilations() as seen:
         close(solved(problem, compile=False).solution.x, [1, 1])
-    assert "jit(iterate)" in seen
+    assert "jit(_slice)" in seen
 
 
 @pytest.mark.usefixtures("no_programs")
@@ -147,7 +147,7 @@ def test_a_long_path_compiles_early_and_a_short_one_never():
         mg.solve_path(build, np.ones(2), tol=0, max_iter=300)
         assert not seen
         mg.solve_path(build, np.ones(150), tol=0, max_iter=300)
-    assert seen == ["jit(iterate)"]
+    assert seen == ["jit(_slice)"]
 
 
 def test_an_interpreted_result_outlives_the_donation_of_its_argument():

@@ -7,7 +7,7 @@ import pytest
 
 from mgadmm_jax.base.device import tracing_for_numpy
 from mgadmm_jax.interpreter.rules import RULES, NoRuleError, Types, kernel_for
-from mgadmm_jax.interpreter.walk import Meter, Walker
+from mgadmm_jax.interpreter.walk import Tally, Walker
 
 from .cases import CASES
 
@@ -48,7 +48,7 @@ def test_numpy_computes_what_xla_does(name):
         both = jax.jit(lambda *pair: [function(*arguments) for arguments in pair])
         expected = [both(*pair) for pair in zip(*draws, strict=True)]
     for trials, answers in zip(draws, zip(*expected, strict=True), strict=True):
-        walker = Walker(traced(function, trials[0]), Meter())
+        walker = Walker(traced(function, trials[0]), Tally())
         for arguments, answer in zip(trials, answers, strict=True):
             with np.errstate(all="ignore"):
                 found = walker(*arguments)
@@ -75,7 +75,7 @@ def test_numpy_computes_what_xla_does(name):
 )
 def test_long_sums_keep_the_digits_of_float32(function):
     years = np.random.default_rng(0).integers(1990, 2021, (300_000, 2)).astype(np.float32)
-    (found,) = Walker(traced(function, [years]), Meter())(years)
+    (found,) = Walker(traced(function, [years]), Tally())(years)
     assert found.dtype == np.float32
     np.testing.assert_allclose(found, jax.jit(function)(np.float64(years)), rtol=1e-5)
 
@@ -85,7 +85,7 @@ def test_long_sums_keep_the_digits_of_float32(function):
 def test_of_two_zeros_the_positive_one_is_the_larger(extreme, sign, shape):
     zeros = [np.zeros((), np.float32), np.full(shape, -0.0, np.float32)]
     for pair in zeros, zeros[::-1]:
-        (found,) = Walker(traced(extreme, pair), Meter())(*pair)
+        (found,) = Walker(traced(extreme, pair), Tally())(*pair)
         assert np.all(np.copysign(1, found) == sign)
 
 
@@ -102,7 +102,7 @@ def test_every_rule_has_a_case(monkeypatch):
         lambda name, *rest: used.add(name) or kernel_for(name, *rest),
     )
     for function, kinds in CASES.values():
-        Walker(traced(function, [drawn(rng, *kind, float) for kind in kinds]), Meter())
+        Walker(traced(function, [drawn(rng, *kind, float) for kind in kinds]), Tally())
     # Every sparse solve tests the call of the host's factorisation. JAX 0.10 has no log2.
     assert set(RULES) - used <= {"buffer_callback", "log2"}
 
@@ -128,4 +128,4 @@ def test_a_parameter_that_a_rule_does_not_know_disables_it():
 )
 def test_what_has_no_rule_is_refused_before_it_runs(function):
     with pytest.raises(NoRuleError):
-        Walker(traced(function, [np.ones(2)]), Meter())
+        Walker(traced(function, [np.ones(2)]), Tally())

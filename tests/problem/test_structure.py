@@ -11,6 +11,8 @@ from mgadmm_jax import Problem, operators, prox, smooth
 from mgadmm_jax.admm.setup import make_setup, step_kinds
 from mgadmm_jax.base import device
 from mgadmm_jax.driver.read import read_request
+from mgadmm_jax.linsys.grid import GridSolver
+from mgadmm_jax.linsys.sparse import SparseSolver
 from mgadmm_jax.operators.probing import probed_matrix
 
 from ..support import close, long, long_unless, solved, staged
@@ -29,26 +31,29 @@ def variation(x):
 
 
 ROUTES = {
-    "a sparse A": (Problem(f=FIT, A=D, q=prox.L1(), B=-1), "sparse"),
-    "a dense array of differences": (Problem(f=FIT, p=prox.L1().of(D.toarray())), "sparse"),
-    "a function": (Problem(f=FIT, p=prox.Box(0, 1) + prox.L1().of(jnp.diff)), "sparse"),
-    "a gradient on a line": (Problem(f=FIT, A=operators.Gradient(N), q=prox.L1(), B=1), "sparse"),
+    "a sparse A": (Problem(f=FIT, A=D, q=prox.L1(), B=-1), SparseSolver),
+    "a dense array of differences": (Problem(f=FIT, p=prox.L1().of(D.toarray())), SparseSolver),
+    "a function": (Problem(f=FIT, p=prox.Box(0, 1) + prox.L1().of(jnp.diff)), SparseSolver),
+    "a gradient on a line": (
+        Problem(f=FIT, A=operators.Gradient(N), q=prox.L1(), B=1),
+        SparseSolver,
+    ),
     "a sparse F": (
         Problem(f=3 * smooth.LeastSquares(D, 1) + FIT, p=prox.L1().of(jnp.diff), A=D[:2], c=1),
-        "sparse",
+        SparseSolver,
     ),
-    "an image": (Problem(f=smooth.LeastSquares(2, IMAGE), p=variation(IMAGE)), "grid"),
+    "an image": (Problem(f=smooth.LeastSquares(2, IMAGE), p=variation(IMAGE)), GridSolver),
     "a volume": (
         Problem(f=smooth.LeastSquares(1, VOLUME), p=prox.NonNegative() + variation(VOLUME)),
-        "grid",
+        GridSolver,
     ),
     "an image in the general form": (
         Problem(f=smooth.LeastSquares(1, IMAGE), A=GRADIENT, q=prox.L1(), B=-1),
-        "grid",
+        GridSolver,
     ),
     "convolutions": (
         Problem(f=smooth.LeastSquares(BLUR, IMAGE), p=prox.L1().of(BLUR) + prox.L2Norm()),
-        "grid",
+        GridSolver,
     ),
 }
 
@@ -59,7 +64,7 @@ def test_the_step_inverts_the_subproblem(name):
     problem, kind = ROUTES[name]
     inputs = read_request(problem, None, None, None, None).inputs
     form = inputs.model.form()
-    assert step_kinds(form, inputs.options)[0] == [kind]
+    assert list(map(type, step_kinds(form, inputs.options)[0])) == [kind]
 
     @jax.jit
     def round_trip(inputs, d):
@@ -69,7 +74,7 @@ def test_the_step_inverts_the_subproblem(name):
         return scheme.x_metrics[0].solve(block, image, jnp.asarray(3.0), jnp.asarray(2.0))
 
     d = RNG.normal(size=form.x.shapes[0])
-    close(round_trip(inputs, d), d, 1e-3 if kind == "sparse" else 1e-9)
+    close(round_trip(inputs, d), d, 1e-3 if kind is SparseSolver else 1e-9)
 
 
 @pytest.mark.usefixtures("cpu_route")

@@ -1,38 +1,55 @@
 """Safeguarded Anderson acceleration of type II."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax.flatten_util import ravel_pytree
 
 from ...base import lapack
 from ...base.device import Profile, host_or_else
-from ...base.pytrees import Array, Data, Tree, diagonal_of, epsilon, pytree, select, total
+from ...base.pytrees import Array, Tree, diagonal_of, epsilon, pytree, select, static, total
 from ...base.reductions import products, squares, sums
 from .fixed_point import Accelerator, Evaluation
 
-MEMORY = 10
-# The two histories of a larger problem keep half as many entries.
-LARGE = 150_000
-# An extrapolated point is dropped if its residual is this many times the last one.
-SAFEGUARD = 2.0
-RIDGE_POWER = 0.6  # of the machine precision
-LARGEST_COEFFICIENTS = 1e4
-RHO = 1.1  # Extrapolation already does what over-relaxation would.
-# A step has about this many kernels, and this cost for each entry of x and z.
-KERNELS = 20
-PER_ENTRY = 80
-# It saves about 0.4 of the iterations, so it pays if it adds less than this share to each.
-BREAK_EVEN = 0.6
+
+@dataclasses.dataclass(frozen=True)
+class AndersonSettings:
+    """The constants of Anderson's method, and of the choice to use it."""
+
+    rho: float = 1.1  # Extrapolation already does what over-relaxation would.
+    depth: int = 10  # of the history
+    half_depth_from: int = 150_000  # entries
+    safeguard: float = 2.0  # A point is dropped if its residual is this many times the last one.
+    ridge_power: float = 0.6  # of the machine precision
+    largest_coefficients: float = 1e4
+    # An extrapolation has about this many kernels, and this cost for each entry of x and z.
+    kernels: int = 20
+    cost_per_entry: int = 80
+    # It saves about 0.4 of the iterations, so it pays if it adds less than this share to each.
+    break_even: float = 0.6
+    # Once a period saves each step these kernels, and needs this share more steps.
+    kernels_saved: int = 40
+    more_steps: float = 0.2
+    periodic_rho: float = 1.3
+    overshoot: float = 30.0  # the safeguard on the first step after a period
+
+
+SETTINGS = AndersonSettings()
 
 
 @pytree
 class _History:
-    """Differences of recent outputs and residuals, in ring buffers, with their inner products."""
+    """Differences of recent outputs and residuals, in ring buffers, with their inner products.
 
-    output: Tree
+    Within a period, `output_steps` collects the outputs themselves.
+    """
+
+    output: Tree  # the last one, before it was extrapolated
     residual: Tree
-    squared_norm: Array
+    squared_norm: Array  # of that residual
     extrapolated: Array
     output_steps: Tree
     residual_steps: Tree
@@ -44,106 +61,164 @@ class _History:
 
 @pytree
 class Anderson(Accelerator):
-    """The combination of recent outputs whose residuals combine to the least."""
+    """The combination of recent outputs whose residuals combine to the least.
 
-    rho: Data
+    With a `period`, the other steps only record their outputs. On a linear map a period is then a
+    cycle of GMRES, and launches few kernels.
+    """
+
+    rho: Array | float
+    period: int = static(default=1)
 
     @classmethod
-    def of(cls, rho: Data, dtype: Data) -> "Anderson":
-        return cls(jnp.asarray(RHO if rho is None else rho, dtype))
+    def of(cls, rho: Array | None, dtype: np.dtype, period: int) -> "Anderson":
+        default = SETTINGS.rho if period == 1 else SETTINGS.periodic_rho
+        return cls(jnp.asarray(default if rho is None else rho, dtype), period)
 
     @staticmethod
     def pays(entries: int, cost: float, profile: Profile) -> bool:
         """Whether it saves time on an ordinary run, whose iterations have this cost."""
-        return PER_ENTRY * entries + KERNELS * profile.launch < BREAK_EVEN * cost
+        own = SETTINGS.cost_per_entry * entries + SETTINGS.kernels * profile.launch
+        return own < SETTINGS.break_even * cost
+
+    @staticmethod
+    def needs_a_period(cost: float, profile: Profile) -> bool:
+        """Whether extrapolating after each iteration of this cost would launch too many kernels."""
+        saved = SETTINGS.kernels_saved * profile.launch
+        return profile.round_trips and SETTINGS.more_steps * cost < saved
 
     @staticmethod
     def fits(entries: int, profile: Profile) -> bool:
         """Whether its history stays in the cache. It is then worth having on a slow run."""
-        return 2 * MEMORY * entries < profile.cache
+        return 2 * SETTINGS.depth * entries < profile.cache
 
     def blank(self, like: Tree) -> _History:
         leaves = jax.tree.leaves(like)
-        depth = MEMORY if sum(leaf.size for leaf in leaves) < LARGE else MEMORY // 2
+        is_large = sum(leaf.size for leaf in leaves) >= SETTINGS.half_depth_from
+        depth = self.period - 1 or (SETTINGS.depth // 2 if is_large else SETTINGS.depth)
         past = jax.tree.map(lambda leaf: jnp.zeros((depth, leaf.size), leaf.dtype), like)
         vector = jnp.zeros(depth, leaves[0].dtype)
         return _History(
             output=like,
-            residual=like,
+            residual=like if self.period == 1 else None,
             squared_norm=vector[0],
             extrapolated=jnp.asarray(False),
             output_steps=past,
-            residual_steps=past,
+            residual_steps=past if self.period == 1 else None,
             gram=jnp.outer(vector, vector),
             overlaps=vector,
             step_norms=vector,
             slot=jnp.zeros((), jnp.int32),
         )
 
+    def observe(self, at: Evaluation, history: _History, is_checked: bool) -> _History:
+        if self.period == 1:
+            return history
+        if not is_checked:
+            outputs = _stored(history.output_steps, at.output, history.slot)
+            return dataclasses.replace(history, output_steps=outputs, slot=history.slot + 1)
+        # Only this step shows an overshoot: later ones may be short, far from a solution.
+        (length,) = sums(squares(at.residual, at.metric))
+        overshot = length > SETTINGS.overshoot**2 * history.squared_norm
+        norm_to_beat = jnp.where(overshot, -1, history.squared_norm)
+        return dataclasses.replace(history, squared_norm=norm_to_beat)
+
     def propose(self, at: Evaluation, history: _History) -> tuple[Tree, Array, _History]:
-        output_step, residual_step = optax.tree.sub(
-            (at.output, at.residual), (history.output, history.residual)
-        )
-        weighted = products(at.metric, residual_step)
-        squared_norm, step_norm, overlap = sums(
-            squares(at.residual, at.metric),
-            squares(output_step, at.metric),
-            products(weighted, at.residual),
-        )
-        worse = ~(squared_norm <= SAFEGUARD**2 * history.squared_norm)
+        new = (_after_a_step if self.period == 1 else _after_a_period)(at, history)
         # The first proposal has no known input, and the second no earlier residual.
-        rejected = history.extrapolated & worse & (at.age >= 2)
-        usable = (at.age >= 2) & ~rejected & jnp.isfinite(squared_norm)
-
-        def store(past: Array, step: Array) -> Array:
-            entry = jnp.where(usable, step, 0).ravel()
-            return jax.lax.dynamic_update_index_in_dim(past, entry, history.slot, 0)
-
-        output_steps = jax.tree.map(store, history.output_steps, output_step)
-        residual_steps = jax.tree.map(store, history.residual_steps, residual_step)
-        here = jnp.arange(len(history.gram)) == history.slot
-        row = total(
-            jax.tree.leaves(
-                jax.tree.map(lambda past, v: past @ v.ravel(), residual_steps, weighted)
-            )
+        known = at.age >= (2 if self.period == 1 else 1)
+        worse = ~(new.squared_norm <= SETTINGS.safeguard**2 * history.squared_norm)
+        rejected = history.extrapolated & worse & known
+        usable = (
+            (known | (at.active & (self.period > 1))) & ~rejected & jnp.isfinite(new.squared_norm)
         )
-        overlaps = jnp.where(here, overlap, history.overlaps + row)
-        gram = jnp.where(here[:, None], row, jnp.where(here, row[:, None], history.gram))
-        step_norms = jnp.where(usable, jnp.where(here, step_norm, history.step_norms), 0)
-
-        coefficients = least_squares(gram, overlaps, step_norms, step_norms != 0)
-        extrapolated = usable & (jnp.sum(abs(coefficients)) < LARGEST_COEFFICIENTS)
+        step_norms = jnp.where(usable, new.step_norms, 0)
+        coefficients = _least_squares(new.gram, new.overlaps, step_norms)
+        extrapolated = usable & (jnp.sum(abs(coefficients)) < SETTINGS.largest_coefficients)
         coefficients = jnp.where(extrapolated, coefficients, 0)
         output = select(rejected, history.output, at.output)
         proposed = jax.tree.map(
             lambda last, past: last - (coefficients @ past).reshape(last.shape),
             output,
-            output_steps,
+            new.output_steps,
         )
-        history = _History(
-            output=output,
-            residual=at.residual,
-            squared_norm=squared_norm,
-            extrapolated=extrapolated,
-            output_steps=output_steps,
-            residual_steps=residual_steps,
-            gram=gram,
-            overlaps=overlaps,
-            step_norms=step_norms,
-            slot=jax.lax.rem(history.slot + 1, np.int32(len(gram))),
+        new = dataclasses.replace(
+            new, output=output, extrapolated=extrapolated, step_norms=step_norms
         )
         # A rejected step returns to the last plain output, whose own input is known.
-        return proposed, jnp.where(rejected, 1, jnp.minimum(at.age + 1, 2)), history
+        return proposed, jnp.where(rejected, 1, jnp.minimum(at.age + 1, 2)), new
 
 
-def least_squares(gram: Array, overlaps: Array, step_norms: Array, filled: Array) -> Array:
+def _stored(buffers: Tree, entries: Tree, slot: Array) -> Tree:
+    def write(past: Array, entry: Array) -> Array:
+        return jax.lax.dynamic_update_index_in_dim(
+            past, entry.ravel(), slot, 0, allow_negative_indices=False
+        )
+
+    return jax.tree.map(write, buffers, entries)
+
+
+def _after_a_step(at: Evaluation, old: _History) -> _History:
+    """The history with one more difference, and its row of the inner products."""
+    steps = optax.tree.sub((at.output, at.residual), (old.output, old.residual))
+    weighted = products(at.metric, steps[1])
+    squared_norm, step_norm, overlap = sums(
+        squares(at.residual, at.metric),
+        squares(steps[0], at.metric),
+        products(weighted, at.residual),
+    )
+    steps = jax.tree.map(
+        lambda a: jnp.where((at.age >= 2) & jnp.isfinite(squared_norm), a, 0), steps
+    )
+    output_steps, residual_steps = _stored((old.output_steps, old.residual_steps), steps, old.slot)
+    here = jnp.arange(len(old.gram)) == old.slot
+    rows = jax.tree.map(lambda past, v: past @ v.ravel(), residual_steps, weighted)
+    row = total(jax.tree.leaves(rows))
+    return dataclasses.replace(
+        old,
+        residual=at.residual,
+        squared_norm=squared_norm,
+        output_steps=output_steps,
+        residual_steps=residual_steps,
+        gram=jnp.where(here[:, None], row, jnp.where(here, row[:, None], old.gram)),
+        overlaps=jnp.where(here, overlap, old.overlaps + row),
+        step_norms=jnp.where(here, step_norm, old.step_norms),
+        slot=jax.lax.rem(old.slot + 1, np.int32(len(here))),
+    )
+
+
+def _after_a_period(at: Evaluation, old: _History) -> _History:
+    """The history with the differences from each step of a period to its last."""
+
+    def flat(tree: Tree) -> Array:
+        parts = jax.tree.map(lambda a, like: jnp.broadcast_to(a, like.shape), tree, at.output)
+        return ravel_pytree(parts)[0]
+
+    output, metric = flat(at.output), flat(at.metric)
+    earlier = jnp.hstack(jax.tree.leaves(old.output_steps))
+    residuals = jnp.diff(jnp.vstack([output - flat(at.residual), earlier, output]), axis=0)
+    residual_steps = residuals[-1] - residuals[:-1]
+    # After a restart, the first input is that of another map.
+    known = (at.age > 0) | (np.arange(len(earlier)) > 0)
+    return dataclasses.replace(
+        old,
+        squared_norm=jnp.sum(metric * residuals[-1] ** 2),
+        output_steps=jax.tree.map(lambda a, past: a.ravel() - past, at.output, old.output_steps),
+        gram=(metric * residual_steps) @ residual_steps.T,
+        overlaps=(metric * residual_steps) @ residuals[-1],
+        step_norms=known * jnp.sum(metric * (output - earlier) ** 2, axis=1),
+        slot=jnp.zeros_like(old.slot),
+    )
+
+
+def _least_squares(gram: Array, overlaps: Array, step_norms: Array) -> Array:
     """The coefficients that minimise the residual, with a ridge.
 
     The ridge grows with the steps, so a constant residual, as on an infeasible problem, gives plain
     steps instead of wild ones.
     """
-    ridge = epsilon(gram) ** RIDGE_POWER * (abs(diagonal_of(gram)) + abs(step_norms))
-    used = filled & (ridge > 0)
+    ridge = epsilon(gram) ** SETTINGS.ridge_power * (abs(diagonal_of(gram)) + abs(step_norms))
+    used = (step_norms != 0) & (ridge > 0)
     matrix = jnp.where(used[:, None] & used, gram, 0) + jnp.diag(jnp.where(used, ridge, 1))
     right = jnp.where(used, overlaps, 0)
     return host_or_else(lambda: _by_cholesky(matrix, right), lambda: eliminated(matrix, right))

@@ -17,7 +17,8 @@ from ...operators.operator import Operator
 from ...operators.spectrum import LinearMap
 from ...problem.form import Form
 from ...problem.state import State
-from .stage import Check, Review, Stage, Step
+from ..residuals import Forces
+from .stage import Adjustment, Check, Stage, Step
 
 
 @pytree
@@ -36,7 +37,6 @@ class Float32(Stage):
 
     entries: Dense
     scale: Array
-    needs_a_check = True
 
     @classmethod
     def of(cls, form: Form, profile: Profile) -> "Float32 | None":
@@ -52,30 +52,30 @@ class Float32(Stage):
 
     def linear(self, form: Form) -> Form:
         """The form with this matrix in the place of A, for estimates."""
-        return self._within(form, _origin(form))
+        x, z = form.zeros(form.x)[0], jnp.zeros_like(form.c)
+        return self._within(form, _Anchor(x, z, z, x))
 
     def about(self, x: Array, image: Array, multiplier: Array, adjoint_term: Array) -> Operator:
         """What stands in for A near a point and a multiplier, given their exact products."""
         return _Anchored(self, _Anchor(x, image, multiplier, adjoint_term))
 
     def init(self, step: Step, state: State) -> _Anchor:
-        return _origin(step.form)
+        forces = Forces.on(step.form.x, state.x, state.z)
+        return _Anchor(
+            state.x.blocks[0], state.x.images[0], forces.multiplier, forces.adjoint_terms[0]
+        )
 
     def wrap(self, step: Step, memory: _Anchor) -> Step:
         return dataclasses.replace(step, form=self._within(step.form, memory))
 
-    def review(self, check: Check, review: Review, memory: _Anchor) -> tuple[Review, _Anchor]:
-        x, forces = check.state.x, check.forces
-        return review, _Anchor(x.blocks[0], x.images[0], forces.multiplier, forces.adjoint_terms[0])
+    def update(
+        self, check: Check, going_on: Adjustment, memory: _Anchor
+    ) -> tuple[Adjustment, _Anchor]:
+        return going_on, self.init(check.step, check.state)
 
     def _within(self, form: Form, anchor: _Anchor) -> Form:
         operators = _Anchored(self, anchor), *form.x.operators[1:]
         return dataclasses.replace(form, x=dataclasses.replace(form.x, operators=operators))
-
-
-def _origin(form: Form) -> _Anchor:
-    x, z = form.zeros(form.x)[0], jnp.zeros_like(form.c)
-    return _Anchor(x, z, z, x)
 
 
 @pytree

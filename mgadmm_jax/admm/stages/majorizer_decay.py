@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from ...base.pytrees import pytree
 from ...problem.form import Form
-from .stage import Check, Review, Stage
+from .stage import Adjustment, Check, Stage
 
 DECAY = 4.0
 LEAST_SCALE = 1e-12
@@ -21,9 +21,9 @@ class MajorizerDecay(Stage):
         """None if no side backtracks."""
         return None if all(side.traits.trusted for side in form.sides) else cls()
 
-    def review(self, check: Check, review: Review, memory: None) -> tuple[Review, None]:
-        scales, restart = [], review.restart
-        for side, at in zip(check.step.form.sides, review.state.variables, strict=True):
+    def update(self, check: Check, going_on: Adjustment, memory: None) -> tuple[Adjustment, None]:
+        scales, restart = [], going_on.restart
+        for side, at in zip(check.step.form.sides, going_on.state.variables, strict=True):
             majorizer_scale = at.majorizer_scale
             if not side.traits.trusted:
                 floor = 1.0 if side.traits.complete else LEAST_SCALE
@@ -31,5 +31,5 @@ class MajorizerDecay(Stage):
                 majorizer_scale = jnp.where(check.update_is_due, lowered, majorizer_scale)
                 restart |= majorizer_scale != at.majorizer_scale
             scales.append(majorizer_scale)
-        state = review.state.with_majorizer_scales(*scales)
-        return dataclasses.replace(review, state=state, restart=restart), memory
+        state = going_on.state.with_majorizer_scales(*scales)
+        return dataclasses.replace(going_on, state=state, restart=restart), memory

@@ -17,7 +17,7 @@ from ...linsys.system import Majorizer, System, ridge_share
 from ...problem.state import State
 from ..metrics import SolverMetric, is_deferred
 from ..updates import Scheme
-from .stage import Check, Review, Stage, Step
+from .stage import Adjustment, Check, Stage, Step
 
 # A single run gets a new factor once sigma is off by this much.
 FAR = 5.0
@@ -31,7 +31,7 @@ class _Inverted:
 
 @pytree
 class Refactorisation(Stage):
-    """It holds sigma back, so it comes after the stage that reviews sigma."""
+    """It holds sigma back, so it comes after the stage that adapts sigma."""
 
     follows: bool = static()  # or else it keeps one sigma for the round of a batch
     profile: Profile
@@ -69,15 +69,17 @@ class Refactorisation(Stage):
         sigma = jnp.where(self.needed, memory.sigma, step.sigma)
         return dataclasses.replace(step, scheme=scheme, sigma=sigma)
 
-    def review(self, check: Check, review: Review, memory: _Inverted) -> tuple[Review, _Inverted]:
+    def update(
+        self, check: Check, going_on: Adjustment, memory: _Inverted
+    ) -> tuple[Adjustment, _Inverted]:
         if not self.follows:
-            return review, memory
+            return going_on, memory
         far = self.needed & (
-            largest(review.sigma / memory.sigma, memory.sigma / review.sigma) > FAR
+            largest(going_on.sigma / memory.sigma, memory.sigma / going_on.sigma) > FAR
         )
-        step = dataclasses.replace(check.step, sigma=review.sigma)
-        memory = jax.lax.cond(far, lambda: self.init(step, review.state), lambda: memory)
-        return dataclasses.replace(review, restart=review.restart | far), memory
+        step = dataclasses.replace(check.step, sigma=going_on.sigma)
+        memory = jax.lax.cond(far, lambda: self.init(step, going_on.state), lambda: memory)
+        return dataclasses.replace(going_on, restart=going_on.restart | far), memory
 
 
 def _factor(step: Step, profile: Profile) -> Pencil:

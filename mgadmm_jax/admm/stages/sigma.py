@@ -1,7 +1,7 @@
 """The rule for sigma.
 
 The iteration contracts in a norm that weighs the distance of z by 1 / sigma and the primal distance
-by sigma. The movements since the last review estimate those distances, so sigma heads for their
+by sigma. The movements since the last update estimate those distances, so sigma heads for their
 ratio. Balancing the residuals can drive sigma away for good, so as a rule they have no say.
 """
 
@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from ...base.pytrees import Array, Tree, pytree, select
+from ...base.loops import Count, Real, Scalars
+from ...base.pytrees import Array, Tree, pytree, select, static
 from ...base.reductions import squares, sums
 from ...linsys.sparse import SparseFactor
 from ...operators.dual import OwnMetric
@@ -20,29 +21,43 @@ from ...problem.state import State
 from ..metrics import DiagonalMetric, factor_of
 from ..polynomial import LOWEST, PolynomialMetric
 from ..updates import Scheme
-from .stage import Check, Review, Stage, Step
+from .stage import Adjustment, Check, Stage, Step
 
-# Changes thin out and then stop, so the convergence theorem applies in the end.
-MOST_CHANGES = 80
-LARGEST_FACTOR = 100.0
-SMALLEST_FACTOR = 1.5
-DAMPING = 0.5
-RETREAT = 0.1
-RANGE = 1e10
-# Without progress sigma strays only this far, and further as time passes. On a problem without a
-# solution it would run off at once, to where rounding hides the certificate.
-FIRST_RADIUS = 300.0
-RADIUS_ITERATIONS = 100
+
+@dataclasses.dataclass(frozen=True)
+class SigmaSettings:
+    """The constants of the rule for sigma."""
+
+    most_changes: int = 80  # They stop in the end, so that the convergence theorem applies.
+    damping: float = 0.5  # the share of the way to the wanted sigma, on a log scale
+    smallest_factor: float = 1.5
+    largest_factor: float = 100.0
+    retreat: float = 0.1  # the factor once the constraint holds to rounding
+    range: float = 1e10  # about the first sigma
+    # Without progress sigma strays only this far, and further as iterations pass. On a problem
+    # without a solution it would run off at once, to where rounding hides the certificate.
+    first_radius: float = 300.0
+    radius_iterations: int = 100
+    # Continuation, as in the inexact augmented Lagrangian method. A low-rank part then gains its
+    # singular values from the largest down, far sooner than under any one sigma.
+    growth: float = 1.3
+    growing_steps: int = 22
+
+
+SETTINGS = SigmaSettings()
 FOLDED_FROM = 1_000_000
 FOLDS = 32
 
 
 @pytree
-class _Penalty:
-    sigma: Array
-    proven: Array  # sigma when the error last halved
-    changes: Array
-    anchor: Tree  # the position at the last update
+class _Penalty(Scalars):
+    sigma: Real  # as it will be once any growth has ended
+    proven: Real  # sigma when the error last halved
+    changes: Count
+    grows_until: Count  # an iteration
+
+
+_Memory = tuple[_Penalty, Tree]  # with the position at the last update
 
 
 @pytree
@@ -50,47 +65,60 @@ class Sigma(Stage):
     """Moves sigma when an update is due."""
 
     first: Array  # that of a cold start, which bounds the range of all later ones
+    grows: bool = static()  # whether a cold start begins with continuation
 
-    def init(self, step: Step, state: State) -> _Penalty:
-        sigma = _rounded(step.scheme, self._in_range(step.sigma))
-        return _Penalty(sigma, sigma, jnp.zeros((), jnp.int32), _position(step, state))
+    def init(self, step: Step, state: State) -> _Memory:
+        sigma, penalty = step.sigma, _Penalty.zeros(step.sigma.dtype)
+        if self.grows:
+            penalty = penalty.replace(grows_until=SETTINGS.growing_steps * (sigma == self.first))
+            sigma *= SETTINGS.growth ** penalty.grows_until.astype(sigma.dtype)
+        sigma = _rounded(step.scheme, self._in_range(sigma))
+        return penalty.replace(sigma=sigma, proven=sigma), _position(step, state)
 
-    def wrap(self, step: Step, memory: _Penalty) -> Step:
-        return dataclasses.replace(step, sigma=memory.sigma)
+    def wrap(self, step: Step, memory: _Memory) -> Step:
+        if not self.grows:
+            return dataclasses.replace(step, sigma=memory[0].sigma)
+        left = jnp.maximum(memory[0].grows_until - step.count, 0)
+        sigma = memory[0].sigma * SETTINGS.growth ** -left.astype(step.sigma.dtype)
+        return dataclasses.replace(step, sigma=sigma, same_map=left == 0)
 
-    def review(self, check: Check, review: Review, memory: _Penalty) -> tuple[Review, _Penalty]:
-        position = _position(check.step, review.state)
-        dual, primal = sums(
-            *squares(optax.tree.sub(position, memory.anchor), _weights(check.step, review.state))
-        )
-        factor = (jnp.sqrt(dual / primal) / memory.sigma) ** DAMPING
-        factor = jnp.clip(
-            jnp.where(jnp.isnan(factor), 1, factor), 1 / LARGEST_FACTOR, LARGEST_FACTOR
-        )
-        # Once the constraint holds to rounding, z moves by rounding, and ever more with sigma.
-        factor = jnp.where(check.feasible, jnp.minimum(factor, RETREAT), factor)
-        if check.step.form.x.grid is not None:
-            # There z is far from unique, and its drift would raise sigma until x hardly moves.
-            factor = jnp.fmin(factor, jnp.maximum(check.lag**-DAMPING, RETREAT))
-        proven = jnp.where(check.stalled == 0, memory.sigma, memory.proven)
-        radius = FIRST_RADIUS * (1 + check.stalled.astype(factor.dtype) / RADIUS_ITERATIONS) ** 3
-        sigma = jnp.clip(self._in_range(memory.sigma * factor), proven / radius, proven * radius)
-        sigma = _rounded(check.step.scheme, sigma)
-        due = check.update_is_due
-        far = (sigma > SMALLEST_FACTOR * memory.sigma) | (SMALLEST_FACTOR * sigma < memory.sigma)
-        changed = due & far & (memory.changes < MOST_CHANGES)
-        memory = _Penalty(
-            sigma=jnp.where(changed, sigma, memory.sigma),
-            proven=proven,
-            changes=memory.changes + changed.astype(jnp.int32),
-            anchor=select(due, position, memory.anchor),
-        )
-        return dataclasses.replace(
-            review, sigma=memory.sigma, restart=review.restart | changed
-        ), memory
+    def update(
+        self, check: Check, going_on: Adjustment, memory: _Memory
+    ) -> tuple[Adjustment, _Memory]:
+        (old, anchor), position = memory, _position(check.step, going_on.state)
+        moves = squares(optax.tree.sub(position, anchor), _weights(check.step, going_on.state))
+        dual, primal = sums(*moves)
+        wanted = old.sigma * _factor(check, jnp.sqrt(dual / primal) / old.sigma)
+        proven = jnp.where(check.stalled == 0, old.sigma, old.proven)
+        stalled = check.stalled.astype(wanted.dtype) / SETTINGS.radius_iterations
+        radius = SETTINGS.first_radius * (1 + stalled) ** 3
+        wanted = jnp.clip(self._in_range(wanted), proven / radius, proven * radius)
+        wanted = _rounded(check.step.scheme, wanted)
+
+        due, least = check.update_is_due, SETTINGS.smallest_factor
+        far = (wanted > least * old.sigma) | (least * wanted < old.sigma)
+        # The movements of an interval that began during the growth say nothing of sigma.
+        may_change = (old.changes < SETTINGS.most_changes) & (check.since >= old.grows_until)
+        changed = due & far & may_change
+        sigma = jnp.where(changed, wanted, old.sigma)
+        new = old.replace(sigma=sigma, proven=proven, changes=old.changes + changed)
+        going_on = Adjustment(going_on.state, sigma, going_on.restart | changed)
+        return going_on, (new, select(due, position, anchor))
 
     def _in_range(self, sigma: Array) -> Array:
-        return jnp.clip(sigma, self.first / RANGE, self.first * RANGE)
+        return jnp.clip(sigma, self.first / SETTINGS.range, self.first * SETTINGS.range)
+
+
+def _factor(check: Check, undamped: Array) -> Array:
+    """The factor on sigma, from the one that would make it the ratio of the two movements."""
+    factor, largest = undamped**SETTINGS.damping, SETTINGS.largest_factor
+    factor = jnp.clip(jnp.where(jnp.isnan(factor), 1, factor), 1 / largest, largest)
+    # Once the constraint holds to rounding, z moves by rounding, and ever more with sigma.
+    factor = jnp.where(check.feasible, jnp.minimum(factor, SETTINGS.retreat), factor)
+    if check.step.form.x.grid is None:
+        return factor
+    # On a grid z is far from unique, and its drift would raise sigma until x hardly moves.
+    return jnp.fmin(factor, jnp.maximum(check.lag**-SETTINGS.damping, SETTINGS.retreat))
 
 
 def _rounded(scheme: Scheme, sigma: Array) -> Array:

@@ -2,21 +2,18 @@
 
 A stage is a pytree of constants in the plan. What it changes as it goes is its memory, which the
 loop carries. No stage knows another, and the loop knows none.
-
-Steps come in strides: a static number of them, with no check in between.
 """
 
 import dataclasses
 from typing import Any, TypeAlias
 
-from ...base.pytrees import Array, Data, pytree, rough_log2
+from ...base.pytrees import Array, pytree, rough_log2
 from ...problem.form import Form
 from ...problem.state import State
-from ..residuals import Forces
 from ..scaling import Scaling
 from ..updates import Midpoint, Scheme, first_half, second_half
 
-Memory: TypeAlias = Any
+Memory: TypeAlias = Any  # each stage has a type of its own
 
 # Parameters change four times for each doubling of the iteration count plus this: first at 3.
 UPDATE_OFFSET = 21
@@ -31,8 +28,9 @@ class Step:
     sigma: Array
     scaling: Scaling
     count: Array  # the iterations before it
-    steady: Data = True  # whether the map is that of the step before
-    ends_stride: bool = False  # for a `periodic` stage
+    same_map: Array | bool = True  # whether sigma is that of the step before
+    ends_period: bool = True  # whether an accelerator may extrapolate it
+    is_checked: bool = False  # Then it has the exact form, and no stage may move its point.
 
     def first_half(self, state: State) -> Midpoint:
         return first_half(self.form, self.scheme, state, self.sigma)
@@ -43,17 +41,13 @@ class Step:
 
 @dataclasses.dataclass(frozen=True)
 class Check:
-    """What a check has seen. Its step had the exact form, and was not extrapolated."""
+    """A step of (17), its point, and what the check of that point has seen."""
 
     step: Step
-    midpoint: Midpoint  # of that step
     state: State
-    forces: Forces  # on x, with their exact products
-    error: Array  # what must not exceed the tolerance
-    finite: Array
-    gave_up: Data  # whether it is not, because an unrolled stride needed a branch
     lag: Array  # the dual residual over the primal one, in the scaled problem
     feasible: Array  # whether the constraint holds to rounding
+    met_nan: Array  # at this check or an earlier one
     since: Array  # the iteration of the check before
     stalled: Array  # the iterations since the error last halved
 
@@ -69,46 +63,34 @@ class Check:
 
 
 @dataclasses.dataclass(frozen=True)
-class Review:
+class Adjustment:
     """How to go on from a check. Each stage gets it from the one before, and may amend it."""
 
     state: State  # always finite
     sigma: Array  # the best that is known, which a warm start takes over
-    strides: Data  # those before the next check; a whole batch has the same
-    restart: Data  # whether the map or the point has changed, so that the past says nothing
-    excused: Data = False  # whether a stage takes the blame for NaN, and has stopped its cause
+    restart: Array  # whether the map or the point has changed, so that the past says nothing
 
 
 class Stage:
-    """By default each method changes nothing."""
-
-    @property
-    def needs_a_check(self) -> bool:
-        """Whether the first check must come before any stride."""
-        return False
-
-    @property
-    def periodic(self) -> bool:
-        """Whether it treats the last step of a stride apart."""
-        return False
+    """A helper of (17). By default each method changes nothing."""
 
     def init(self, step: Step, state: State) -> Memory:
         """The stage's memory before the first step."""
         return None
 
     def wrap(self, step: Step, memory: Memory) -> Step:
-        """A better or a cheaper step. The one before a check keeps its exact form regardless."""
+        """A better or a cheaper step in the place of this one."""
         return step
 
     def extrapolate(
         self, step: Step, midpoint: Midpoint, memory: Memory
     ) -> tuple[Midpoint, Memory]:
-        """A longer step, within a stride."""
+        """A better point, between the x- and y-updates."""
         return midpoint, memory
 
-    def review(self, check: Check, review: Review, memory: Memory) -> tuple[Review, Memory]:
-        """The stage's turn at a check."""
-        return review, memory
+    def update(self, check: Check, going_on: Adjustment, memory: Memory) -> tuple[Adjustment, Any]:
+        """The stage's turn after a check. It also gives its next memory."""
+        return going_on, memory
 
 
 @pytree
@@ -116,14 +98,6 @@ class Chain(Stage):
     """Stages that act in turn. Its memory is the tuple of theirs."""
 
     stages: tuple[Stage, ...]
-
-    @property
-    def needs_a_check(self) -> bool:
-        return any(stage.needs_a_check for stage in self.stages)
-
-    @property
-    def periodic(self) -> bool:
-        return any(stage.periodic for stage in self.stages)
 
     def init(self, step: Step, state: State) -> tuple:
         return tuple(stage.init(step, state) for stage in self.stages)
@@ -139,13 +113,13 @@ class Chain(Stage):
             midpoint, parts[index] = stage.extrapolate(step, midpoint, parts[index])
         return midpoint, tuple(parts)
 
-    def review(self, check: Check, review: Review, memory: tuple) -> tuple[Review, tuple]:
+    def update(self, check: Check, going_on: Adjustment, memory: tuple) -> tuple[Adjustment, tuple]:
         parts = list(memory)
         for index, stage in enumerate(self.stages):
-            review, parts[index] = stage.review(check, review, parts[index])
-        return review, tuple(parts)
+            going_on, parts[index] = stage.update(check, going_on, parts[index])
+        return going_on, tuple(parts)
 
 
 def chain(*stages: Stage | None) -> Chain:
     """Those of the stages that apply."""
-    return Chain(tuple(stage for stage in stages if stage is not None))
+    return Chain(tuple(stage for stage in stages if stage))

@@ -16,7 +16,6 @@ import numpy as np
 from ...base.pytrees import Array, Data, Tree, pytree, ratio
 from ...problem.form import Form
 from ...prox.eigen import definite_inverse, eigh, on_each, symmetric_part
-from ...prox.expansion import weighted_but_for, weighted_in_basis
 from ...prox.roots import positive_root
 from ...prox.spectral import StackedLogDet
 
@@ -79,14 +78,28 @@ def shares_at(at: Anchor, sigma: Array) -> Array:
     return ratio(Z, Z + X / sigma.astype(np.float32))
 
 
+def _weighted_in_basis(rows: Array, shares: Array, matrix: Array) -> Array:
+    """The matrix, with its entries in the orthonormal basis of `rows` multiplied by `shares`."""
+    return jnp.tensordot(rows, (shares * (rows @ matrix @ rows.T)) @ rows, (0, 0))
+
+
+def _weighted_but_for(count: int, rows: Array, shares: Array, matrix: Array) -> Array:
+    """The same for less, if the shares are 1 outside their first `count` rows and columns."""
+    lost = (1 - shares[:count]) * jnp.where(jnp.arange(len(rows)) < count, 0.5, 1).astype(
+        rows.dtype
+    )
+    half = jnp.tensordot(rows[:count], (lost * (rows[:count] @ matrix @ rows.T)) @ rows, (0, 0))
+    return matrix - half - half.T
+
+
 def response(form: Form, at: Anchor, shares: Array, u: Array, unrolled: bool) -> Array:
     """The change in Z. One matrix at a time is faster than a batched product."""
     if u.ndim == 2:
-        return weighted_in_basis(at.rows, shares, u)
+        return _weighted_in_basis(at.rows, shares, u)
     if unrolled or not _is_mixed(form):
-        return jax.lax.map(lambda parts: weighted_in_basis(*parts), (at.rows, shares, u))
+        return jax.lax.map(lambda parts: _weighted_in_basis(*parts), (at.rows, shares, u))
     rank = int(LOW_RANK * u.shape[-1])  # The last matrix's multiplier often has no more.
     *others, last = zip(at.rows, shares, u, strict=True)
-    cheaper = functools.partial(weighted_but_for, rank)
-    moved = jax.lax.cond(at.duals[-1, rank] == 0, cheaper, weighted_in_basis, *last)
-    return jnp.stack([*(weighted_in_basis(*parts) for parts in others), moved])
+    cheaper = functools.partial(_weighted_but_for, rank)
+    moved = jax.lax.cond(at.duals[-1, rank] == 0, cheaper, _weighted_in_basis, *last)
+    return jnp.stack([*(_weighted_in_basis(*parts) for parts in others), moved])

@@ -12,8 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ...base.device import Profile
-from ...base.pytrees import Array, pytree, static
+from ...base.pytrees import Array, pytree
 from ...base.reductions import norms
 from ...problem.form import Form
 from ...problem.state import State, state_at
@@ -50,6 +49,7 @@ class Arguments:
     sigma: Array
     tol: Array
     steps_left: Array
+    unrolled: bool  # whether every round has the same length
 
 
 @pytree
@@ -66,7 +66,9 @@ class _Change:
 
 
 @pytree
-class _Iterate:
+class Rounds:
+    """The state of the warm-up."""
+
     point: Anchor  # where the last round has ended
     sigma: Array
     age: Array
@@ -78,52 +80,31 @@ class _Iterate:
     iterations: Array
 
 
-@pytree
-class LogDetWarmUp:
-    """It runs once, after the first iteration. Each of its steps is a round."""
+def applies(form: Form) -> bool:
+    """Whether the problem is of this kind, and large enough."""
+    return form.unit_log_det and form.c.shape[-1] >= SMALLEST_ORDER
 
-    unrolled: bool = static()
 
-    @classmethod
-    def of(cls, form: Form, profile: Profile) -> "LogDetWarmUp | None":
-        applies = form.unit_log_det and form.c.shape[-1] >= SMALLEST_ORDER
-        return cls(profile.round_trips) if applies else None
+def init(given: Arguments) -> Rounds:
+    """The state before the first round."""
+    blank, zero = jnp.zeros(given.form.c.shape, np.float32), jnp.zeros((), jnp.int32)
+    unknown = jnp.full_like(given.sigma, jnp.inf)
+    point = Anchor(given.state.y.blocks[0], given.state.z, blank, blank[..., 0], blank[..., 0])
+    return Rounds(point, given.sigma, zero, ANDERSON.blank(blank), unknown, unknown, *[zero] * 3)
 
-    def init(self, given: Arguments) -> _Iterate:
-        blank, zero = jnp.zeros(given.form.c.shape, np.float32), jnp.zeros((), jnp.int32)
-        unknown = jnp.full_like(given.sigma, jnp.inf)
-        return _Iterate(
-            Anchor(given.state.y.blocks[0], given.state.z, blank, blank[..., 0], blank[..., 0]),
-            given.sigma,
-            age=zero,
-            history=ANDERSON.blank(blank),
-            error=unknown,
-            best_error=unknown,
-            halved_at=zero,
-            rounds=zero,
-            iterations=zero,
-        )
 
-    def work(self, given: Arguments, iterate: _Iterate, steps: Array) -> tuple[_Iterate, Array]:
-        """Up to this many rounds, and their number. Fewer mean that more would not help."""
+def wants_more(given: Arguments, iterate: Rounds) -> Array:
+    """Whether another round is allowed, and would help."""
+    fits = iterate.iterations + (UNROLLED_ROUND if given.unrolled else 1) <= given.steps_left
+    progresses = iterate.rounds < jnp.minimum(iterate.halved_at + PATIENCE, MOST_ROUNDS)
+    return fits & progresses & (iterate.error > given.tol)
 
-        def going(carry: tuple[_Iterate, Array]) -> Array:
-            iterate, taken = carry
-            spent = iterate.iterations + (UNROLLED_ROUND if self.unrolled else 1) > given.steps_left
-            spent |= iterate.rounds >= iterate.halved_at + PATIENCE
-            return (taken < steps) & ~spent & (iterate.error > given.tol)
 
-        return jax.lax.while_loop(
-            going,
-            lambda carry: (_round(given, carry[0], self.unrolled), carry[1] + 1),
-            (iterate, jnp.zeros_like(steps)),
-        )
-
-    def outcome(self, given: Arguments, iterate: _Iterate) -> tuple[Array, State]:
-        """Whether the rounds have led to a finite point, and that point."""
-        form, Z, X = given.form, symmetric_part(iterate.point.Z), symmetric_part(iterate.point.X)
-        state = state_at(form, (_x_step(form, Z + X / iterate.sigma, iterate.sigma),), (Z,), X)
-        return jnp.isfinite(iterate.error + sum(norms(Z, X))), state
+def outcome(given: Arguments, iterate: Rounds) -> tuple[Array, State]:
+    """Whether the rounds have led to a finite point, and that point."""
+    form, Z, X = given.form, symmetric_part(iterate.point.Z), symmetric_part(iterate.point.X)
+    state = state_at(form, (_x_step(form, Z + X / iterate.sigma, iterate.sigma),), (Z,), X)
+    return jnp.isfinite(iterate.error + sum(norms(Z, X))), state
 
 
 def _x_step(form: Form, reflected: Array, sigma: Array) -> Array:
@@ -132,7 +113,7 @@ def _x_step(form: Form, reflected: Array, sigma: Array) -> Array:
     return form.x.prox.kernel(A.adjoint(form.c - reflected) / squares, 1 / (sigma * squares))
 
 
-def _next_sigma(form: Form, iterate: _Iterate) -> Array:
+def _next_sigma(form: Form, iterate: Rounds) -> Array:
     """How far X has come over how far Z has: from the identity, and off the diagonal from S."""
     S, Z, X = with_log_det(form, (form.c, iterate.point.Z, iterate.point.X))
     identity = jnp.eye(S.shape[-1], dtype=S.dtype)
@@ -145,9 +126,9 @@ def _next_sigma(form: Form, iterate: _Iterate) -> Array:
     return iterate.sigma * jnp.where(far & (iterate.rounds >= SIGMA_FROM_ROUND), factor, 1)
 
 
-def _round(given: Arguments, iterate: _Iterate, unrolled: bool) -> _Iterate:
+def one_round(given: Arguments, iterate: Rounds) -> Rounds:
     """A new anchor, and steps from it that get more with each round."""
-    form, sigma = given.form, _next_sigma(given.form, iterate)
+    form, sigma, unrolled = given.form, _next_sigma(given.form, iterate), given.unrolled
     anchors = (functools.partial(anchor, form) for anchor in (far_anchor, near_anchor))
     at = jax.lax.cond(iterate.error > NEAR, *anchors, iterate.point, sigma)
     shares = shares_at(at, sigma)
@@ -191,7 +172,7 @@ def _round(given: Arguments, iterate: _Iterate, unrolled: bool) -> _Iterate:
             first,
         )
     halved = first.error < iterate.best_error / 2
-    return _Iterate(
+    return Rounds(
         dataclasses.replace(at, Z=at.Z + last.Z, X=at.X + sigma * (last.Z - last.u)),
         sigma,
         age=last.age,
