@@ -15,7 +15,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .device import tracing_for_numpy
-from .pytrees import Array, Tree, in_one_vector, pytree, static
+from .pytrees import Array, Tree, pytree, static
 
 T = TypeVar("T")
 
@@ -72,10 +72,16 @@ def pack(tree: Tree) -> Tree:
             jax.lax.bitcast_convert_type(a, wide) if a.dtype.kind == "f" else a.astype(wide)
             for a in leaves
         ]
-        join = jnp.stack if tracing_for_numpy.value else in_one_vector
+        join = jnp.stack if tracing_for_numpy.value else _in_one_vector
         return _Packed(join(bits), structure, dtypes)
 
     return jax.tree.map(packed, tree, is_leaf=lambda node: isinstance(node, Scalars))
+
+
+def _in_one_vector(integers: Sequence[Array]) -> Array:
+    """`jnp.stack`, which under `vmap`, or from nine scalars on, is a kernel for each of them."""
+    groups = [jnp.stack(integers[k : k + 8]) for k in range(0, len(integers), 8)]
+    return jnp.concatenate(jax.lax.optimization_barrier(groups))
 
 
 def unpack(tree: Tree) -> Tree:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
@@ -149,18 +149,6 @@ def diagonal_of(matrix: Data) -> Data:
         return matrix.diagonal(axis1=-2, axis2=-1)
     flat, stride = matrix.reshape(*matrix.shape[:-2], -1), matrix.shape[-1] + 1
     return jax.lax.slice_in_dim(flat, 0, flat.shape[-1], stride, axis=-1)
-
-
-def in_one_vector(scalars: Sequence[Data]) -> Array:
-    """`jnp.stack`, which under `vmap`, or from nine scalars on, is a kernel for each of them."""
-    # Constant masks would be buffers, each of which costs time in every call of the program.
-    places, vector = (
-        jax.lax.iota(np.int32, len(scalars)),
-        jnp.broadcast_to(scalars[0], len(scalars)),
-    )
-    for place, scalar in enumerate(scalars[1:], 1):
-        vector = jnp.where(places == place, scalar, vector)
-    return vector
 
 
 def packed(*scalars: Data) -> Array:

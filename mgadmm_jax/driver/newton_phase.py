@@ -40,9 +40,10 @@ def _first_memory(
     form, solver, finisher = plan.setup.form(inputs.model), plan.solver, plan.finishers[number]
     assert solver is not None
     problem, state = Standard.of(form), restored(form, state)
-    point, curved = problem.point(state), not problem.form.x.smooth.traits.flat
+    point, (block,) = problem.point(state), problem.form.blocks(problem.form.x)
     units = problem.units(plan.setup.scaling, point[0])
-    if plan.collinear is not None and solver.dense and curved:
+    hides_digits = not (block.smooth.traits.flat or block.has_stated_hessian)
+    if plan.collinear is not None and solver.dense and hides_digits:
         wanted = plan.collinear & progress.in_attempt
         units = when(wanted, functools.partial(decorrelated, problem, units, point[0]), units)
     units, unit, start = balanced_start(problem, units, plan.setup, state)

@@ -186,7 +186,7 @@ class NewtonSolver:
     def sharpened(self, system: System, factor: Factor, ridge: Array, right: Array) -> Array:
         """The solution with just this ridge, and with curvature that the factor has rounded off."""
         exact = dataclasses.replace(system, ridge=ridge)
-        if isinstance(factor, Cholesky):
+        if isinstance(factor, Cholesky) and not system.hessian.block.has_stated_hessian:
             root = factor.sharp_inverse_root(exact.apply)
             return (root @ right) @ root
         solver = IterativeSolver(SHARP_TOLERANCE, SHARPENING_STEPS)

@@ -11,7 +11,7 @@ from ..operators.dual import OwnMetric
 from ..operators.matrices import Dense, Sparse
 from ..operators.operator import Operator
 from ..operators.spectrum import dense_matrix
-from ..operators.structured import Diagonal, Identity
+from ..operators.structured import Diagonal, Gram, Identity
 from ..prox.term import ProxTerm, Zero
 from ..smooth.placement import PerBlock
 from ..smooth.quadratic import Quadratic
@@ -214,6 +214,11 @@ class Block:
         """`own_curvature` as a dense matrix, if the data holds that."""
         Q = self.smooth.Q if isinstance(self.smooth, Quadratic) else None
         return Q.matrix if isinstance(Q, Dense) and Q.shape[0] == self.zeros.size else None
+
+    @property
+    def has_stated_hessian(self) -> bool:
+        """Whether the data gives the Hessian as it is, and not as F'F, which hides digits."""
+        return isinstance(self.smooth, Quadratic) and not isinstance(self.smooth.Q, Gram)
 
     def own_curvature_matrix(self) -> Array:
         stored = self.stored_curvature
