@@ -26,20 +26,24 @@ class Program:
                     yield _body(attributes), attributes
 
     def largest_innermost_loop(self) -> int:
-        """The kernels of one pass, whether it is a step of (17), of the set-up or of a finisher."""
+        """The kernels of a pass with no branch: a step of (17), the set-up or a finisher."""
         passes = ([part[2] for part in self.bodies[body]] for body, _ in self.loops())
-        counts = (sum(op in _KERNELS for op in ops) for ops in passes if "while" not in ops)
+        flat = (ops for ops in passes if not {"while", "conditional"} & set(ops))
+        counts = (sum(op in _KERNELS for op in ops) for ops in flat)
         return max(counts, default=0)
 
     def trips(self) -> list[dict[str, float]]:
-        """For each loop from one check to the next, its steps and what they cost."""
+        """For each main loop, the steps and the cost of a pass with one inner loop of (17)."""
         named = (
-            (body, re.search(r'intervals_of_(\d+)/while"', text)) for body, text in self.loops()
+            (body, re.search(r'intervals_of_(\d+)\)*/while"', text)) for body, text in self.loops()
         )
         return [{"steps": int(name[1]), **self.cost(body)} for body, name in named if name]
 
     def cost(self, body: str) -> collections.Counter:
-        """Of one pass. A loop without a static length and a branch are "tests", and not entered."""
+        """That of one pass, which takes each first branch, and each loop of unknown length once.
+
+        The host must wait for their "tests". Those within a static loop are "inner_tests".
+        """
         total: collections.Counter = collections.Counter()
         sizes = {name: _bytes(shape) for name, shape, *_ in self.bodies[body]}
         for name, _, operation, operands, attributes in self.bodies[body]:
@@ -52,13 +56,19 @@ class Program:
                 inner = self.cost(_body(attributes))
                 total.update({key: int(length[1]) * inner[key] for key in ("kernels", "bytes")})
                 total.update(inner_tests=inner["tests"] + inner["inner_tests"])
-            elif operation in ("while", "conditional"):
-                total.update(tests=1)
+            elif operation == "while":
+                total.update(self.cost(_body(attributes)), tests=2)
+            elif operation == "conditional":
+                total.update(self.cost(_first_branch(attributes)), tests=1)
         return total
 
 
 def _body(attributes: str) -> str:
     return re.findall(r"body=%([^\s,]+)", attributes)[0]
+
+
+def _first_branch(attributes: str) -> str:
+    return re.findall(r"(?:branch_computations=\{|false_computation=)%([^\s,}]+)", attributes)[0]
 
 
 def _bytes(shape: str) -> int:

@@ -50,7 +50,8 @@ def advance(
             return wanted
         return wanted & (run.agenda.phase == only) & (run.agenda.task == NO_TASK)
 
-    return loops.while_loop(going, body, run)
+    with jax.named_scope(f"intervals_of_{plan.checks.inner_steps + 1}"):  # for profiles
+        return loops.while_loop(going, body, run)
 
 
 def tasks(inputs: Inputs, plan: Plan) -> list[Callable[[Run], Run]]:

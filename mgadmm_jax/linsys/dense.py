@@ -170,4 +170,4 @@ class Pencil(Factor):
 
     def solve(self, system: System, right: Array, scale: Data = 1.0, sigma: Data = 1.0) -> Array:
         spectrum = scale * self.curvature + sigma * self.coupling
-        return (self.basis @ (right.ravel() @ self.basis / spectrum)).reshape(right.shape)
+        return Dense(self.basis).apply(right.ravel() @ self.basis / spectrum).reshape(right.shape)

@@ -16,6 +16,7 @@ import scipy.sparse.linalg
 from ..base.pytrees import Data
 
 PATTERNS_KEPT = 4
+LARGEST_SPARE = 500_000  # entries
 # Refinement ends at the first relative correction. Beyond the second, the factor is unstable.
 SETTLED = 1e-11
 UNSTABLE = 1e-4
@@ -34,6 +35,9 @@ class _Factor:
     solver: qdldl.Solver | None
     sound: bool  # whether no pivot was zero
     ordering: np.ndarray | None  # of the pattern, if a pivoted factor is affordable
+
+    def is_for(self, values: np.ndarray, ratio: float) -> bool:
+        return self.ratio == ratio and np.array_equal(self.values, values)
 
     @functools.cached_property
     def _mirror(self) -> tuple[scipy.sparse.csr_matrix, np.ndarray]:
@@ -90,17 +94,15 @@ class _Pattern:
 
     def factor(self, values: np.ndarray, scaled: int, ratio: float, capacity: int) -> _Factor:
         for index in reversed(range(len(self.factors))):
-            known = self.factors[index]
-            if known.ratio == ratio and np.array_equal(known.values, values):
+            if self.factors[index].is_for(values, ratio):
                 self.factors.append(self.factors.pop(index))
-                return known
+                return self.factors[-1]
+        del self.factors[:-capacity]
+        solver: Any = self.factors.pop(0).solver if len(self.factors) == capacity else None
         entries = values.astype(np.float64)
         entries[:scaled] *= ratio
         data = np.bincount(self.slots, entries[self.kept])
         upper = scipy.sparse.csc_matrix((data, self.indices, self.indptr), (self.order,) * 2)
-        del self.factors[:-capacity]
-        oldest = self.factors.pop(0) if len(self.factors) == capacity else None
-        solver: Any = oldest.solver if oldest else None
         sound = False
         with contextlib.suppress(RuntimeError):  # a zero pivot
             if solver is None:
@@ -144,8 +146,8 @@ def solve_on_host(
             result[member] = np.nan
             continue
         with pattern.lock, np.errstate(all="ignore"):
-            # One factor for each member at most, and one for polishing.
-            capacity = int(np.prod(members)) + 1
+            # One factor for each member at most, and one for polishing unless it is large.
+            capacity = int(np.prod(members)) + (len(own_values) <= LARGEST_SPARE)
             factor = pattern.factor(own_values, scaled, float(own[-1]) if scaled else 1, capacity)
             result[member] = _refined_solve(factor, own[:-1], refinements)
 

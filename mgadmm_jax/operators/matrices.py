@@ -60,6 +60,8 @@ class Dense(Matrix):
         return Dense(matrix, isinstance(matrix, jax.Array) and not matrix.is_fully_replicated)
 
     def apply(self, x: Array) -> Array:
+        if x.ndim == 1:  # With x first, `vmap` keeps the batch as the first axis.
+            return jnp.tensordot(x, jnp.asarray(self.matrix), (0, 1), precision="highest")
         return jnp.matmul(jnp.asarray(self.matrix), x, precision="highest")
 
     def adjoint(self, y: Array) -> Array:
@@ -81,12 +83,14 @@ class Dense(Matrix):
     def row_squares(self, weights: Array) -> Array:
         if self.matrix.size <= SQUARED_UP_TO:
             return Dense(self.matrix**2).apply(weights)
-        return jnp.sum(_trailing(self.matrix**2, weights.ndim - 1) * weights[None], axis=1)
+        entries = _trailing(self.matrix, weights.ndim - 1)
+        return jnp.sum(entries * weights[None] * entries, axis=1)  # XLA would store the squares.
 
     def column_squares(self, weights: Array) -> Array:
         if self.matrix.size <= SQUARED_UP_TO:
             return Dense(self.matrix**2).adjoint(weights)
-        return jnp.sum(_trailing(self.matrix**2, weights.ndim - 1) * weights[:, None], axis=0)
+        entries = _trailing(self.matrix, weights.ndim - 1)
+        return jnp.sum(entries * weights[:, None] * entries, axis=0)
 
     def main_diagonal(self, like: Array) -> Array:
         return jnp.broadcast_to(_trailing(diagonal_of(self.matrix), like.ndim - 1), like.shape)

@@ -1,6 +1,7 @@
 """The routes of a GPU, run on whichever device is present."""
 
 import dataclasses
+import functools
 import types
 
 import jax
@@ -16,10 +17,12 @@ from mgadmm_jax.admm.stages.anderson import eliminated
 from mgadmm_jax.admm.stages.float32 import Float32
 from mgadmm_jax.base import device
 from mgadmm_jax.base.fingerprint import equations
+from mgadmm_jax.driver import setups
 from mgadmm_jax.driver.batches import _profile_for_chunks
 from mgadmm_jax.driver.plan import make_plan
 from mgadmm_jax.driver.precision import in_float32
 from mgadmm_jax.driver.read import read_request
+from mgadmm_jax.interpreter import programs
 from mgadmm_jax.linsys.dense import Cholesky
 from mgadmm_jax.prox.thresholds import level_by_sorting
 
@@ -100,6 +103,47 @@ def test_extrapolating_once_a_period_saves_iterations():
     )
     close(periodic.objective, plain.objective)
     assert periodic.iterations < 0.8 * plain.iterations
+
+
+@pytest.fixture
+def uploads(monkeypatch):
+    """For each program that is called, its name and the arrays that it takes from the host."""
+    seen, original = [], programs._Program.compiled.func
+
+    def counted(jitted, *groups):
+        on_host = sum(not isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(groups))
+        seen.append((jitted.__name__, on_host))
+        return jitted(*groups)
+
+    def compiled(program):
+        return tuple(functools.partial(counted, jitted) for jitted in original(program))
+
+    monkeypatch.setattr(programs, "CACHE", programs._Cache())
+    monkeypatch.setattr(programs._Program, "compiled", functools.cached_property(compiled))
+    programs._Program.compiled.__set_name__(programs._Program, "compiled")
+    return seen
+
+
+@pytest.mark.usefixtures("accelerator")
+def test_the_run_stays_on_the_device_and_a_slice_takes_one_array_from_the_host(uploads):
+    result = solved(MODELS["PenalizedQP"])
+    assert result.iterations > 40 and result.finishing_steps > 0
+    assert all(count == (name == "_slice") for name, count in uploads)
+    assert sum(name == "_slice" for name, _ in uploads) <= 4  # of two phases
+
+
+@pytest.mark.usefixtures("accelerator")
+@pytest.mark.parametrize("placed", [np.asarray, jnp.asarray])
+def test_a_loop_uploads_and_factorises_its_matrices_once(placed, monkeypatch):
+    qp, put, moved = MODELS["QP"], jax.device_put, []
+    monkeypatch.setattr(device, "_default_device", lambda: types.SimpleNamespace(platform="gpu"))
+    model = dataclasses.replace(qp, P=placed(1.5 * qp.P), A=placed(qp.A))
+    start = solved(model, init=solved(model))
+    monkeypatch.setattr(setups, "Runner", None)
+    monkeypatch.setattr(jax, "device_put", lambda a, *r, **o: moved.append(a) or put(a, *r, **o))
+    result = solved(dataclasses.replace(model, q=-qp.q), init=start)
+    assert moved and max(map(np.ndim, jax.tree.leaves(moved))) == 1
+    assert mg.verify(dataclasses.replace(model, q=-qp.q), result)
 
 
 def test_a_large_sparse_qp_needs_no_host_and_few_more_iterations():
