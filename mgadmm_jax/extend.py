@@ -33,7 +33,7 @@ class _Extension:
 
 
 def _read_fields(owner: Any, reader: Reader, name: str) -> Any:
-    """With each data field as a finite array."""
+    """A copy of `owner` with each data field as a finite array."""
     read = {
         field.name: reader.array(f"{name}.{field.name}", getattr(owner, field.name))
         for field in dataclasses.fields(owner)

@@ -47,7 +47,7 @@ def iteration_cost(form: Form, scheme: Scheme, profile: Profile) -> float:
 
 
 def product_cost(maps: Tree, profile: Profile) -> float:
-    """That of a product with each map, and one with its adjoint."""
+    """The cost of a product with each map, and of one with its adjoint."""
     parts = jax.tree.leaves(maps, is_leaf=lambda node: isinstance(node, Sparse))
     return 2 * sum(
         profile.gather * A.stored if isinstance(A, Sparse) else np.size(A) for A in parts

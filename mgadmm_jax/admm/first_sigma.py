@@ -46,12 +46,12 @@ def least_cost(form: Form, scaling: Scaling, origin: tuple[Blocks, Blocks]) -> A
 
 
 def _unfolded(arrays: list[Array]) -> list[Array]:
-    """They may be constant, and XLA would then reduce them as it compiles, at 10 us an entry."""
+    """The arrays behind a barrier. XLA would reduce constants as it compiles, and slowly."""
     return [jax.lax.optimization_barrier(a) if a.size > LARGEST_FOLDED else a for a in arrays]
 
 
 def _prox_slope(form: Form, scaling: Scaling) -> Array:
-    """Their mean slope from zero to a positive point of the constraint's size."""
+    """The prox terms' mean slope, from zero to a positive point of the constraint's size."""
     size, slopes = primal_size(form, jnp.sqrt(scaling.rows)), []
     for side, metric in zip(form.sides, scaling.columns, strict=True):
         if side.shapes:

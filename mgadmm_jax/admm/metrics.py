@@ -41,7 +41,7 @@ class SlackMetric(Metric):
     """P = sigma W A^2, for a side that is a prox term alone. Its step forgets x_k."""
 
     def minimiser(self, block: Block, centre: Variable, linear: Array, penalty: Array) -> Variable:
-        """That of p(x) + <linear, A x> + |A x|_penalty^2 / 2."""
+        """The minimiser of p(x) + <linear, A x> + |A x|_penalty^2 / 2."""
         x, slope = _prox_step(block, *self.target(block, linear, penalty))
         return Variable((x,), block.side.images((x,)), slope, centre.majorizer_scale)
 

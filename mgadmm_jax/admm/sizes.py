@@ -26,7 +26,7 @@ def reach_of(A: Operator, x: Array, constants: Array) -> Array:
 
 
 def typical_image(A: Operator, reach: Array) -> Array:
-    """With signs, so that rows can be combined. The entries vary, so that they seldom cancel."""
+    """A x for an x of about this reach. Its entries vary, so that they seldom cancel."""
     return A.apply(reach * (1 + probe(reach) / 2))
 
 

@@ -29,7 +29,7 @@ def stored(form: Form, state: State) -> State:
 
 
 def needed(form: Form, scheme: Scheme, state: State) -> State:
-    """Only what the next step reads."""
+    """The state with only what the next step reads."""
     absent: Any = None
     x, y = (dataclasses.replace(at, subgradient=absent) for at in stored(form, state).variables)
     if isinstance(scheme.x_metrics[0], SlackMetric):

@@ -170,7 +170,7 @@ def _iterative(
 def _with_ridge(
     solver: LinearSolver, majorizer: Majorizer, weights: Data, diagonals: Diagonals, exact: bool
 ) -> SolverMetric:
-    """For a solver that cannot tell whether the matrix is singular."""
+    """The metric with a ridge, for a solver that cannot tell whether the matrix is singular."""
     ridge = ridge_share(diagonals.both) * diagonals.both
     factor = solver.factorise(System.with_diagonal(majorizer, weights, ridge))
     return SolverMetric(factor, exact, weights, ridge, majorizer.estimate, majorizer.S)

@@ -130,7 +130,7 @@ def data_shape(value: Data) -> Shape:
 
 
 def as_pairs(z: Data) -> Data:
-    """With the real and the imaginary part along a new last axis."""
+    """The array with its real and imaginary parts along a new last axis."""
     return namespace(z).stack([z.real, z.imag], axis=-1)
 
 

@@ -43,7 +43,7 @@ class Members:
         return jax.vmap(lambda *own: function(*jax.tree.unflatten(structure, own)), axes)(*leaves)
 
     def map_sharing(self, function: Callable[..., Tree]) -> "Members":
-        """The same, but a result that depends on shared arguments alone stays shared."""
+        """Like `map`, but a result that depends on shared arguments alone stays shared."""
         flags: list[bool] = []
         leaves, structure = jax.tree.flatten(self.map(lambda *own: _spy(flags)(function(*own))))
         flags = flags or [False] * len(leaves)

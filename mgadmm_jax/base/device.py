@@ -100,7 +100,7 @@ def assuming(profile: Profile | None) -> Iterator[None]:
 
 
 def profile_of(data: Tree) -> Profile:
-    """That of the device where the data has been placed, or else of JAX's default one."""
+    """The profile of the device that holds the data, or else of JAX's default one."""
     device = next(iter(_placed(data)), None) or _default_device()
     return _assumed.get() or _profile_on(device.platform, device.device_kind)
 
@@ -115,7 +115,7 @@ def _profile_on(platform: str, kind: str) -> Profile:
 
 
 def accelerator_profile(kind: str, memory: int) -> Profile:
-    """For the card of this name, on which JAX may allocate so many bytes."""
+    """The profile of the card of this name, on which JAX may allocate so many bytes."""
     # A quarter, down to a power of two: processes that share a problem must agree on its plan.
     workspace = max(2 ** memory.bit_length() // 8, CPU.workspace)
     costs = ACCELERATOR if _FAST_FLOAT64.search(kind) else GRAPHICS_CARD
@@ -123,7 +123,7 @@ def accelerator_profile(kind: str, memory: int) -> Profile:
 
 
 def other_profile(profile: Profile) -> Profile | None:
-    """That of the other platform, on which a traced program may yet be run. None if assumed."""
+    """The profile of the other platform, where a traced program may yet run. None if assumed."""
     if _assumed.get():
         return None
     if profile.host_factor:

@@ -46,7 +46,7 @@ def forward_solve(lower: Array, right: Array) -> Array:
 
 @jax.jit
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Of the upper triangle. LAPACK may hang on non-finite input, which here gives NaN values."""
+    """Eigenvalues and vectors, from the upper triangle. NaN for input that would hang LAPACK."""
     finite = jnp.isfinite(matrix)
     decompose = functools.partial(jnp.linalg.eigh, symmetrize_input=False)
     values, vectors = _unsplit(decompose, 10 * len(matrix) ** 3, jnp.where(finite, matrix, 0).T)
@@ -55,7 +55,7 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 @jax.jit
 def singular_values(tall: Array) -> Array:
-    """Of a finite matrix. A GPU's SVD of `tall` itself allocates a square of the long side."""
+    """The singular values, by QR first. A GPU's SVD would allocate a square of the long side."""
 
     def decompose(tall: Array) -> Array:
         return jnp.linalg.svd(jnp.linalg.qr(tall, mode="r"), compute_uv=False)

@@ -23,7 +23,7 @@ NO_AXES: Axes = frozenset()
 
 
 def varying_axes(tree: Tree) -> Axes:
-    """Those of a `shard_map` along which the devices hold different values."""
+    """The axes of a `shard_map` along which the devices hold different values."""
     tracers = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.core.Tracer))
     return NO_AXES.union(*(axes_of(jax.typeof(tracer)) for tracer in tracers))
 
@@ -50,7 +50,7 @@ def retyped(tree: T, axes: Axes = NO_AXES) -> T:
 
 
 def replicated(tree: T) -> T:
-    """With its vectors whole on each device, along the automatic axes of their mesh."""
+    """The pytree with its vectors whole on each device, along their mesh's automatic axes."""
 
     def whole(array: Array) -> Array:
         mesh = jax.typeof(array).sharding.mesh

@@ -8,7 +8,7 @@ import jax
 
 
 class _Call:
-    """It is unpickled as the result of this call."""
+    """An object that is unpickled as the result of this call."""
 
     def __init__(self, function: Any, *arguments: Any) -> None:
         self._reduced = function, arguments
@@ -28,7 +28,7 @@ def _by_name(value: Any) -> Any:
 
 
 class HoldsFunctions:
-    """Its jitted functions are pickled by their names, as plain ones are."""
+    """An object whose jitted functions are pickled by their names, as plain ones are."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: _by_name(value) for name, value in vars(self).items()}

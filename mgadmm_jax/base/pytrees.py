@@ -35,7 +35,7 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def _register_by_type(cls: Any) -> None:
-    """For a class that can stand in the place of another, as one prox term can for the next.
+    """Register a class that can stand in the place of another, as prox terms can.
 
     JAX takes two registered dataclasses with as many fields for the same structure, so its cache
     would now and then run the program that was compiled for the other class.
@@ -144,7 +144,7 @@ def full_precision(function: Callable[..., T]) -> Callable[..., T]:
 
 
 def diagonal_of(matrix: Data) -> Data:
-    """Of a square matrix or a stack. A strided slice compiles far faster than jnp.diagonal."""
+    """The diagonal of a matrix or a stack. A slice compiles far faster than jnp.diagonal."""
     if isinstance(matrix, np.ndarray):
         return matrix.diagonal(axis1=-2, axis2=-1)
     flat, stride = matrix.reshape(*matrix.shape[:-2], -1), matrix.shape[-1] + 1
@@ -157,7 +157,7 @@ def packed(*scalars: Data) -> Array:
 
 
 def stored_by_rows(array: Array) -> Array:
-    """For a product. XLA would fold a transpose into that, which makes a batch of them slower."""
+    """The array as stored. XLA would fold a transpose into a product, which slows a batch."""
     return jax.lax.optimization_barrier(array.ravel()).reshape(array.shape)
 
 

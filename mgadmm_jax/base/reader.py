@@ -26,14 +26,14 @@ LARGE = 10_000
 
 
 def _all_of(conditions: list[Data]) -> Data:
-    """In few kernels, unless the types show a mesh, which a joint reduction cannot keep."""
+    """Whether all hold: in few kernels, unless a mesh rules out a joint reduction."""
     if any(jax.typeof(holds).sharding.mesh.size > 1 for holds in conditions):
         return jnp.all(jnp.array([jnp.all(holds) for holds in conditions]))
     return everywhere(*conditions)
 
 
 def _is_large_and_finite(name: str, array: Data) -> bool:
-    """In one quick pass, and once for a whole path. Huge entries make it say no."""
+    """Whether one quick pass shows that. Huge entries make it say no. A path asks once."""
     if not (isinstance(array, np.ndarray) and array.size > LARGE and array.flags.forc):
         return False
     flat = array.ravel(order="K")

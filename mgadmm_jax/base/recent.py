@@ -65,7 +65,7 @@ def kind_of(leaf: Any) -> tuple:
 
 
 def real_on_host(leaf: Any) -> np.ndarray | None:
-    """Its numbers, if it is a plain array or number that NumPy can see."""
+    """A leaf's numbers, if it is a plain array or number that NumPy can see."""
     if not (type(leaf) is np.ndarray or isinstance(leaf, int | float | np.generic)):
         concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
         if not (concrete and on_host(leaf)):

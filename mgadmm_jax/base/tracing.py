@@ -145,7 +145,7 @@ class Pending:
         return cls(checked, (shape,))
 
     def traced(self, dtype: np.dtype, axes: Axes = NO_AXES) -> Traced:
-        """For arguments that vary along these axes of a `shard_map`."""
+        """The traced callable, for arguments that vary along these axes of a `shard_map`."""
         return trace(lambda *args: self.function(*retyped(args, axes)), *self._examples(dtype))
 
     def survey(self, dtype: np.dtype) -> tuple[list[Data], Axes]:

@@ -62,7 +62,7 @@ class Affine:
 
 @dataclasses.dataclass(frozen=True)
 class Entries:
-    """Those of a matrix that some value of the parameters can make non-zero."""
+    """The entries of a matrix that some value of the parameters can make non-zero."""
 
     rows: np.ndarray
     columns: np.ndarray

@@ -15,7 +15,7 @@ _SIGNS = {"nonneg": operator.ge, "pos": operator.gt, "nonpos": operator.le, "neg
 
 
 class Values(NamedTuple):
-    """Those of the parameters, in one precision."""
+    """The values of the parameters, in one precision."""
 
     arrays: tuple[Data, ...]
     axes: tuple[int | None, ...]  # of the batch, as `vmap` takes them

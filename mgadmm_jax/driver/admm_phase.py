@@ -130,7 +130,7 @@ class AdmmPhase:
         )
 
     def _inner_loops(self, run: Run) -> Array:
-        """Those of the agenda. Near `max_iter`, the steps are taken one at a time."""
+        """The inner loops before the next check. Near `max_iter`, each step is checked."""
         left = self.inputs.max_iter - run.progress.iterations
         if self.plan.batched:
             left = batch_min(jnp.where(run.progress.running, left, LARGEST_MAX_ITER))
@@ -155,7 +155,7 @@ class AdmmPhase:
             return needed(form, plan.setup.scheme, step.second_half(midpoint)), memory
 
         def inner_loop(number: Array, carried: _Unchecked) -> _Unchecked:
-            """Its length is static, so a GPU runs it without a round trip to the host."""
+            """A static number of steps, which a GPU runs without a round trip to the host."""
             first, periodic = run.agenda.count + number * length, plan.acceleration_period > 1
             carried = jax.lax.fori_loop(
                 np.int32(0),

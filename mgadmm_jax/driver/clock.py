@@ -88,7 +88,7 @@ class Slicer:
         self._began = self._clock.now()
 
     def end(self, steps: float, timed: bool) -> None:
-        """After a slice of so many `steps`. Unless it is `timed`, the next follows their count."""
+        """Size the next slice after one of these `steps`: by time if `timed`, or by count."""
         self._taken += int(steps)
         if steps < self.length:  # It was cut short, and says little.
             return

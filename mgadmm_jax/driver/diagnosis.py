@@ -36,7 +36,7 @@ STOPPED_EARLY = (
 def warn_unless_solved(
     result: Result, tol: Data, max_iter: Data = None, model: Model | None = None
 ) -> None:
-    """For a result or a batch of them, from the frame of our caller's caller."""
+    """Warn of a result or a batch of them, from the frame of our caller's caller."""
     limit = min(DEFAULT_MAX_ITER if max_iter is None else int(max_iter), LARGEST_MAX_ITER)
     texts = [_failure(result, np.asarray(tol), limit, model), lost_column(model)]
     if np.any(flags := np.asarray(result.no_minimiser)):

@@ -3,10 +3,13 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.typing import ArrayLike
 
 from ..base.batching import batch_max
 from ..base.progress_bar import progress_bar
-from ..base.pytrees import Data
+from ..base.pytrees import Array
 
 
 class Display:
@@ -15,12 +18,19 @@ class Display:
     def __init__(self) -> None:
         self._line: Any = None
 
-    def show(self, running: Data, iteration: Data, primal: Data, dual: Data, sigma: Data) -> None:
+    def show(
+        self,
+        running: ArrayLike,
+        iteration: ArrayLike,
+        primal: ArrayLike,
+        dual: ArrayLike,
+        sigma: ArrayLike,
+    ) -> None:
         if self._line is None:
             self._line = progress_bar(unit=" iterations")
-        text = f"primal {float(primal):.1e}, dual {float(dual):.1e}, sigma {float(sigma):.2g}"
+        text = f"primal {primal:.1e}, dual {dual:.1e}, sigma {sigma:.2g}"
         self._line.set_postfix_str(text, refresh=False)
-        self._line.update(int(iteration) - self._line.n)
+        self._line.update(np.asarray(iteration, int).item() - self._line.n)
         if not running:
             self.close()
 
@@ -34,6 +44,6 @@ class Display:
 _from_compiled_code = Display()
 
 
-def show_from_loop(*values: Data) -> None:
+def show_from_loop(*values: Array | bool) -> None:
     """Call `Display.show` from compiled code. A batch shows its largest values."""
-    jax.debug.callback(_from_compiled_code.show, *map(batch_max, values))
+    jax.debug.callback(_from_compiled_code.show, *(batch_max(jnp.asarray(own)) for own in values))

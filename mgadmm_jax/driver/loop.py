@@ -68,7 +68,7 @@ def is_unfinished(run: Run) -> Array:
 
 
 def steps_taken(plan: Plan, run: Run) -> Array:
-    """Those of all phases. A batch forgets its working memory, so it stops only between phases."""
+    """The steps of all phases. A batch forgets its working memory, so it stops only in (17)."""
     if plan.batched:
         return jnp.where(run.agenda.phase == ADMM, run.agenda.decided_at, 0)
     return run.agenda.count + run.progress.finishing_steps

@@ -78,7 +78,7 @@ class MGADMM(Method):
             operator S or T of (17), for a side of one block. It may be indefinite within (63), (65)
             and (66). An operator needs `sigma`, and turns the next four switches off.
         scale: equilibrate rows and columns.
-        adapt: review sigma as the iteration goes.
+        adapt: update sigma as the iteration goes.
         accelerate: "anderson", "halpern" or False. True is Anderson's where that saves time.
         polish: finish a slow run by Newton's method.
         detect: look for certificates of infeasibility and unboundedness.

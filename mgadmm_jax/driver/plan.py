@@ -63,7 +63,7 @@ class CheckInterval:
     most_loops: int = 4
 
     def inner_loops(self, count: Array, error: Array, tol: Array) -> Array:
-        """Those before the next check, after one at this iteration that found this error."""
+        """The inner loops before the next check, after one at this count with this error."""
         single = count < self.single_steps
         if self.single_within is not None:
             single &= error < self.single_within * tol

@@ -20,7 +20,7 @@ class Errors(Scalars):
 
     @classmethod
     def unknown(cls, dtype: np.dtype) -> "Errors":
-        """Those of a point that has not been checked."""
+        """The errors of a point that has not been checked."""
         return cls(*[jnp.full((), jnp.inf, dtype)] * 5)
 
 

@@ -30,7 +30,7 @@ MOST_STEPS = 1000
 
 
 def regression_in(inputs: Inputs) -> Regression | None:
-    """That of a plain call, if it has been left for working sets."""
+    """The regression in these inputs, or None if working sets do not apply."""
     model = inputs.model
     if not (isinstance(model, CheckedProblem | CompositeProblem) and inputs.options.is_default):
         return None
@@ -38,7 +38,7 @@ def regression_in(inputs: Inputs) -> Regression | None:
 
 
 def for_the_general_method(inputs: Inputs) -> Inputs:
-    """With the structure that reading has not looked for."""
+    """The inputs with their sparse or grid structure, which reading has not looked for."""
     model: Any = inputs.model
     side = Reader().cast(with_structure(model.x, inputs.profile), inputs.tol.dtype)
     return dataclasses.replace(inputs, model=dataclasses.replace(model, x=side))
@@ -52,7 +52,7 @@ def solve_regression(
     verbose: bool,
     compile: bool | None,
 ) -> Result | None:
-    """None if the general method must take over."""
+    """The result from working sets, or None if the general method must take over."""
     model: Any = inputs.model
     if not (inputs.allow_working_sets and model.is_one_real_vector):
         return None

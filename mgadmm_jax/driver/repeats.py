@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.forks import is_forked
-from ..base.pytrees import Array, Data, Shape, Tree, pytree, static
+from ..base.pytrees import Array, Shape, Tree, pytree, static
 from ..base.reader import Reader
 from ..base.recent import real_on_host
 from ..interpreter.programs import Runner
@@ -51,7 +51,7 @@ class _Layout:
         spans = zip(itertools.pairwise(ends), self.shapes, strict=True)
         return [(slice(*span) if shape else span[0], shape) for span, shape in spans]
 
-    def unpacked(self, packed: Data) -> list[Data]:
+    def unpacked(self, packed: Array | np.ndarray) -> list[Array | np.ndarray]:
         return [
             packed[at].reshape(shape) if shape[1:] else packed[at] for at, shape in self._places
         ]
@@ -59,7 +59,7 @@ class _Layout:
 
 @pytree
 class _PackedResult:
-    numbers: Data
+    numbers: Array
     layout: _Layout
     dtypes: tuple[np.dtype, ...] = static()
 

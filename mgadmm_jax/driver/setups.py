@@ -102,7 +102,7 @@ def read_reusing(problem: Any, *options: Any) -> Request:
 
 
 def with_prepared_plan(inputs: Inputs) -> Inputs:
-    """For a traced call on a CPU: with the plan of its matrices, if those are concrete."""
+    """A traced call's inputs, with the plan of its matrices if those are concrete on a CPU."""
     model = inputs.model.without_vectors()
     if model is None or not (inputs.options.scale and inputs.profile.interprets):
         return inputs

@@ -37,7 +37,7 @@ ENDLESS = 2**31 - 1  # steps
 
 
 def solve_traced(request: Request, verbose: bool, compile: bool | None) -> Result:
-    """As one compiled program, unless the interpreter can take it."""
+    """Solve in one compiled program, unless the interpreter can take it."""
     if may_interpret(request, verbose, compile):
         return solve_deferred(lambda: request, compile)
     require_a_compiler()
@@ -102,7 +102,7 @@ def conclude(inputs: Inputs, run: Run) -> Result:
 
 
 def _answer_on_each_device(model: Model, at: Converged, axes: Axes) -> tuple[Any, Array]:
-    """Within `shard_map`. The checkpoint keeps retyped arrays from being saved for reverse mode."""
+    """`answer` within `shard_map`. The checkpoint keeps retyped arrays from being saved."""
 
     def own(leaf: Tree) -> Tree:
         return (
@@ -115,7 +115,7 @@ def _answer_on_each_device(model: Model, at: Converged, axes: Axes) -> tuple[Any
 
 
 def _run(inputs: Inputs, warm: WarmStart | None, other: Profile | None, verbose: bool) -> Run:
-    """By the route of whichever device the program is lowered for."""
+    """The finished run, by the route of whichever device the program is lowered for."""
 
     def route(profile: Profile, data: tuple[Inputs, WarmStart | None]) -> Run:
         prepared = data[0].prepared if profile == data[0].profile else None
@@ -132,7 +132,7 @@ def _run(inputs: Inputs, warm: WarmStart | None, other: Profile | None, verbose:
 
 @functools.cache
 def _aware_of_batches(verbose: bool, mapped: bool) -> Callable[[Inputs, WarmStart | None], Run]:
-    """Under `vmap` the plan is another, so the solve has a batching rule of its own."""
+    """The whole solve, with a batching rule of its own, since `vmap` needs another plan."""
 
     @custom_vmap
     def alone(inputs: Inputs, warm: WarmStart | None) -> Run:

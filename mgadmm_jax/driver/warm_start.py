@@ -74,7 +74,7 @@ def _at_cold_start(model: Model) -> Any:
 
 
 def blank_start(model: Model, dtype: np.dtype) -> WarmStart:
-    """One that is never used, so that cold and warm solves share a compilation."""
+    """A warm start that is never used, so that cold and warm solves share a compilation."""
     zeros = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), solution_shapes(model))
     return WarmStart(zeros, np.asarray(np.nan, dtype), np.asarray(Status.NON_FINITE, np.int32))
 

@@ -26,8 +26,7 @@ def _arguments(inputs: Inputs, plan: Plan, run: Run) -> log_det.Arguments:
     form, progress = inputs.model.form(), run.progress
     sigma = jnp.where(progress.sigma > 0, progress.sigma, plan.setup.sigma)
     left = jnp.where(schedule.is_active(inputs, progress), inputs.max_iter - progress.iterations, 0)
-    state, unrolled = restored(form, run.state), inputs.profile.round_trips
-    return log_det.Arguments(form, state, sigma, inputs.tol, left - 1, unrolled)
+    return log_det.Arguments(form, restored(form, run.state), sigma, inputs.tol, left - 1)
 
 
 def first_round(inputs: Inputs, plan: Plan, run: Run) -> _Going:
@@ -38,7 +37,7 @@ def first_round(inputs: Inputs, plan: Plan, run: Run) -> _Going:
 
 
 def next_round(inputs: Inputs, plan: Plan, rounds: log_det.Rounds, run: Run) -> _Going:
-    """That warm-up after one more round."""
+    """The warm-up for -log det after one more round."""
     given = _arguments(inputs, plan, run)
     rounds = log_det.one_round(given, rounds)
     return rounds, log_det.wants_more(given, rounds)

@@ -26,11 +26,11 @@ class Family(abc.ABC):
 
     @abc.abstractmethod
     def intercept(self, y: np.ndarray, weights: np.ndarray, offset: Data) -> Data:
-        """That of the fit without features, or about that."""
+        """The intercept of the fit without features, or about that."""
 
     @abc.abstractmethod
     def losses(self, predictor: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Of each sample. A perfect prediction has zero."""
+        """The loss of each sample. A perfect prediction has zero."""
 
     @abc.abstractmethod
     def slopes(self, predictor: np.ndarray, y: np.ndarray) -> np.ndarray:

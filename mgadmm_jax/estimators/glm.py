@@ -265,7 +265,7 @@ class GLMClassifier(ClassifierMixin, GLM):
         return self._family.mean(predictor)
 
     def predict_log_proba(self, X: Any, offset: Any = None) -> np.ndarray:
-        """Its logarithm (m, K), which stays finite where it underflows."""
+        """The logarithm (m, K) of `predict_proba`, which stays finite where that underflows."""
         scores = self._predictor(X, offset)
         return log_softmax(scores if scores.ndim > 1 else np.c_[0 * scores, scores], axis=1)
 

@@ -52,7 +52,7 @@ class Samples:
     fit_intercept: bool
 
     def __getitem__(self, rows: np.ndarray) -> "Samples":
-        """Those of these rows that have a weight. The others may hold anything."""
+        """The samples in these rows that have a weight. The others may hold anything."""
         rows = np.arange(len(self.y))[rows]
         if not len(rows := rows[self.weights[rows] > 0]):
             raise ValueError("a fold has no sample with a positive sample_weight")
@@ -62,7 +62,7 @@ class Samples:
 
     @functools.cached_property
     def weighed(self) -> "Samples":
-        """Without the rows of weight zero."""
+        """The samples without the rows of weight zero."""
         return self if self.weights.all() else self[np.arange(len(self.y))]
 
     def problem(self, alpha: float, l1_ratio: float, penalty: Any) -> Problem:

@@ -84,6 +84,6 @@ def is_precomputed(covariance: str | None) -> bool:
 
 
 def inverse(matrix: np.ndarray) -> np.ndarray:
-    """That of a positive definite matrix, exactly symmetric."""
+    """The inverse of a positive definite matrix, exactly symmetric."""
     found = scipy.linalg.cho_solve(scipy.linalg.cho_factor(matrix), np.eye(len(matrix)))
     return (found + found.T) / 2

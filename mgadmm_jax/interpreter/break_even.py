@@ -20,7 +20,7 @@ TIME_NEEDED = 6
 
 
 def cost_of_compiling(tally: Tally, whole: bool) -> float:
-    """That of a program, which may be a `whole` transformed solve."""
+    """The cost of compiling a program, which may be a `whole` transformed solve."""
     return (COMPILING + COMPILING_A_STEP * tally.steps) * (WHOLE_SOLVE if whole else 1)
 
 

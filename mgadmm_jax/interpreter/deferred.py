@@ -34,7 +34,7 @@ def can_defer(arguments: Tree) -> bool:
 
 @dataclasses.dataclass(eq=False)
 class _Function:
-    """From arrays to arrays. It keeps its transformations, so that their programs are reused."""
+    """A function of arrays. It keeps its transformations, so that their programs are reused."""
 
     body: Callable[..., Sequence[Array]]
     compile: bool | None

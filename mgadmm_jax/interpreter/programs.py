@@ -65,7 +65,7 @@ class _Program:
 
     @functools.cached_property
     def walker(self) -> Walker | None:
-        """None if the interpreter lacks a rule."""
+        """The interpreted program, or None if the interpreter lacks a rule."""
         with _without_garbage_collection():
             with tracing_for_numpy(True):
                 jaxpr = jax.make_jaxpr(lambda *groups: self._flat(*groups))(*self._types)
@@ -140,7 +140,7 @@ class Runner:
         self.ran_compiled = False  # in the last call
 
     def extended(self, *more: Tree) -> "Runner":
-        """With more data. What has been moved to the device is not moved again."""
+        """A runner with more data. What has been moved to the device is not moved again."""
         runner = Runner(*self._data, *more, compile=self._choice)
         runner._moved = self._moved
         return runner
@@ -223,7 +223,7 @@ class Runner:
 
     @functools.cached_property
     def _on_host(self) -> list[np.ndarray]:
-        """In one layout, so that rounding does not depend on the caller's."""
+        """The data in one layout, so that rounding does not depend on the caller's."""
         return [np.asarray(leaf, order="C") for leaf in self._leaves]
 
     @functools.cached_property
@@ -263,7 +263,7 @@ def _flattened(tree: Tree) -> tuple[list[Data], Any, tuple]:
 
 
 def _canonical(leaf: Data) -> np.ndarray:
-    """As JAX would take it."""
+    """The array that JAX would make of a leaf."""
     array = np.asarray(leaf)
     return new_view(array.astype(jax.dtypes.canonicalize_dtype(array.dtype), copy=False))
 

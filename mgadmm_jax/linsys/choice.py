@@ -17,7 +17,6 @@ BYTES_PER_IMAGE = 5
 # Sending a matrix of this order between devices takes no longer than sending one number.
 LARGEST_SHARED_ORDER = 64
 NEWTON_CG_STEPS = 500
-CG_STEPS_PER_ROUND_TRIP = 20
 
 
 def choose_solver(block: Block, profile: Profile, constant: bool) -> LinearSolver:
@@ -44,7 +43,7 @@ def choose_solver(block: Block, profile: Profile, constant: bool) -> LinearSolve
 
 
 def for_newton(
-    chosen: LinearSolver, system: System, profile: Profile, tolerance: float, few_rows: bool
+    chosen: LinearSolver, system: System, tolerance: float, few_rows: bool
 ) -> LinearSolver:
     """The chosen solver if it is exact for this system, and else conjugate gradients with it."""
     if isinstance(chosen, DenseSolver):
@@ -52,6 +51,5 @@ def for_newton(
     has_entries = system.weights.exact and system.hessian.has_exact_entries
     if isinstance(chosen, SparseSolver) and has_entries:
         return SparseSolver(refinements=2)
-    steps = CG_STEPS_PER_ROUND_TRIP if profile.round_trips else 1
     preconditioner = None if isinstance(chosen, IterativeSolver) else chosen
-    return IterativeSolver(tolerance, NEWTON_CG_STEPS, steps, preconditioner)
+    return IterativeSolver(tolerance, NEWTON_CG_STEPS, preconditioner)

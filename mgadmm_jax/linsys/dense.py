@@ -30,7 +30,7 @@ MOST_GROUPS = 6
 
 @pytree
 class Cholesky(Factor):
-    """Of one matrix, so it takes no scale or sigma."""
+    """The Cholesky factor of one matrix, which takes no scale or sigma."""
 
     lower: Array
 
@@ -52,7 +52,7 @@ class Cholesky(Factor):
         return columns.reshape(-1, order)[:order].T
 
     def sharp_inverse_root(self, apply: LinearMap) -> Array:
-        """The same for the matrix with this product, which the factor only approximates.
+        """`inverse_root` of the matrix with this product, which the factor only approximates.
 
         Forming F'F squares the condition of F. Products with a nearly orthonormal basis do not, so
         a second factor in that basis is as accurate as a QR factorisation would be.
@@ -103,14 +103,14 @@ def _gram_of_active_rows(A: Operator, weights: Array, like: Array) -> Array:
 
 @pytree
 class Float32Inverse(Factor):
-    """Of one matrix, scaled to a unit diagonal. On an exact residual, it costs no digits."""
+    """A rough inverse, scaled to a unit diagonal. On an exact residual, it costs no digits."""
 
     scales: Array
     root: Array
 
     @classmethod
     def of(cls, system: System) -> "Float32Inverse":
-        """For a `Dense` A and a diagonal W."""
+        """The inverse for a `Dense` A and a diagonal W."""
         assert isinstance(system.A, Dense)
         diagonal = system.hessian.diagonal() + system.coupling_diagonal() + system.ridge
         scales, roots = jax.lax.rsqrt(diagonal), jnp.sqrt(system.weights.diagonal)

@@ -16,7 +16,7 @@ from .system import Factor, LinearSolver, System, ridge_share
 
 @pytree
 class GridSolver(LinearSolver):
-    """It sees the largest weight in each block of rows, so it solves with a bound on the matrix."""
+    """Solves by a transform, with a bound on the matrix: each block of rows has one weight."""
 
     def factorise(self, system: System) -> "Spectrum":
         block, diagonal = system.hessian.block, system.hessian.unstructured()
@@ -63,7 +63,7 @@ class Spectrum(Factor):
 
 
 def _eigenvalues(operator: Operator, grid: Grid, like: Array) -> Array:
-    """Those of K'K, in the order of the transform."""
+    """The eigenvalues of K'K, in the order of the transform."""
     if isinstance(operator, Filter):
         return jnp.sum(operator.response**2, axis=-1)
     if not isinstance(operator, Gradient):

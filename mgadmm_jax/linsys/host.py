@@ -50,7 +50,7 @@ class _Factor:
 
     @functools.cached_property
     def sizes(self) -> np.ndarray:
-        """Of the unknowns' units: the root of the largest entry in each column."""
+        """The units of the unknowns: the root of the largest entry in each column."""
         entries = abs(self.upper.data)
         largest = np.maximum.reduceat(entries, self.upper.indptr[:-1])
         np.maximum.at(largest, self.upper.indices, entries)
@@ -132,7 +132,7 @@ def _pattern_of(positions: np.ndarray, order: int) -> _Pattern:
 def solve_on_host(
     order: int, scaled: int, refinements: int, _context: Any, out: Any, *buffers: Any
 ) -> None:
-    """For each member of a batch. A right-hand side of NaN spares it the factorisation."""
+    """Solve each member's system. A right-hand side of NaN spares it the factorisation."""
     result = np.asarray(out)
     positions, values, packed = map(np.asarray, buffers)
     members = result.shape[:-1]

@@ -22,11 +22,10 @@ class Jacobi(Factor):
 
 @pytree
 class IterativeSolver(LinearSolver):
-    """It needs products alone. Any other solver may be its preconditioner."""
+    """Conjugate gradients, which need products alone. Any other solver may precondition them."""
 
     tolerance: float = static(default=1e-3)  # on the preconditioned residual, over the first
     most_steps: int = static(default=2000)
-    steps_per_test: int = static(default=1)  # On a GPU each test is a round trip to the host.
     preconditioner: LinearSolver | None = None  # by default, the diagonal
 
     def factorise(self, system: System) -> "Preconditioned":
@@ -55,8 +54,8 @@ def conjugate_gradients(
 ) -> Array:
     """The solution of a definite system, or the last iterate, which is a descent direction."""
 
-    def step(_: Data, carried: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, residual, direction, before, first = carried
+    def step(carried: tuple) -> tuple:
+        x, residual, direction, before, first, count = carried
         preconditioned = precondition(residual)
         size = inner(residual, preconditioned)
         direction = preconditioned + ratio(size, before) * direction
@@ -66,17 +65,12 @@ def conjugate_gradients(
         length = jnp.where(curvature <= 0, 0, size / curvature)
         size = jnp.where(curvature <= 0, 0, size)
         first = jnp.where(first < 0, size, first)
-        return x + length * direction, residual - length * image, direction, size, first
+        return x + length * direction, residual - length * image, direction, size, first, count + 1
 
     def going(at: tuple) -> Array:
-        (*_, size, first), count = at
+        *_, size, first, count = at
         unsettled = (first < 0) | (size > solver.tolerance**2 * first)
         return any_member(unsettled) & (count < solver.most_steps)
 
-    def run(at: tuple) -> tuple:
-        (carried, count), steps = at, solver.steps_per_test
-        carried = step(0, carried) if steps == 1 else jax.lax.fori_loop(0, steps, step, carried)
-        return carried, count + steps
-
     zeros, zero = jnp.zeros_like(right), jnp.zeros((), right.dtype)
-    return jax.lax.while_loop(going, run, ((zeros, right, zeros, zero, zero - 1), 0))[0][0]
+    return jax.lax.while_loop(going, step, (zeros, right, zeros, zero, zero - 1, 0))[0]

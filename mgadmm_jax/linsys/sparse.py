@@ -25,7 +25,7 @@ from .system import Factor, LinearSolver, System
 # A group's least pivot, in machine precisions.
 ROUNDING = 500
 # A derivative's solver is chosen before its device is known.
-WITHOUT_A_HOST = IterativeSolver(1e-8, 500, steps_per_test=20)
+WITHOUT_A_HOST = IterativeSolver(1e-8, 500)
 
 
 @pytree
@@ -66,7 +66,7 @@ class SparseFactor(Factor):
         )
 
     def solve_saddle(self, system: System, g: Array, h: Array) -> tuple[Array, Array]:
-        """It never forms A'h, whose large entries would drown g."""
+        """d and A d without forming A'h, whose large entries would drown g."""
         roots = jnp.sqrt(system.weights.diagonal)
         shift = ratio(h, roots)
         right = jnp.concatenate([g, shift])
@@ -76,7 +76,7 @@ class SparseFactor(Factor):
         return d, ratio(w + shift, roots, system.A.apply(d))
 
     def _on_host(self, right: Array, factor: Data) -> Array:
-        """With H times this factor. If `right` goes on for the rows, so does the answer."""
+        """Solve with H times `factor`. If `right` goes on for the rows, so does the answer."""
         host = functools.partial(solve_on_host, self.order, self.scaled, self.refinements)
         result = jax.ShapeDtypeStruct((right.size,), right.dtype)
         # pure_callback copies its arguments, which costs more than most of these solves.
@@ -102,7 +102,7 @@ def _diagonal(values: Array, start: int) -> Triplets:
 
 
 def _hessian_entries(system: System, order: int) -> tuple[list[Triplets], int]:
-    """Those of H, and the order of the matrix with the rows that they add."""
+    """The entries of H, and the order of the matrix with the rows that they add."""
     parts, factor = system.hessian.entries()
     if (rest := system.hessian.unstructured()) is not None:
         parts.append(_diagonal(rest, 0))

@@ -53,7 +53,7 @@ class Hessian(abc.ABC):
 
 @dataclasses.dataclass(frozen=True)
 class Majorizer(Hessian):
-    """That of (7), which is the H of an x-step. S is the user's own proximal term."""
+    """The majorizer of (7), which is the H of an x-step. S is the user's own proximal term."""
 
     block: Block
     estimate: Data = None  # of the diagonal
@@ -96,7 +96,7 @@ class System:
 
     @classmethod
     def with_diagonal(cls, hessian: Hessian, weights: Data, ridge: Data = 0.0) -> "System":
-        """For the constraint of the Hessian's own block, with a weight for each row."""
+        """The system for the constraint of the Hessian's block, with a weight for each row."""
         block = hessian.block
         return cls(hessian, block.operator, Curvature(weights * jnp.ones_like(block.form.c)), ridge)
 
@@ -116,7 +116,7 @@ class System:
         return scale * self.hessian.apply(direction) + sigma * coupled
 
     def coupling_diagonal(self) -> Array:
-        """That of A'WA, as if W were diagonal."""
+        """The diagonal of A'WA, as if W were diagonal."""
         return self.A.column_squares(self.weights.main_diagonal())
 
 
@@ -138,4 +138,4 @@ class LinearSolver(abc.ABC):
 
     @abc.abstractmethod
     def factorise(self, system: System) -> Factor:
-        """For any number of solves."""
+        """The factor of a system, which serves any number of solves."""

@@ -35,7 +35,7 @@ class Components(Parts):
 
     @classmethod
     def of(cls, whole: LogDetDual) -> "Components | None":
-        """None if the problem is small, coupled by groups or equations, or nearly one part."""
+        """The parts, or None if the problem is small, coupled, or nearly one part."""
         size, penalty = len(whole.S), whole.penalty
         if size < SMALLEST_SPLIT or whole.H is not None or not isinstance(penalty, L1):
             return None

@@ -66,7 +66,7 @@ class QP(Model):
             raise ValueError("l or u is given without A; for bounds on x itself pass A=1")
         program = QuadraticProgram.read(reader, self.P, self.q, self.A)
         box = _read_box(reader, program, self.l, self.u)
-        fills_in = program.factorisation == "none" and reader.profile.host_factor
+        fills_in = program.fills_in and reader.profile.host_factor
         dual = self.route == "dual" or (self.route == "auto" and fills_in)
         moves = type(box) is Box and is_traced(box) and reader.is_transformed(box)
         return (_DualQP if dual and program.rows else _PrimalQP)(program, box, moves)

@@ -4,15 +4,14 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 
 from ..admm.residuals import relative_of
-from ..base.arrays import is_traced
 from ..base.device import Profile
 from ..base.pytrees import Array, Blocks, Data, epsilon, inner, pytree, ratio, static, total
 from ..base.reader import Reader
 from ..base.reductions import maxima, squares, sums
-from ..operators.factorability import ALWAYS_FACTORISED, affordable
+from ..operators.entries import has_affordable_factor, sparse_form
+from ..operators.factorability import ALWAYS_FACTORISED
 from ..operators.matrices import Matrix, Sparse
 from ..operators.operator import Operator
 from ..operators.semidefinite import read_semidefinite
@@ -33,20 +32,32 @@ class QuadraticProgram:
     q: Data
     A: Operator
     rows: int = static()
-    # "dense", "sparse", or "none" if the data is sparse and no factorisation is affordable.
-    factorisation: str = static()
+    sparse_factor: bool | None = static()  # whether that is affordable; None for dense data
 
     @classmethod
     def read(cls, reader: Reader, P: Data, q: Data, A: Data) -> "QuadraticProgram":
         q = reader.vector("q", q)
-        P, A, rows, factorisation = _matrices(reader, P, A, len(q))
-        return cls(P, q, A, rows, factorisation)
+        A = NoRows(q.shape) if A is None else read_operator(reader, "A", A)
+        rows = image_shape("A", A, q.shape)
+        if len(rows) != 1:
+            raise ValueError(f"A must give a vector, but gives shape {rows}")
+        P = read_semidefinite(reader, "P", 0.0 if P is None else P, q.shape)
+        A = NoRows(q.shape) if rows == (0,) else A
+        sparse_factor = _has_sparse_factor(P, A, len(q), reader.profile)
+        if sparse_factor and isinstance(P, Diagonal):
+            P = sparse_form(P, q.shape)
+        return cls(P, q, A, rows[0], sparse_factor)
+
+    @property
+    def fills_in(self) -> bool:
+        """Whether the data is sparse, and no factor of either kind is affordable."""
+        return self.sparse_factor is False and len(self.q) > ALWAYS_FACTORISED
 
     def without_costs(self) -> "QuadraticProgram":
         return dataclasses.replace(self, q=np.zeros(self.q.shape, self.q.dtype))
 
     def x_side(self) -> Side:
-        sparse = (0,) if self.factorisation == "sparse" else ()
+        sparse = (0,) if self.sparse_factor else ()
         return side((self.A, self.q.shape, Quadratic(self.P, self.q)), sparse_blocks=sparse)
 
     def objective(self, x: Array) -> Array:
@@ -88,40 +99,9 @@ def are_stored(*maps: Data) -> bool:
     return all(isinstance(M, Matrix | Diagonal) or not isinstance(M, Operator) for M in maps)
 
 
-def _matrices(reader: Reader, P: Data, A: Data, size: int) -> tuple[Operator, Operator, int, str]:
-    A = NoRows((size,)) if A is None else read_operator(reader, "A", A)
-    rows = image_shape("A", A, (size,))
-    if len(rows) != 1:
-        raise ValueError(f"A must give a vector, but gives shape {rows}")
-    P = read_semidefinite(reader, "P", 0.0 if P is None else P, (size,))
-    if rows == (0,):
-        A = NoRows((size,))
-    factorisation = _factorisation(P, A, size, reader.profile)
-    if factorisation == "sparse" and isinstance(P, Diagonal):
-        index = np.arange(size, dtype=np.int32)
-        P = Sparse(index, index, P.entries * np.ones(size, np.int8), (size, size))
-    return P, A, rows[0], factorisation
-
-
-def _factorisation(P: Operator, A: Operator, size: int, profile: Profile) -> str:
+def _has_sparse_factor(P: Operator, A: Operator, size: int, profile: Profile) -> bool | None:
+    """Whether the host can afford a sparse factor. None if the data is small or dense."""
     if size <= profile.dense_up_to_order or not any(isinstance(part, Sparse) for part in (P, A)):
-        return "dense"
+        return None
     stored = isinstance(A, Matrix) and isinstance(P, Matrix | Diagonal)
-    if stored and profile.host_factor and _has_affordable_factor(P, A, size):
-        return "sparse"
-    return "dense" if size <= ALWAYS_FACTORISED else "none"
-
-
-def _has_affordable_factor(P: Operator, A: Operator, size: int) -> bool:
-    patterns = []
-    for part in (P, A):
-        if isinstance(part, Sparse):
-            if is_traced((part.rows, part.columns)):
-                return False
-            entries = np.ones(part.stored, bool), (np.asarray(part.rows), np.asarray(part.columns))
-            patterns.append(scipy.sparse.coo_array(entries, part.shape))
-        elif isinstance(part, Matrix):
-            patterns.append(scipy.sparse.coo_array(np.ones(part.shape, bool)))
-        else:
-            patterns.append(scipy.sparse.eye_array(size, dtype=bool))
-    return affordable(scipy.sparse.block_array([[patterns[0], patterns[1].T], [patterns[1], None]]))
+    return stored and profile.host_factor and has_affordable_factor(P, [A], size)

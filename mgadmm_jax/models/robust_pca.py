@@ -111,7 +111,7 @@ class RobustPCA(Model):
         return entries if self.observed is None else jnp.where(self.observed, entries, 0)
 
     def _noise_in(self, solution: RobustPCASolution) -> Array:
-        """It lies along the multiplier, unless that is zero or not given."""
+        """The noise, which lies along the multiplier unless that is zero or not given."""
         left = self._seen(self.M - solution.sparse - solution.low_rank)
         length = norm(solution.dual)
         along = solution.dual * ratio(self.noise, length)

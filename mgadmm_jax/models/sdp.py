@@ -131,11 +131,11 @@ class _DualSDP(Model):
 
     def objective(self, form: Form, state: State) -> Array:
         X = self._matrices(state)[0]
-        return inner(X, self._bent(X) / 2 + self.C)
+        return inner(X, self._times_Q(X) / 2 + self.C)
 
     def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
         (X, S, N), y = self._matrices(state), state.x.blocks[-1]
-        image, QX, combination = self.A.adjoint(X), self._bent(X), state.x.images[-1]
+        image, QX, combination = self.A.adjoint(X), self._times_Q(X), state.x.images[-1]
         violation, stationarity = image - self.b, self.C + QX - combination - S - N
         quadratic, slope, support, *found = sums(
             *(X * QX, X * self.C, self.b * y, y * violation, X * stationarity),
@@ -171,7 +171,7 @@ class _DualSDP(Model):
         X += join_blocks([lift + jnp.diag(lift.sum(axis=1)) for lift in lifts])
         return X, S, state.x.blocks[0]
 
-    def _bent(self, X: Array) -> Array:
+    def _times_Q(self, X: Array) -> Array:
         return jnp.zeros_like(X) if self.Q is None else self.Q.apply(X)
 
     def _flat(self, blocks: Tree) -> Array:

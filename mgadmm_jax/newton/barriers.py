@@ -52,7 +52,7 @@ class Barrier(abc.ABC):
 def barrier_of(
     term: ProxTerm, like: Array, metric: Array, shift: Data = 0, factor: Data = 1
 ) -> Barrier | None:
-    """For s -> term((s - shift) / factor), or None if the term is of another kind."""
+    """The barrier of s -> term((s - shift) / factor), or None if the term is of another kind."""
     ones, breakpoints = jnp.ones_like(like), term.breakpoints(like)
     if breakpoints is None:
         return None

@@ -15,7 +15,6 @@ from ..base.batching import any_member, when
 from ..base.device import may_be_sharded
 from ..base.pytrees import (
     Array,
-    Data,
     Tree,
     diagonal_of,
     epsilon,
@@ -48,7 +47,7 @@ def may_level_off(form: Form) -> bool:
     return any(not getattr(term, "piecewise_quadratic", False) for term in terms)
 
 
-def looks_collinear(form: Form) -> Data:
+def looks_collinear(form: Form) -> Array | None:
     """Whether a column is far from zero, or a small Hessian nearly singular. None without data."""
     limit = epsilon(form.c) ** FAR_SPREAD
     spreads = list(map(column_spreads, matrices_of((form.x, form.y))))
@@ -78,7 +77,7 @@ def _is_barely_curved(block: Block, hessian: Array) -> Array:
 
 
 def matrices_of(tree: Tree) -> list[Matrix]:
-    """With the real arrays that callables have captured, of which a vector is one column."""
+    """All matrices, with the real arrays that callables have captured. A vector is a column."""
     captured = [array for traced in nodes_of(tree, Traced) for array in traced.captured]
     tables = [
         a for a in captured if a.dtype.kind == "f" and a.ndim in (1, 2) and len(a) >= LEAST_ENTRIES

@@ -77,7 +77,7 @@ def _matrices_in(model: Model) -> set[int]:
 
 
 def _slope_of_the_optimum(model: Model, about: Linearisation, changes: dict[int, Array]) -> Array:
-    """That of the Lagrangian at a fixed point, which is right even where x is not unique."""
+    """The slope of the Lagrangian at a fixed point, which is right even if x is not unique."""
     u, v = root(model, about)
     z = about.split(Standard.of(model.form()), v)[1]
 

@@ -119,7 +119,7 @@ class Interior(Finisher):
         gradient = jnp.where(context.active, gradient, jnp.nan)  # which spares the host its work
 
         def direction(wanted: Array) -> tuple[Array, Pairs, Array]:
-            """Also says whether the factor was accurate enough."""
+            """The step towards these products, and whether the factor was accurate enough."""
             offset = barrier.multiplier(barrier.step(pairs, image, 0 * image, wanted, delta))
             du, change = factor.solve_saddle(system, -gradient, -offset)
             unbalanced = hessian.apply(du) + system.ridge * du + gradient

@@ -43,7 +43,7 @@ SMALLEST_CHUNK = 8
 
 
 class HessianAt(Hessian):
-    """That of f at a point, without what f has of K u."""
+    """The Hessian of f at a point, without what f has of K u."""
 
     def __init__(
         self, problem: Standard, units: Units, x: Array, dense: Array | None = None
@@ -127,7 +127,7 @@ def _gram_through_cones(problem: Standard, v: Array, penalty: Array) -> Array | 
 
 
 def with_image_curvature(problem: Standard, system: System, image: Array) -> System:
-    """With the Hessian of what f has of K u, which is diagonal."""
+    """The system with the Hessian of what f has of K u, which is diagonal."""
     term = problem.form.x.of_image
     if not term.terms:
         return system
@@ -170,7 +170,7 @@ class NewtonSolver:
     def system(
         self, problem: Standard, hessian: Hessian, v: Array, penalty: Array, ridge: Array
     ) -> System:
-        """That of the augmented Lagrangian with this penalty, where the prox has the argument v."""
+        """Newton's system at this penalty, where the prox has the argument v."""
         weights, product = multiplier_jacobian(problem, v, penalty, not self.dense)
         gram = functools.partial(_gram_through_cones, problem, v, penalty)
         system = System(hessian, problem.K, weights, ridge, product, gram)
@@ -181,7 +181,7 @@ class NewtonSolver:
 
     def factorise(self, system: System, tolerance: float = 0.0, few_rows: bool = False) -> Factor:
         """`tolerance` is for conjugate gradients, which a factor of inexact entries needs too."""
-        return for_newton(self.linear, system, self.profile, tolerance, few_rows).factorise(system)
+        return for_newton(self.linear, system, tolerance, few_rows).factorise(system)
 
     def sharpened(self, system: System, factor: Factor, ridge: Array, right: Array) -> Array:
         """The solution with just this ridge, and with curvature that the factor has rounded off."""
@@ -201,7 +201,7 @@ class NewtonSolver:
         return block.own_curvature_matrix() if shared else None
 
     def step_cost(self, problem: Standard, iteration: float) -> int:
-        """That of a Newton step, in iterations that each have this cost."""
+        """The cost of a Newton step, in iterations that each have this cost."""
         x, (size,), profile = problem.form.x, problem.form.x.shapes[0], self.profile
         sides = problem.h.decompositions(problem.form.c.shape)
         spectral = sum(8 * profile.multiplication * rows * order**2 for rows, order in sides)

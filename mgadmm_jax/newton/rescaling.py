@@ -22,7 +22,7 @@ NOTICEABLE = 0.03
 
 
 def curved_cones(problem: Standard) -> ProductCone | None:
-    """Those of a cone program, if some of them have automorphisms."""
+    """The cones of a cone program, if some of them have automorphisms."""
     cones = problem.h.cone if isinstance(problem.h, Lowered) else None
     if isinstance(cones, ProductCone) and any(map(automorphisms_of, cones.cones)):
         return cones
@@ -62,7 +62,7 @@ class Rescaling:
         return self.backward.apply(y), self.forward.adjoint(z)
 
     def problem(self, problem: Standard) -> Standard:
-        """With its rows mapped. Its points go through `outside` before they become states."""
+        """The problem with mapped rows. Its points go through `outside` to become states."""
         form = problem.form
         x = dataclasses.replace(form.x, operators=(_Mapped(self.forward, problem.K),))
         return dataclasses.replace(

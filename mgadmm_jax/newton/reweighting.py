@@ -70,7 +70,7 @@ class Reweighting(Finisher):
 
     @classmethod
     def of(cls, problem: Standard, solver: NewtonSolver) -> "Reweighting | None":
-        """None if it does not apply, or would not pay."""
+        """The route, or None if it does not apply or would not pay."""
         original = problem.original
         A, shapes = original.x.operators[0], original.x.shapes
         simple = solver.dense and len(problem.sides) == len(shapes) == len(shapes[0]) == 1
@@ -105,7 +105,7 @@ class Reweighting(Finisher):
         )
 
         def run(carry: tuple) -> tuple:
-            """Its first products are exact, and the later ones are of changes since then."""
+            """Steps of (17), whose first products are exact, and later ones are of changes."""
             (u, y, z), _, runs = carry
             state = state_at(problem.form, (u,), (y,), z)
             form = _anchored(problem, single, state, penalty)

@@ -63,7 +63,7 @@ class Semismooth(Finisher):
 
     @classmethod
     def of(cls, solver: NewtonSolver, step_cost: int, batched: bool, warm: bool) -> "Semismooth":
-        """For a batch, or else for a single problem, which may have a `warm` start."""
+        """The method for a batch, or for a single problem, which may have a `warm` start."""
         expected_steps = 12 if solver.dense else 20 if solver.direct else 30
         cost = 0 if batched and solver.dense else expected_steps * step_cost
         # Conjugate gradients often end well before the count that their cost assumes.

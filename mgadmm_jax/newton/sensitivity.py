@@ -183,7 +183,7 @@ def _solve(about: Linearisation, right: Pair, transposed: bool) -> Pair:
         factor, gain = about.solver.factorise(whole, CG_TOLERANCE, True), 1 / natural - 1 / penalty
 
         def correction(first: Array, second: Array) -> tuple[Pair, Array]:
-            """For this residual. Also gives the change in the multiplier."""
+            """The correction for this residual, and the change in the multiplier."""
             if transposed:
                 second = second + system.weighted(gain * second)
                 du = factor.solve(whole, first + K.adjoint(second))
@@ -195,7 +195,7 @@ def _solve(about: Linearisation, right: Pair, transposed: bool) -> Pair:
             return (du, rows + gain * dz), dz
 
         def refine(carry: tuple) -> tuple:
-            """With dependent rows the multipliers are not unique, and only K'z must settle."""
+            """One correction. With dependent rows z is not unique, and only K'z must settle."""
             answer, going, _, count = carry
             first, second = residual_of(answer)
             step, dz = correction(jnp.where(going, first, jnp.nan), second)

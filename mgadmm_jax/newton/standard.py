@@ -84,7 +84,7 @@ class Standard:
         return y, penalty * self.B * (y - target)
 
     def units(self, scaling: Scaling, u: Array) -> Units:
-        """Unless f is quadratic, its curvature at u may be far from that of the majorizer."""
+        """The units at u, where the curvature of f may be far from that of its majorizer."""
         weights, columns, curvature = scaling.rows * jnp.ones_like(self.original.c), [], []
         for one, diagonals in zip(self.sides, scaling.diagonals, strict=False):
             for A, diagonal, x in zip(
@@ -146,7 +146,7 @@ class Standard:
         return self.coordinates(du, -self.K.apply(du) / self.B, dz)
 
     def state(self, u: Array, y: Array, z: Array) -> State:
-        """For a y and z from `split`. It is a solution if the two linear conditions hold."""
+        """The state for a y and z from `split`: a solution if the two linear conditions hold."""
         state, subgradients = state_at(self.original, *self.coordinates(u, y, z)), -self.B * z
         slopes = self._copies(subgradients)
         if self._has_slack:

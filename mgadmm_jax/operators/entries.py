@@ -6,9 +6,11 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy.sparse
 
 from ..base.arrays import is_traced, namespace
 from ..base.pytrees import Array, Data, Shape, pytree, static
+from .factorability import affordable
 from .functions import MatrixFree
 from .grids import Filter, Gradient
 from .matrices import Dense, Sparse
@@ -23,7 +25,7 @@ MOST_DENSE_LINES = 64
 
 
 def sparse_form(operator: Operator, shape: Shape) -> Sparse | None:
-    """On flattened arrays, for an operator that has just been read. Its pattern is never traced."""
+    """The matrix on flattened arrays of an operator just read, with a concrete pattern."""
     size, index = math.prod(shape), np.arange(math.prod(shape), dtype=np.int32)
     match operator:
         case _ if (entries := operator.diagonal) is not None:
@@ -58,6 +60,23 @@ def sparse_form(operator: Operator, shape: Shape) -> Sparse | None:
                 top += inner.shape[0] * isinstance(operator, Stack)
             return joined(parts, (operator.rows, size))
     return None
+
+
+def has_affordable_factor(H: Operator, rows: Sequence[Operator], size: int) -> bool:
+    """Whether [[H, A'], [A, I]] has one, for these `rows` of A. Each is a matrix or a diagonal."""
+
+    def pattern(part: Operator) -> scipy.sparse.sparray:
+        if isinstance(part, Dense):
+            return scipy.sparse.coo_array(np.ones(part.shape, bool))
+        if not isinstance(part, Sparse):
+            return scipy.sparse.eye_array(size, dtype=bool)
+        places = np.asarray(part.rows), np.asarray(part.columns)
+        return scipy.sparse.coo_array((np.ones(part.stored, bool), places), part.shape)
+
+    if is_traced([(part.rows, part.columns) for part in (H, *rows) if isinstance(part, Sparse)]):
+        return False
+    A = scipy.sparse.vstack([pattern(part) for part in rows])
+    return bool(affordable(scipy.sparse.block_array([[pattern(H), A.T], [A, None]])))
 
 
 def shifted(matrix: Sparse, down: int, right: int, factor: Data = 1) -> Triplets:

@@ -17,7 +17,7 @@ LARGEST_FACTORISED = 8000
 
 
 def dense_factor_pays(order: int, stored: int) -> bool:
-    """For data whose products read this many numbers."""
+    """Whether a factor of this order pays, for data whose products read so many numbers."""
     return order <= ALWAYS_FACTORISED or (order <= LARGEST_FACTORISED and order**2 <= 2 * stored)
 
 

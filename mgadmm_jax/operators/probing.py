@@ -67,7 +67,7 @@ def _has_long_columns(traced: Traced, shape: Shape, dtype: Data) -> bool:
 
 
 def _with_stand_ins(traced: Traced) -> Traced | None:
-    """With random numbers for the traced floats that it captures. Traced indices have none."""
+    """The callable with random numbers for its traced floats. None if it has traced indices."""
     rng = np.random.default_rng(0)
     if any(is_traced(part) and part.dtype.kind not in "fc" for part in traced.captured):
         return None
@@ -89,14 +89,14 @@ def _hessian_products(traced: Traced, x: Array, directions: Array) -> Array:
 
 
 def _images(traced: Traced, points: np.ndarray) -> np.ndarray:
-    """In batches of one size, which compile once."""
+    """The images of the points, in batches of one size, which compile once."""
     batches = np.resize(points, (-(-len(points) // AT_ONCE), AT_ONCE, *points.shape[1:]))
     with jax.core.eval_context():
         return np.vstack([np.asarray(_at_once(traced, batch)) for batch in batches])[: len(points)]
 
 
 def _recovered(images: np.ndarray, sample: np.ndarray, epsilon: Data) -> Sparse | None:
-    """From the sums of each colour, those sums weighted by place, and the image of the sample."""
+    """The matrix from each colour's sums, those weighted by place, and the sample's image."""
     sums, weighted = np.split(images[:-1], 2)
     noise = ROUNDING * epsilon * abs(sums).max(axis=0)
     rows, colours = np.nonzero((abs(sums) > noise / 10).T)

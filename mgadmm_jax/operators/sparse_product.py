@@ -15,7 +15,7 @@ from ..interpreter.rules import Staged, Types, rule
 
 
 def sparse_product(values: Data, rows: Data, columns: Data, x: Array, height: int) -> Array:
-    """With the matrix of this height that has `values[k]` at `(rows[k], columns[k])`."""
+    """A x, for the matrix of this height that has `values[k]` at `(rows[k], columns[k])`."""
     if tracing_for_numpy.value and x.ndim <= 2 and values.dtype == x.dtype:
         return _product.bind(values, rows, columns, x, height=height)
     return _by_gathering(jnp.asarray(values), jnp.asarray(rows), jnp.asarray(columns), x, height)

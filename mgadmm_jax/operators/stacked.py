@@ -29,7 +29,7 @@ def extracted(x: Array, start: int, shape: Shape) -> Array:
 
 
 class _OfVectors(Operator):
-    """It maps `size` entries to `rows`."""
+    """An operator that maps `size` entries to `rows`."""
 
     size: int
     rows: int
@@ -177,7 +177,7 @@ class Predictor(SideBySide):
 
     @classmethod
     def of(cls, matrix: Any, shape: Shape, intercept: bool) -> "Predictor":
-        """For a read matrix, and w of this shape. Without an intercept there is no b."""
+        """The map for a read matrix and w of this shape. Without an intercept there is no b."""
         count, outputs = math.prod(shape), shape[1:]
         size = count + intercept * math.prod(outputs)
         ones = Window(Dense(np.ones((matrix.shape[0], 1))), None, count, (1, *outputs), size)

@@ -21,7 +21,7 @@ def without_far_constants(y: Side, c: Data, image: Shape) -> tuple[Side, Data, D
 
 
 def absorbed(term: ProxTerm, c: Data, B: Data, image: Shape) -> tuple[ProxTerm, Data, Data]:
-    """The same for the term of a y that enters the constraint as B y."""
+    """`without_far_constants` for the term of a y that enters the constraint as B y."""
     if not isinstance(c, np.ndarray) or is_traced(term):
         return term, c, None
     sizes = abs(c)

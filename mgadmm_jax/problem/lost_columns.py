@@ -43,7 +43,7 @@ def lost_column(model: Model | None, dtype: type | None = None) -> str:
 
 
 def _spreads(array: Data) -> np.ndarray:
-    """Of each column of a matrix, or of a vector, over its size. Only the host's data is read."""
+    """The spread of each column or of a vector, over its size. Only the host's data is read."""
     values = array.values if isinstance(array, Sparse) else array
     visible = not isinstance(values, jax.Array) or (not is_traced(values) and on_host(values))
     if not (visible and values.dtype.kind == "f" and values.ndim in (1, 2)):

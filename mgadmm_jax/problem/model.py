@@ -116,7 +116,7 @@ class Model(abc.ABC):
         return None
 
     def fixed_and_vectors(self) -> tuple[Tree, Tree] | None:
-        """Of data that is not read yet: all that scaling and factors depend on, and the rest.
+        """The unread data in two parts: all that scaling and factors depend on, and the rest.
 
         That changes from one step of a controller to the next. None if the model cannot say.
         """
@@ -127,7 +127,7 @@ class Model(abc.ABC):
         return None
 
     def with_vectors(self, reader: Reader, vectors: Tree) -> "Model":
-        """With those vectors, which it reads."""
+        """The read model with other vectors, as `fixed_and_vectors` gives them."""
         raise NotImplementedError
 
     def independent_parts(self) -> "Parts | None":

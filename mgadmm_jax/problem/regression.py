@@ -31,7 +31,7 @@ class Regression:
 
     @classmethod
     def of(cls, side: Side) -> "Regression | None":
-        """None unless that is all of a read side, and its data is NumPy's."""
+        """The regression, or None unless that is all of a read side whose data is NumPy's."""
         if len(side.shapes) != 1 or not isinstance(side.operators[0], NoRows):
             return None
         if not all(isinstance(leaf, np.ndarray | np.generic) for leaf in jax.tree.leaves(side)):

@@ -6,16 +6,15 @@ from collections.abc import Iterator
 
 import jax
 import numpy as np
-import scipy.sparse
 
 from ..base.arrays import namespace
 from ..base.device import Profile
 from ..base.pytrees import Data
 from ..base.reader import Reader
-from ..operators.entries import WithEntries, joined, shifted, sparse_form
-from ..operators.factorability import affordable, dense_factor_pays
+from ..operators.entries import WithEntries, has_affordable_factor, joined, shifted, sparse_form
+from ..operators.factorability import dense_factor_pays
 from ..operators.grids import Filter, Gradient
-from ..operators.matrices import DENSE_FROM_DENSITY, Dense, Sparse
+from ..operators.matrices import DENSE_FROM_DENSITY, Dense
 from ..operators.operator import Operator
 from ..operators.probing import has_diagonal_hessian
 from ..operators.stacked import Stack, Window
@@ -121,7 +120,9 @@ def _with_sparse_form(side: Side, parts: list[Part]) -> Side | None:
         return None
     curvature = _sparse_curvature(parts, size)
     matrix = None if curvature is None else sparse_form(A, shape)
-    if matrix is None or curvature is None or not _is_affordable(matrix, curvature):
+    if matrix is None or curvature is None:
+        return None
+    if not has_affordable_factor(curvature.square, [matrix, curvature.factor], size):
         return None
     if matrix is not A:
         A = WithEntries(A, joined([matrix.triplets()], matrix.shape), shape)
@@ -151,12 +152,3 @@ def _is_quadratic_or_separable(part: Part) -> bool:
     if not (isinstance(part.term, TracedFunction) and traits.diagonal):
         return traits.quadratic or traits.diagonal
     return has_diagonal_hessian(part.term.fn.function, part.shape)
-
-
-def _is_affordable(A: Sparse, curvature: SparseCurvature) -> bool:
-    def pattern(matrix: Sparse) -> scipy.sparse.coo_array:
-        places = np.asarray(matrix.rows), np.asarray(matrix.columns)
-        return scipy.sparse.coo_array((np.ones(matrix.stored, bool), places), matrix.shape)
-
-    rows = scipy.sparse.vstack([pattern(A), pattern(curvature.factor)])
-    return affordable(scipy.sparse.block_array([[pattern(curvature.square), rows.T], [rows, None]]))

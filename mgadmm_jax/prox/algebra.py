@@ -116,7 +116,7 @@ class Summand:
 
 
 def summands(statement: Any, factors: tuple = (), maps: tuple = ()) -> Iterator[Summand]:
-    """In the order in which they were written."""
+    """The terms of a statement, in the order in which they were written."""
     if isinstance(statement, Sum):
         for term, factor in zip(statement.terms, statement.factors, strict=True):
             yield from summands(term, factors if factor is None else (*factors, factor), maps)

@@ -63,7 +63,7 @@ class Automorphisms(abc.ABC):
 
 
 def automorphisms_of(cone: Cone) -> Automorphisms | None:
-    """None if the cone is polyhedral, or has no known family."""
+    """A cone's family of automorphisms. None if it is polyhedral, or has no known family."""
     match cone:
         case SecondOrderCone():
             return _Boosts()

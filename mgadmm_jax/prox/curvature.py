@@ -85,7 +85,7 @@ class Curvature:
 
 
 def direction_of(vector: Array, summed: Summation = jnp.sum) -> Array:
-    """With unit length on each group, or zero."""
+    """The array with unit length on each group, or zero."""
     return ratio(vector, jnp.sqrt(summed(vector * vector)))
 
 
@@ -99,7 +99,7 @@ def norm_curvature(
 
 
 def cone_curvature(v: Array, projection: Array, removed: Array, step: Array) -> Curvature:
-    """For a cone whose surface bends alike in all directions across the ray and the normal.
+    """The curvature of a cone whose surface is alike in all directions across ray and normal.
 
     `removed` is the share of such a direction that the projection removes.
     """

@@ -31,7 +31,7 @@ def symmetric_part(matrix: Array) -> Array:
 
 @jax.custom_jvp
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """That of a matrix, or of each in a stack."""
+    """The eigenvalues and eigenvectors of a matrix, or of each in a stack."""
     return on_each(lapack.eigh)(matrix)
 
 

@@ -45,7 +45,7 @@ def water_level(values: Array, amount: Data) -> Array:
 
 
 def level_by_sorting(values: Array, amount: Data) -> Array:
-    """The same without a loop. A GPU sorts fast."""
+    """`water_level` without a loop. A GPU sorts fast."""
     sums = jnp.cumsum(jnp.sort(values.ravel(), descending=True))
     return jnp.max((sums - amount) / jnp.arange(1, values.size + 1, dtype=values.dtype))
 

@@ -12,7 +12,7 @@ from .term import Breakpoints, ProxTerm, Reduction
 
 
 class _Wrapper(ProxTerm):
-    """It is of the same kind as the term inside."""
+    """A term of the same kind as the one inside it."""
 
     term: Any
     finite = property(lambda self: self.term.finite)

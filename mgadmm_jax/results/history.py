@@ -40,7 +40,7 @@ class Log:
         return cls(np.zeros(SLOTS, np.int32), np.zeros((SLOTS, 3), dtype))
 
     def recorded(self, check: Array, iteration: Array, values: Array) -> "Log":
-        """With the record of the check of this number, counted from zero."""
+        """The log with the record of the check of this number, counted from zero."""
         write = functools.partial(
             jax.lax.dynamic_update_index_in_dim,
             index=_slot(check),
@@ -50,7 +50,7 @@ class Log:
         return Log(write(self.iterations, iteration), write(self.values, values))
 
     def history(self, last_iteration: Array, last_values: tuple) -> History:
-        """With the last record in all unused slots."""
+        """The history, with the last record in all unused slots."""
         used, xp = self.iterations > 0, namespace(self.iterations)
         columns = (xp.where(used, self.values[:, k], last_values[k]) for k in range(3))
         return History(xp.where(used, self.iterations, last_iteration), *columns)

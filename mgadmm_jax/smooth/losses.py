@@ -34,7 +34,7 @@ class Loss(SmoothTerm):
         """The loss of each entry."""
 
     def second_derivative(self, predictor: Array) -> Array:
-        """That of each entry's loss."""
+        """The second derivative of each entry's loss."""
         slopes = jax.grad(lambda entries: jnp.sum(self.loss(entries)))
         return jax.jvp(slopes, (predictor,), (jnp.ones_like(predictor),))[1]
 
@@ -66,7 +66,7 @@ class Loss(SmoothTerm):
         return dataclasses.replace(self, **fields)  # type: ignore[type-var]
 
     def read_fields(self, reader: Reader, name: str, image: Shape) -> dict[str, Data]:
-        """Those that are this loss's own, for an F x of this shape."""
+        """The fields that are this loss's own, read for an F x of this shape."""
         field = self.target_name
         return {field: reader.array(f"{name}.{field}", getattr(self, field), image, broadcast=True)}
 

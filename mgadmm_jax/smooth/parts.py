@@ -46,7 +46,7 @@ def summands_of(
 
 
 def parts_of(whole: SmoothTerm, whole_shape: Shape) -> Iterator[Part]:
-    """For a side of one block. Flat terms have no part."""
+    """The parts of the smooth term of a side of one block. Flat terms have none."""
     for term, shape, weight, start in summands_of(whole, whole_shape):
         match term:
             case Loss():

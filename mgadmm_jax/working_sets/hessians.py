@@ -37,7 +37,7 @@ class GramMatrix:
         dtype: type,
         last: "GramMatrix | None",
     ) -> "GramMatrix":
-        """With `last`, its curvatures stay, and only the rows of new entries are computed."""
+        """The matrix for a set. With `last`, only the rows of new entries are computed."""
         everything = slice(None)
         if last is None or last.matrix.dtype != dtype:
             return cls(

@@ -32,7 +32,7 @@ class _UnsuitedError(Exception):
 def sparse_precision(
     S: np.ndarray, weights: np.ndarray, start: Pair | None, tol: float, in_time: Callable[[], bool]
 ) -> Pair | None:
-    """None if the general method had better begin afresh. A weight may be infinite."""
+    """X and W, or None if the general method had better begin afresh. A weight may be inf."""
     if len(S) < SMALLEST_ORDER:
         return None
     variances = S.diagonal() + weights.diagonal()
@@ -73,7 +73,7 @@ class _Columns:
         self.W = self._feasible(np.eye(len(S)))
 
     def start_from(self, X: np.ndarray, W: np.ndarray) -> None:
-        """Unless it is dense, or belongs to other data."""
+        """Take this start, unless it is dense or belongs to other data."""
         linked = (X != 0) & np.isfinite(self._weights)
         if linked.mean() < DENSEST and np.allclose(W.diagonal(), 1, 0.1) and X.diagonal().all():
             self.W = self._feasible(W / np.sqrt(np.outer(W.diagonal(), W.diagonal())))
@@ -96,7 +96,7 @@ class _Columns:
         return float(np.linalg.norm(W - before) / np.linalg.norm(W))
 
     def precision(self) -> np.ndarray:
-        """With the zeros that either of an entry's columns has."""
+        """X, with the zeros that either of an entry's columns has."""
         X = np.eye(len(self.W))
         for j, (entries, coefficients) in enumerate(self._lassos):
             X[j, entries] = -coefficients

@@ -69,11 +69,11 @@ class WorkingSetSolver:
         return self.at.value + self._penalty.value(self.x)
 
     def gradient(self) -> np.ndarray:
-        """That of the loss, on every column."""
+        """The gradient of the loss, on every column."""
         return self._design.adjoint(self.at.slopes)
 
     def begin(self, *starts: np.ndarray) -> None:
-        """At the best of these."""
+        """Begin at the best of these starts."""
         found = []
         for start in starts:
             self.x = np.clip(start, self._penalty.lower, self._penalty.upper)

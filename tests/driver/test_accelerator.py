@@ -13,7 +13,6 @@ import scipy.sparse
 
 import mgadmm_jax as mg
 from benchmarks import checker, generators
-from mgadmm_jax.admm.stages.anderson import eliminated
 from mgadmm_jax.admm.stages.float32 import Float32
 from mgadmm_jax.base import device
 from mgadmm_jax.base.fingerprint import equations
@@ -175,9 +174,8 @@ def test_the_matrix_free_finisher_ends_a_slow_run():
 
 
 @pytest.mark.usefixtures("x64")
-def test_the_kernels_without_loops_or_library_calls():
-    root, right = RNG.normal(size=(8, 9)), RNG.normal(size=8)
-    close(eliminated(root @ root.T, right), np.linalg.solve(root @ root.T, right), 1e-10)
+def test_the_threshold_without_a_loop():
+    root = RNG.normal(size=(8, 9))
     close(np.maximum(root - level_by_sorting(root, 2.5), 0).sum(), 2.5, 1e-12)
 
 

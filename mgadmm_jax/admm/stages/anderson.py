@@ -9,7 +9,7 @@ import optax
 from jax.flatten_util import ravel_pytree
 
 from ...base import lapack
-from ...base.device import Profile, host_or_else
+from ...base.device import Profile
 from ...base.pytrees import Array, Tree, diagonal_of, epsilon, pytree, select, static, total
 from ...base.reductions import products, squares, sums
 from .fixed_point import Accelerator, Evaluation
@@ -220,19 +220,4 @@ def _least_squares(gram: Array, overlaps: Array, step_norms: Array) -> Array:
     ridge = epsilon(gram) ** SETTINGS.ridge_power * (abs(diagonal_of(gram)) + abs(step_norms))
     used = (step_norms != 0) & (ridge > 0)
     matrix = jnp.where(used[:, None] & used, gram, 0) + jnp.diag(jnp.where(used, ridge, 1))
-    right = jnp.where(used, overlaps, 0)
-    return host_or_else(lambda: _by_cholesky(matrix, right), lambda: eliminated(matrix, right))
-
-
-def _by_cholesky(matrix: Array, right: Array) -> Array:
-    return lapack.cholesky_solve(lapack.cholesky(matrix), right)
-
-
-def eliminated(matrix: Array, right: Array) -> Array:
-    """The solution of a small definite system by Gauss-Jordan steps, which a GPU fuses."""
-
-    table = jnp.column_stack([matrix, right])
-    for k in range(len(right)):
-        row = table[k] / table[k, k]
-        table = jnp.where(np.arange(len(right))[:, None] == k, row, table - table[:, k, None] * row)
-    return table[:, -1]
+    return lapack.cholesky_solve(lapack.cholesky(matrix), jnp.where(used, overlaps, 0))

@@ -40,7 +40,7 @@ class Float32(Stage):
 
     @classmethod
     def of(cls, form: Form, profile: Profile) -> "Float32 | None":
-        """None if the first block's matrix would gain nothing."""
+        """The stage, or None if the first block's matrix would gain nothing."""
         A = form.x.operators[0]
         large = isinstance(A, Dense) and A.stored >= profile.float32_from
         return cls.of_matrix(A) if large and form.c.dtype == "float64" else None

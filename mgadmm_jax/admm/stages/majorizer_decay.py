@@ -18,7 +18,7 @@ class MajorizerDecay(Stage):
 
     @classmethod
     def of(cls, form: Form) -> "MajorizerDecay | None":
-        """None if no side backtracks."""
+        """The stage, or None if no side backtracks."""
         return None if all(side.traits.trusted for side in form.sides) else cls()
 
     def update(self, check: Check, going_on: Adjustment, memory: None) -> tuple[Adjustment, None]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...base.device import Profile
-from ...base.pytrees import Array, Data, largest, pytree, static
+from ...base.pytrees import Array, largest, pytree, static
 from ...linsys.dense import DenseSolver, Pencil
 from ...linsys.system import Majorizer, System, ridge_share
 from ...problem.state import State
@@ -31,18 +31,18 @@ class _Inverted:
 
 @pytree
 class Refactorisation(Stage):
-    """It holds sigma back, so it comes after the stage that adapts sigma."""
+    """Keeps sigma at that of its factor, so it comes after the stage that adapts sigma."""
 
     follows: bool = static()  # or else it keeps one sigma for the round of a batch
     profile: Profile
     shared: SolverMetric | None = None  # a basis that was made in advance
-    needed: Data = np.True_  # whether the weights are other ones
+    needed: Array | np.bool_ = np.True_  # whether the weights are other ones
 
     @classmethod
     def of(
         cls, scheme: Scheme, follows: bool, known: Scheme | None, profile: Profile
     ) -> "Refactorisation | None":
-        """None if the x-step has its factorisation already. `known` is for the same matrices."""
+        """The stage, or None if the x-step has a factor. `known` is for the same matrices."""
         if not is_deferred(scheme.x_metrics[0]):
             return None
         if known is None:
@@ -53,7 +53,8 @@ class Refactorisation(Stage):
     def init(self, step: Step, state: State) -> _Inverted:
         if self.shared is None:
             return _Inverted(SolverMetric(_factor(step, self.profile)), step.sigma)
-        shared: Data = self.shared.factor
+        shared = self.shared.factor
+        assert isinstance(shared, Pencil)
 
         def like_shared() -> Pencil:
             own = _factor(step, self.profile)

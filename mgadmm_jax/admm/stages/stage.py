@@ -121,5 +121,5 @@ class Chain(Stage):
 
 
 def chain(*stages: Stage | None) -> Chain:
-    """Those of the stages that apply."""
+    """The chain of the stages that apply."""
     return Chain(tuple(stage for stage in stages if stage))

@@ -6,7 +6,6 @@ be PSD has no such inverse, and is decomposed in float64 then.
 """
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -19,8 +18,6 @@ from ...prox.eigen import definite_inverse, eigh, on_each, symmetric_part
 from ...prox.roots import positive_root
 from ...prox.spectral import StackedLogDet
 
-LOW_RANK = 0.25
-
 
 @pytree
 class Anchor:
@@ -32,7 +29,7 @@ class Anchor:
 
 
 def with_log_det(form: Form, tree: Tree) -> Tree:
-    """Those matrices of a stack that have the term."""
+    """The matrices of a stack that have the term -log det."""
     term: Any = form.y.prox
     return jax.tree.map(lambda a: a[: term.barriers], tree) if _is_mixed(form) else tree
 
@@ -42,7 +39,7 @@ def _is_mixed(form: Form) -> bool:
 
 
 def _decomposed(point: Anchor, sigma: Array, weights: Data, dtype: Any) -> Anchor:
-    """By the prox of -log det with these weights, in this precision."""
+    """The anchor from the prox of -log det with these weights, in this precision."""
     u = symmetric_part(point.Z - point.X / sigma)
     (spectrum, vectors), step = eigh(u.astype(dtype)), (weights / sigma).astype(dtype)
     values, duals, rows = positive_root(spectrum, step), positive_root(-spectrum, step), vectors.mT
@@ -83,23 +80,8 @@ def _weighted_in_basis(rows: Array, shares: Array, matrix: Array) -> Array:
     return jnp.tensordot(rows, (shares * (rows @ matrix @ rows.T)) @ rows, (0, 0))
 
 
-def _weighted_but_for(count: int, rows: Array, shares: Array, matrix: Array) -> Array:
-    """The same for less, if the shares are 1 outside their first `count` rows and columns."""
-    lost = (1 - shares[:count]) * jnp.where(jnp.arange(len(rows)) < count, 0.5, 1).astype(
-        rows.dtype
-    )
-    half = jnp.tensordot(rows[:count], (lost * (rows[:count] @ matrix @ rows.T)) @ rows, (0, 0))
-    return matrix - half - half.T
-
-
-def response(form: Form, at: Anchor, shares: Array, u: Array, unrolled: bool) -> Array:
-    """The change in Z. One matrix at a time is faster than a batched product."""
+def response(at: Anchor, shares: Array, u: Array) -> Array:
+    """The change in Z for this change in u. One matrix at a time beats a batched product."""
     if u.ndim == 2:
         return _weighted_in_basis(at.rows, shares, u)
-    if unrolled or not _is_mixed(form):
-        return jax.lax.map(lambda parts: _weighted_in_basis(*parts), (at.rows, shares, u))
-    rank = int(LOW_RANK * u.shape[-1])  # The last matrix's multiplier often has no more.
-    *others, last = zip(at.rows, shares, u, strict=True)
-    cheaper = functools.partial(_weighted_but_for, rank)
-    moved = jax.lax.cond(at.duals[-1, rank] == 0, cheaper, _weighted_in_basis, *last)
-    return jnp.stack([*(_weighted_in_basis(*parts) for parts in others), moved])
+    return jax.lax.map(lambda parts: _weighted_in_basis(*parts), (at.rows, shares, u))

@@ -94,7 +94,7 @@ def warm_up_batch(step: Step, start: State, adapt: bool) -> tuple[State, Array, 
 
         t = state.z - sigma * scheme.weights * state.y.image
         state = completed(*jax.lax.fori_loop(0, STEPS_PER_SIGMA, around, (state.x.blocks, t)))
-        balanced, violation = _reviewed(form, scheme, first, state, sigma)
+        balanced, violation = _next_sigma(form, scheme, first, state, sigma)
         far = batch_mean(jnp.nan_to_num(violation)) > NEAR_ENOUGH**2
         following = jnp.where(adapt & (steps < SIGMA_MOVES_UNTIL), balanced, sigma)
         return state, following, steps + STEPS_PER_SIGMA, far
@@ -111,7 +111,7 @@ def warm_up_batch(step: Step, start: State, adapt: bool) -> tuple[State, Array, 
     return State(moved, state.y, state.z), sigma.astype(step.sigma.dtype), steps
 
 
-def _reviewed(
+def _next_sigma(
     form: Form, scheme: Scheme, first: State, state: State, sigma: Array
 ) -> tuple[Array, Array]:
     """The next sigma, and the squared relative violation of the constraint.

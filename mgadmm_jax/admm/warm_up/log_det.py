@@ -25,8 +25,6 @@ from .anchors import Anchor, far_anchor, near_anchor, response, shares_at, with_
 SMALLEST_ORDER = 128
 ANDERSON = Anderson(rho=1.8)
 LONGEST_ROUND = 14
-# Where a test after each step is a round trip to the host, every round has this many.
-UNROLLED_ROUND = 5
 MOST_ROUNDS = 200
 # It gives up after this many rounds in which its error has not halved.
 PATIENCE = 8
@@ -49,12 +47,11 @@ class Arguments:
     sigma: Array
     tol: Array
     steps_left: Array
-    unrolled: bool  # whether every round has the same length
 
 
 @pytree
 class _Change:
-    """From the anchor, in float32."""
+    """The iterate of a round, as its change from the anchor, in float32."""
 
     u: Array
     Z: Array
@@ -95,7 +92,7 @@ def init(given: Arguments) -> Rounds:
 
 def wants_more(given: Arguments, iterate: Rounds) -> Array:
     """Whether another round is allowed, and would help."""
-    fits = iterate.iterations + (UNROLLED_ROUND if given.unrolled else 1) <= given.steps_left
+    fits = iterate.iterations < given.steps_left
     progresses = iterate.rounds < jnp.minimum(iterate.halved_at + PATIENCE, MOST_ROUNDS)
     return fits & progresses & (iterate.error > given.tol)
 
@@ -128,7 +125,7 @@ def _next_sigma(form: Form, iterate: Rounds) -> Array:
 
 def one_round(given: Arguments, iterate: Rounds) -> Rounds:
     """A new anchor, and steps from it that get more with each round."""
-    form, sigma, unrolled = given.form, _next_sigma(given.form, iterate), given.unrolled
+    form, sigma = given.form, _next_sigma(given.form, iterate)
     anchors = (functools.partial(anchor, form) for anchor in (far_anchor, near_anchor))
     at = jax.lax.cond(iterate.error > NEAR, *anchors, iterate.point, sigma)
     shares = shares_at(at, sigma)
@@ -143,34 +140,18 @@ def one_round(given: Arguments, iterate: Rounds) -> Rounds:
         square, gap = jnp.vdot(residual, residual), jnp.vdot(residual, gap_weights)
         return residual, jnp.maximum(jnp.sqrt(square) / jnp.minimum(primal, dual / sigma), abs(gap))
 
-    def extrapolated(last: _Change) -> _Change:
+    def step(last: _Change) -> _Change:
         output = last.u + ANDERSON.rho * last.residual
         evaluation = Evaluation(output, last.residual, np.float32(1), last.age, last.steps)
         u, age, history = ANDERSON.propose(evaluation, last.history)
-        return dataclasses.replace(last, u=u, steps=last.steps + 1, age=age, history=history)
-
-    def evaluated(last: _Change) -> _Change:
-        Z = response(form, at, shares, last.u, unrolled)
-        residual, error = judged(last.u, Z)
-        return dataclasses.replace(last, Z=Z, residual=residual, error=error)
+        Z = response(at, shares, u)
+        return _Change(u, Z, *judged(u, Z), last.steps + 1, age, history)
 
     zero, age = jnp.zeros_like(shares), jnp.where(sigma == iterate.sigma, iterate.age, 1)
     first = _Change(zero, zero, *judged(zero, zero), jnp.zeros_like(age), age, iterate.history)
-    if unrolled:
-        last = jax.lax.fori_loop(
-            1, UNROLLED_ROUND, lambda _, c: extrapolated(evaluated(c)), extrapolated(first)
-        )
-        last = dataclasses.replace(evaluated(last), steps=first.steps + UNROLLED_ROUND)
-    else:
-        length = jnp.clip(
-            1 + 2 * iterate.rounds,
-            max=jnp.minimum(LONGEST_ROUND, given.steps_left - iterate.iterations),
-        )
-        last = jax.lax.while_loop(
-            lambda c: (c.error > given.tol) & (c.steps < length),
-            lambda c: evaluated(extrapolated(c)),
-            first,
-        )
+    longest = jnp.minimum(LONGEST_ROUND, given.steps_left - iterate.iterations)
+    length = jnp.minimum(1 + 2 * iterate.rounds, longest)
+    last = jax.lax.while_loop(lambda c: (c.error > given.tol) & (c.steps < length), step, first)
     halved = first.error < iterate.best_error / 2
     return Rounds(
         dataclasses.replace(at, Z=at.Z + last.Z, X=at.X + sigma * (last.Z - last.u)),

@@ -87,7 +87,7 @@ def read_terms(reader: Reader, group: Group, slot: Slot) -> list[ProxTerm]:
 
 
 def composed_rows(reader: Reader, group: Group, size: int) -> list[Rows]:
-    """Those of a group with a map."""
+    """The rows of a group with a map."""
     name, K, offset = group.terms[0].label, group.maps[0].K, group.maps[0].offset
     if len(group.maps) > 1:
 

@@ -175,7 +175,7 @@ class CompositeProblem(Model):
         return (form.x.images((x,))[0] - form.c,) if self.terms else ()
 
     def _multipliers(self, z: Array, subgradient: Data) -> tuple[Tree, Tree]:
-        """That of the user's constraint, and the duals. `subgradient` is that of the terms on x."""
+        """The multiplier of the user's constraint, and the duals, given x's `subgradient`."""
         own = self.roles.rows[-1].read(z) if self.roles.constrained else None
         duals = unpacked(self.roles.added, z) + unpacked(self.roles.uncopied, subgradient)
         return own if self.B is None else -own / self.B, duals or None  # type: ignore[operator]
