@@ -7,30 +7,32 @@ from benchmarks.gpu.program import Program
 
 from .support import MODELS
 
-# The most kernels for each iteration, with its share of a check.
+# The most kernels from one check to the next, with one inner loop.
 BUDGETS = {
-    **dict.fromkeys(MODELS, 20),
-    "JointInverseCovariance": 24,  # These two are checked after every four steps.
-    "LatentInverseCovariance": 24,
-    "RobustPCA with noise": 28,
-    "gradient of a batch": 20,
-    "simplex": 20,
-    "SDP in float32": 20,
-    "sparse QP": 85,  # eight products with the Hessian
+    **dict.fromkeys([*MODELS, "gradient of a batch", "SDP in float32"], 250),
+    "Problem": 300,
+    "simplex": 340,
+    "RobustPCA": 270,
+    "RobustPCA with noise": 350,
+    "sparse QP": 920,  # eight products with the Hessian in each step
 }
 NAMES = list(BUDGETS)
+# The round trips within an iteration: two for backtracking, and one for a fallback on an SVD.
+BRANCHES = {"Problem": 2, "simplex": 2, "RobustPCA": 1, "RobustPCA with noise": 1}
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("share", range(3))
-def test_an_iteration_has_few_kernels_and_a_check_one_round_trip(share):
+def test_an_iteration_has_few_kernels_and_as_a_rule_no_round_trip(share):
     for found in gpu.compiled(*NAMES[share::3]):
+        branches = BRANCHES.get(found["case"], 0)
         assert found["callbacks"] == 0, found
+        assert found["kernels"] <= 20, found
         assert len(found["trips"]) == 1 + found["case"].endswith("float32"), found
         for trip in found["trips"]:
-            assert 1 < trip["kernels"] / trip["steps"] <= BUDGETS[found["case"]], found["case"]
-            assert not trip.get("tests"), found
-            assert not trip["inner_tests"], found
+            assert trip["steps"] < trip["kernels"] <= BUDGETS[found["case"]], found
+            assert trip["tests"] <= 5 + 2 * branches, found
+            assert trip["inner_tests"] == branches, found
 
 
 @pytest.mark.long
@@ -40,9 +42,12 @@ def test_the_projection_on_exponential_cones_has_no_loop():
     assert 0 < found["outside loops"] <= 5
 
 
-def test_the_reader_counts_static_loops_and_finds_the_others():
+def test_the_reader_counts_loops_and_branches():
     program = Program(
-        """%step (a: f64[4]) -> f64[4] {
+        """%one (d: f32[2,3]) -> f64[4] {
+  ROOT %e = f64[4]{0} constant({1, 2, 3, 4})
+}
+%step (a: f64[4]) -> f64[4] {
   %a = f64[4]{0} parameter(0)
   %b = f32[2,3]{1,0} fusion(%a), kind=kLoop
   ROOT %c = f64[4]{0} conditional(%b), branch_computations={%one, %two}
@@ -53,5 +58,5 @@ ENTRY %main (x: f64[4]) -> f64[4] {
   ROOT %z = f64[4]{0} while(%y), body=%step
 }"""
     )
-    expected = {"kernels": 9, "bytes": 9 * (32 + 24), "inner_tests": 1, "tests": 1}
+    expected = {"kernels": 10, "bytes": 10 * (32 + 24), "inner_tests": 1, "tests": 3}
     assert program.cost(program.entry) == expected

@@ -23,8 +23,8 @@ WITHOUT = "without the route"
 LIMIT = 20
 
 
-def _declined(*_: Any) -> bool:
-    return False
+def _declined(*_: Any) -> None:
+    return None
 
 
 def _plain(model: Any, **options: Any) -> Callable[[], Any]:
@@ -41,6 +41,10 @@ def _batch(qp: Any) -> Callable[[], Any]:
 
 def _penalized_qp(m: int, n: int, hinge: bool = False) -> Callable[[], Any]:
     return _plain(generators.penalized_qp(m, n, hinge), tol=1e-5)
+
+
+def _robust_pca(M: Any) -> Callable[[], Any]:
+    return _plain(mg.models.RobustPCA(M), tol=1e-4)
 
 
 def _graphical_lasso() -> Callable[[], Any]:
@@ -86,20 +90,18 @@ ROUTES: dict[str, tuple[str, Callable[..., Any], dict[str, Case]]] = {
         _declined,
         {"2,000 control QPs": lambda: _batch(generators.control_batch(2000))},
     ),
-    "active rows alone": (
-        "linsys.dense._gram_of_active_rows",
-        lambda A, *rest: A.gram_matrix(*rest),
-        {"2,000 control QPs": lambda: _batch(generators.control_batch(2000))},
-    ),
     "a factor for one sigma": (
         "driver.plan.make_setup",
-        lambda *given: make_setup(*given[:4], False, *given[5:]),
+        lambda model, options, profile, rough, *_: make_setup(model, options, profile, rough),
         {"500 layer QPs": lambda: _batch(generators.layer_batch(500))},
     ),
     "continuation": (
         "driver.plan.Sigma",
         lambda first, _: Sigma(first, False),
-        {"the clip": lambda: _plain(mg.models.RobustPCA(datasets.escalator()), tol=1e-2)},
+        {
+            "a planted matrix": lambda: _robust_pca(generators.corrupted_low_rank(500, 25)[0]),
+            "a tenth of the clip": lambda: _robust_pca(datasets.escalator()[::10]),
+        },
     ),
     "working sets": (
         "driver.solve.solve_regression",

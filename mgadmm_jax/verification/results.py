@@ -122,7 +122,7 @@ def _errors(
     curved = dataclasses.replace(form.x, guess=guess_majorizer(form, form.x, x.blocks))
     curvature = tuple(block.curvature_diagonal() for block in form.blocks(curved))
     whole, collinear = dataclasses.replace(form, x=curved), looks_collinear(form)
-    scaling, forces, allowed = equilibrate(whole), forces_at(form, state), 0
+    scaling, forces, allowed = equilibrate(whole), forces_at(form, state), jnp.zeros_like(tol)
     if collinear is not None:
         unit = dual_unit(whole, scaling, model.cold_start(form)[:2])
         size = jnp.maximum(unit, scaled_residuals(form, state, scaling, forces).dual_size)
