@@ -7,7 +7,7 @@ a summary of each slice comes back.
 
 import contextlib
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -38,17 +38,17 @@ LONGEST_FIRST_SLICE = 200
 
 
 class _Summary(NamedTuple):
-    """All that Python sees of a slice. It comes as one vector."""
+    """All that Python sees of a slice. It comes as one vector of floats."""
 
-    unfinished: Any = True
-    phase: Any = ADMM
-    task: Any = NO_TASK
-    steps: Any = 0  # that the slice took
-    ahead: Any = 0  # the iterations that are forecast, over those that are done
-    iterations: Any = 0
-    primal: Any = 0
-    dual: Any = 0
-    sigma: Any = 0
+    unfinished: float = True
+    phase: float = ADMM
+    task: float = NO_TASK
+    steps: float = 0  # that the slice took
+    ahead: float = 0  # the iterations that are forecast, over those that are done
+    iterations: float = 0
+    primal: float = 0
+    dual: float = 0
+    sigma: float = 0
 
 
 @jax.tree_util.register_static
@@ -67,69 +67,64 @@ def solve_plainly(
     )
     runner = Runner(dataclasses.replace(inputs, prepared=None), compile=compile)
     planner = Runner(inputs, compile=False) if inputs.prepared else runner
-    run = runner(_first_run, warm)
-    with contextlib.suppress(OutOfTimeError), contextlib.closing(Display()) as display:
-        clock.require_time()
-        plan = clock.within_limit(lambda: planner(make_plan))
-        _require_admissible(plan)
-        slices = _Slices(plan.for_concrete_data(), runner, clock, display if verbose else None)
-        for run in slices.from_start(run, is_warm=warm is not None):  # noqa: B020, B007
+    with contextlib.closing(Display()) as display:
+        slices = _Slices(runner(_first_run, warm), clock, display if verbose else None)
+        with contextlib.suppress(OutOfTimeError):
             clock.require_time()
-    return runner(_result, run.at_rest())
+            plan = clock.within_limit(lambda: planner(make_plan))
+            _require_admissible(plan)
+            slices.run_to_the_end(runner, plan.for_concrete_data(), is_warm=warm is not None)
+    return runner(_result, slices.run.at_rest())
 
 
 class _Slices:
-    """The programs of one plain call. Its runs have been through `loops.pack`."""
+    """The programs of one plain call. `run` is the latest, and has been through `loops.pack`."""
 
-    def __init__(self, plan: Plan, runner: Runner, clock: Clock, display: Display | None) -> None:
-        self._plan, self._runner = plan, runner.extended(plan)
-        self._clock, self._display = clock, display
+    def __init__(self, run: Run, clock: Clock, display: Display | None) -> None:
+        self.run, self._clock, self._display = run, clock, display
 
-    def from_start(self, run: Run, is_warm: bool) -> Iterator[Run]:
-        """The run after each program, until it has a status."""
-        yield run
-        if self._plan.log_det_warm_up:
+    def run_to_the_end(self, runner: Runner, plan: Plan, is_warm: bool) -> None:
+        """Go on until the run has a status, or raise `OutOfTimeError`."""
+        self._runner = runner.extended(plan)
+        if plan.log_det_warm_up:
             if is_warm:  # One step may be enough.
-                run, summary = self._slice(
-                    self._call(_begin, run), _Summary(), Slicer(self._clock, 1)
-                )
-                yield (run := run.at_rest())
-                if not summary.unfinished:
+                self.run = self._call(_begin, self.run)
+                if not self._next_slice(_Summary(), Slicer(self._clock, 1)).unfinished:
                     return
-            yield (run := self._warmed_up(run))
-        yield (run := self._call(_begin, run))
-        costs = [1, *(finisher.step_cost for finisher in self._plan.finishers)]
-        lengths = (min(FIRST_SLICE / (self._plan.cost * own), LONGEST_FIRST_SLICE) for own in costs)
-        slicers, summary = [Slicer(self._clock, length) for length in lengths], _Summary()
+            self._warm_up()
+        self.run = self._call(_begin, self.run)
+        costs = [plan.cost, *(plan.cost * finisher.step_cost for finisher in plan.finishers)]
+        slicers = [Slicer(self._clock, min(FIRST_SLICE / c, LONGEST_FIRST_SLICE)) for c in costs]
+        summary = _Summary()
         while summary.unfinished:
-            run, summary = self._slice(run, summary, slicers[int(summary.phase)])
+            summary = self._next_slice(summary, slicers[int(summary.phase)])
             if summary.phase == ADMM or summary.task > FIND_CERTIFICATE:
-                run = run.replace(finishers=())  # Each program then sees one structure.
-            yield run
+                self.run = self.run.replace(finishers=())  # Each program then sees one structure.
             if summary.task != NO_TASK:
-                yield (
-                    run := self._call(_task, self._spare(run), _Number(summary.task), donate=True)
-                )
+                task = _Number(summary.task)
+                self.run = self._call(_task, self._spare(self.run), task, donate=True)
 
-    def _slice(self, run: Run, last: _Summary, slicer: Slicer) -> tuple[Run, _Summary]:
-        """How the work is sliced has no effect on the result."""
+    def _next_slice(self, last: _Summary, slicer: Slicer) -> _Summary:
+        """Take one slice. How the work is sliced has no effect on the result."""
         slicer.begin()
         limits = np.array([slicer.length, slicer.affordable], np.int32)
-        arguments = self._spare(run), _Number(last.phase), limits
-        run, numbers = self._call(_slice, *arguments, donate=True, ahead=float(last.ahead))
+        arguments = self._spare(self.run), _Number(last.phase), limits
+        self.run, numbers = self._call(_slice, *arguments, donate=True, ahead=last.ahead)
         summary = _Summary(*np.asarray(numbers).tolist())
         # Without a limit, no clock may decide when a program is compiled.
         slicer.end(summary.steps, timed=self._clock.is_limited or self._runner.ran_compiled)
         if self._display:
             self._display.show(True, *summary[-4:])
-        return run, summary
+        return summary
 
-    def _warmed_up(self, run: Run) -> Run:
+    def _warm_up(self) -> None:
+        """The warm-up for -log det. The rounds that were in time count, even if it runs out."""
+        run = self.run.at_rest()
         rounds, wanted = self._call(_first_round, run)
         with contextlib.suppress(OutOfTimeError):
-            while wanted and self._clock.left() > 0:
+            while wanted:
                 rounds, wanted = self._call(_next_round, self._spare(rounds), run, donate=True)
-        return self._call(_after_rounds, run, rounds)
+        self.run = self._runner(_after_rounds, run, rounds)
 
     def _call(self, program: Callable[..., Any], *arguments: Tree, **options: Any) -> Any:
         def work() -> Any:
@@ -137,6 +132,7 @@ class _Slices:
             # A fetch alone would wait for ever for a program that has run out of memory.
             return jax.block_until_ready(found) if self._runner.ran_compiled else found
 
+        self._clock.require_time()
         return self._clock.within_limit(work)
 
     def _spare(self, tree: Tree) -> Tree:
@@ -152,7 +148,7 @@ class _Slices:
 def _slice(
     inputs: Inputs, plan: Plan, run: Run, phase: _Number, limits: Array
 ) -> tuple[Run, Array]:
-    """`limits` has the steps to take, and the most that there is time for before a check."""
+    """A slice and its summary. `limits` has its steps, and the most that may precede a check."""
     most = jax.lax.div(limits[1], np.int32(max(plan.checks.inner_steps, 1)))
     agenda = run.agenda.replace(inner_loops=jnp.minimum(run.agenda.inner_loops, most), task=NO_TASK)
     before = steps_taken(plan, run)

@@ -33,10 +33,8 @@ class KnownMatrices:
 
     def read(self, vectors: Tree, *options: Any) -> Request:
         """`read_request` for the problem with these vectors, which reads no matrix."""
-        request = read_request(
-            _NewVectors(self.request.inputs.model, vectors, self.request.dtype), *options
-        )
-        return dataclasses.replace(request, known=self)
+        problem = _NewVectors(self.request.inputs.model, vectors, self.request.dtype)
+        return dataclasses.replace(read_request(problem, *options), known=self)
 
     def prepared(self, inputs: Inputs) -> Inputs:
         """The inputs of one of those calls, with its plan, and its matrices on their device."""
@@ -55,9 +53,7 @@ class KnownMatrices:
     @functools.cached_property
     def _uploads(self) -> dict[int, Array]:
         inputs = self.request.inputs
-        leaves = (
-            [] if inputs.profile.interprets else jax.tree.leaves((inputs.model, inputs.options))
-        )
+        leaves = [] if inputs.profile.interprets else jax.tree.leaves(inputs.model)
         return dict(zip(map(id, leaves), jax.device_put(leaves, placement_of(leaves)), strict=True))
 
 
@@ -81,17 +77,12 @@ def known_matrices(
     """
     if init is None or not isinstance(problem, Model) or is_staged():
         return None
-    if is_traced((problem, method, tol, max_iter, init)) or not (
-        parts := problem.fixed_and_vectors()
-    ):
+    arguments = problem, method, tol, max_iter, init
+    if is_traced(arguments) or (parts := problem.fixed_and_vectors()) is None:
         return None
     leaves, structure = jax.tree.flatten(parts[1])
     kinds = type(problem), structure, *map(kind_of, leaves), x64_is_on(), profile_of(problem)
-    known = SETUPS(
-        (parts[0], method),
-        kinds,
-        lambda: KnownMatrices(read_request(problem, method, tol, max_iter, init)),
-    )
+    known = SETUPS((parts[0], method), kinds, lambda: KnownMatrices(read_request(*arguments)))
     return (known, parts[1]) if known else None
 
 

@@ -208,7 +208,7 @@ def test_a_derivative_that_began_without_jit_can_be_compiled():
 @pytest.mark.long
 @pytest.mark.usefixtures("cpu_route")
 def test_a_batch_that_is_slow_in_the_interpreter_begins_again_in_compiled_code(monkeypatch):
-    monkeypatch.setattr("mgadmm_jax.interpreter.programs.cost_of_compiling", lambda meter: 0.0)
+    monkeypatch.setattr("mgadmm_jax.interpreter.programs.cost_of_compiling", lambda *_: 0.0)
     with compilations() as seen:
         close(jax.vmap(nearest)(GOALS[:2]), [[1, 0], [0.1, 0.2]])
     assert "jit(deferred)" in seen

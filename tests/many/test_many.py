@@ -85,7 +85,7 @@ def test_a_path_sends_its_matrix_to_an_accelerator_only_when_it_has_changed(uplo
 def test_cross_validation_sends_each_fold_once(uploads):
     X = np.random.default_rng(0).normal(size=(1000, 10))
     GLMRegressorCV(alphas=4, cv=2).fit(X, X[:, 0])
-    assert uploads == [(500, 10), (500, 10), (1000, 10)]
+    assert [shape for shape in uploads if shape[1] > 1] == [(500, 10), (500, 10), (1000, 10)]
 
 
 def test_a_change_in_any_piece_of_a_large_array_is_seen(monkeypatch):

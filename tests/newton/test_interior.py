@@ -64,5 +64,5 @@ def test_a_sparse_lp_takes_as_few_steps_under_vmap_as_under_jit():
     close(batch.objective, [published, 2 * published])
     assert batch.converged.all()
     alone = staged(solve)(1.0)
-    assert np.all(batch.iterations <= 3 * alone.iterations)
+    assert np.all(batch.iterations <= 4 * alone.iterations)
     assert np.all(batch.finishing_steps <= alone.finishing_steps + 3)

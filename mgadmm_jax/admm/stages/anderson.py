@@ -50,7 +50,8 @@ class _History:
     output: Tree  # the last one, before it was extrapolated
     residual: Tree
     squared_norm: Array  # of that residual
-    extrapolated: Array
+    extrapolated: Array  # whether the point that the next step starts from is
+    overshot: Array  # whether the step after a period's extrapolation was far too long
     output_steps: Tree
     residual_steps: Tree
     gram: Array
@@ -103,6 +104,7 @@ class Anderson(Accelerator):
             residual=like if self.period == 1 else None,
             squared_norm=vector[0],
             extrapolated=jnp.asarray(False),
+            overshot=jnp.asarray(False),
             output_steps=past,
             residual_steps=past if self.period == 1 else None,
             gram=jnp.outer(vector, vector),
@@ -117,21 +119,20 @@ class Anderson(Accelerator):
         if not is_checked:
             outputs = _stored(history.output_steps, at.output, history.slot)
             return dataclasses.replace(history, output_steps=outputs, slot=history.slot + 1)
-        # Only this step shows an overshoot: later ones may be short, far from a solution.
         (length,) = sums(squares(at.residual, at.metric))
-        overshot = length > SETTINGS.overshoot**2 * history.squared_norm
-        norm_to_beat = jnp.where(overshot, -1, history.squared_norm)
-        return dataclasses.replace(history, squared_norm=norm_to_beat)
+        overshot = history.overshot | _overshoots(history, length)
+        return dataclasses.replace(history, overshot=overshot, extrapolated=jnp.asarray(False))
 
     def propose(self, at: Evaluation, history: _History) -> tuple[Tree, Array, _History]:
-        new = (_after_a_step if self.period == 1 else _after_a_period)(at, history)
-        # The first proposal has no known input, and the second no earlier residual.
-        known = at.age >= (2 if self.period == 1 else 1)
-        worse = ~(new.squared_norm <= SETTINGS.safeguard**2 * history.squared_norm)
-        rejected = history.extrapolated & worse & known
-        usable = (
-            (known | (at.active & (self.period > 1))) & ~rejected & jnp.isfinite(new.squared_norm)
-        )
+        if self.period == 1:
+            # The first proposal has no known input, and the second no earlier residual.
+            new, usable = _after_a_step(at, history), at.age >= 2
+            rejected = history.extrapolated & usable & _is_worse(new, history)
+        else:
+            new, usable = _after_a_period(at, history), jnp.asarray(at.active)
+            rejected = new.overshot | ((at.age > 0) & _is_worse(new, history))
+            new = dataclasses.replace(new, overshot=jnp.asarray(False))
+        usable &= ~rejected & jnp.isfinite(new.squared_norm)
         step_norms = jnp.where(usable, new.step_norms, 0)
         coefficients = _least_squares(new.gram, new.overlaps, step_norms)
         extrapolated = usable & (jnp.sum(abs(coefficients)) < SETTINGS.largest_coefficients)
@@ -145,8 +146,18 @@ class Anderson(Accelerator):
         new = dataclasses.replace(
             new, output=output, extrapolated=extrapolated, step_norms=step_norms
         )
-        # A rejected step returns to the last plain output, whose own input is known.
-        return proposed, jnp.where(rejected, 1, jnp.minimum(at.age + 1, 2)), new
+        # A rejected step returns to the last plain output, whose own input is known. A rejected
+        # period starts afresh, since its residual is no measure for the next.
+        return proposed, jnp.where(rejected, int(self.period == 1), jnp.minimum(at.age + 1, 2)), new
+
+
+def _is_worse(new: _History, old: _History) -> Array:
+    return ~(new.squared_norm <= SETTINGS.safeguard**2 * old.squared_norm)
+
+
+def _overshoots(history: _History, squared_length: Array) -> Array:
+    """Only the next step shows that. Later ones may be short, far from a solution."""
+    return history.extrapolated & (squared_length > SETTINGS.overshoot**2 * history.squared_norm)
 
 
 def _stored(buffers: Tree, entries: Tree, slot: Array) -> Tree:
@@ -197,12 +208,13 @@ def _after_a_period(at: Evaluation, old: _History) -> _History:
     output, metric = flat(at.output), flat(at.metric)
     earlier = jnp.hstack(jax.tree.leaves(old.output_steps))
     residuals = jnp.diff(jnp.vstack([output - flat(at.residual), earlier, output]), axis=0)
-    residual_steps = residuals[-1] - residuals[:-1]
+    residual_steps, lengths = residuals[-1] - residuals[:-1], jnp.sum(metric * residuals**2, axis=1)
     # After a restart, the first input is that of another map.
     known = (at.age > 0) | (np.arange(len(earlier)) > 0)
     return dataclasses.replace(
         old,
-        squared_norm=jnp.sum(metric * residuals[-1] ** 2),
+        squared_norm=lengths[-1],
+        overshot=old.overshot | _overshoots(old, lengths[0]),
         output_steps=jax.tree.map(lambda a, past: a.ravel() - past, at.output, old.output_steps),
         gram=(metric * residual_steps) @ residual_steps.T,
         overlaps=(metric * residual_steps) @ residuals[-1],
