@@ -1,6 +1,7 @@
 """The first phase. Its step is some iterations of (17), of which the last is checked."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,8 @@ from .plan import Plan
 from .progress import Progress
 from .read import LARGEST_MAX_ITER, Inputs
 from .run import Agenda, Candidate, Run
+
+LARGEST_RAISE = 1e6  # of a majorizer between two checks
 
 _Unchecked = tuple[State, tuple]  # what the next step reads, and the stages' memory
 
@@ -51,6 +54,16 @@ def begin(inputs: Inputs, plan: Plan, run: Run) -> Run:
     )
 
 
+def _went_astray(before: State, after: State) -> Array:
+    """Whether extrapolation has led to where f is so steep that its majorizer would never recover.
+
+    Such an interval counts as one that has met NaN.
+    """
+    old, new = ([at.majorizer_scale for at in state.variables] for state in (before, after))
+    grown = jax.tree.map(lambda a, b: b > LARGEST_RAISE * a, old, new)
+    return functools.reduce(jnp.logical_or, jax.tree.leaves(grown), jnp.asarray(False))
+
+
 @dataclasses.dataclass(frozen=True)
 class AdmmPhase:
     """The step and the update of the loop while it iterates (17)."""
@@ -75,6 +88,14 @@ class AdmmPhase:
         plan, form, before, since = self.plan, self.form, run.progress, run.agenda.count
         step = self._checked_step(run, self._inner_loops(run), run.stages)
         count = step.count + 1
+        if plan.acceleration_period:
+            astray = (
+                _went_astray(run.state, candidate.state) & (count > since + 1) & ~before.met_nan
+            )
+            errors = measured.errors.replace(
+                worst=jnp.where(astray, jnp.inf, measured.errors.worst)
+            )
+            measured = measured.replace(errors=errors, finite=measured.finite & ~astray)
         progress = self._progress(before, measured, before.iterations + (count - since))
         check = Check(
             step=step,

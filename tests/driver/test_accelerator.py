@@ -81,6 +81,8 @@ def test_backtracking_follows_a_curvature_that_grows():
     b = np.array([40.0, 300.0, 2000.0])
     problem = mg.Problem(f=lambda x: jnp.sum(jnp.exp(x) - b * x), p=mg.prox.L1(1.0), x_shape=3)
     close(solved(problem, tol=1e-9).solution.x, np.log(b - 1), 1e-6)
+    # An extrapolation far up the exponential must not leave (17) with a useless majorizer.
+    close(mg.solve(problem, tol=0, max_iter=1000).solution.x, np.log(b - 1), 1e-6)
 
 
 @pytest.mark.usefixtures("accelerator")
