@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import mgadmm_jax as mg
+from mgadmm_jax.command_line import solve_file
 from mgadmm_jax.problem.model import Model
 
 
@@ -94,4 +95,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(solve_file(sys.argv[1:]) if sys.argv[1:] else main())

@@ -13,7 +13,8 @@ from mgadmm_jax.__main__ import main
 
 ROOT = Path(mg.__file__).parent
 LAYERS = """base interpreter operators prox smooth problem linsys admm results newton
-    working_sets driver many models extend verification estimators cvxpy_backend plot"""
+    working_sets driver many models extend verification estimators cvxpy_backend plot
+    command_line"""
 
 
 def test_imports_point_up_the_layers():

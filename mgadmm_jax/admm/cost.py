@@ -2,18 +2,14 @@
 
 import math
 
-import jax
-import numpy as np
-
 from ..base.device import Profile
-from ..base.pytrees import Tree
 from ..linsys.grid import Spectrum
 from ..linsys.iterative import Preconditioned
 from ..linsys.sparse import SparseFactor
-from ..operators.matrices import Sparse
+from ..operators.matrices import product_cost
 from ..problem.form import Form
+from ..problem.structure import has_row_step
 from .metrics import factor_of, is_dense
-from .polynomial import STEPS, PolynomialMetric
 from .updates import Scheme
 
 # The elementwise work of an iteration, for each entry of its vectors.
@@ -32,23 +28,13 @@ def iteration_cost(form: Form, scheme: Scheme, profile: Profile) -> float:
         for block, metric in zip(form.blocks(side), metrics, strict=True):
             cost += product_cost((block.operator, block.smooth), profile)
             factor = factor_of(metric)
-            if is_dense(metric):
+            if is_dense(metric) and not has_row_step(side, profile):
                 cost += 2 * math.prod(side.shapes[block.index]) ** 2
             if isinstance(factor, Spectrum):
                 cost += 2 * PER_ENTRY * math.prod(side.shapes[block.index])
             if isinstance(factor, Preconditioned | SparseFactor):
                 cost = 3 * cost + 20 * profile.launch
-            if isinstance(metric, PolynomialMetric):
-                cost = STEPS * (cost + 6 * profile.launch)
             for rows, order in block.prox.decompositions(side.shapes[block.index]):
                 cost += profile.eigh * order**2 * (order + 1500)  # LAPACK is slow at small orders.
                 cost += profile.multiplication * 2 * rows * order**2
     return cost
-
-
-def product_cost(maps: Tree, profile: Profile) -> float:
-    """The cost of a product with each map, and of one with its adjoint."""
-    parts = jax.tree.leaves(maps, is_leaf=lambda node: isinstance(node, Sparse))
-    return 2 * sum(
-        profile.gather * A.stored if isinstance(A, Sparse) else np.size(A) for A in parts
-    )

@@ -65,14 +65,18 @@ def _prox_slope(form: Form, scaling: Scaling) -> Array:
     return largest(*slopes)
 
 
-def first_sigma(form: Form, scaling: Scaling, dual_size: Array) -> Array:
+def first_sigma(form: Form, scaling: Scaling, dual_size: Array, by_products: bool) -> Array:
     """The size of the cost over that of the constraint, so that no choice of units matters."""
     if form.sigma is not None:
         return jnp.asarray(form.sigma, form.c.dtype)
     guess = ratio(dual_size, primal_size(form, jnp.sqrt(scaling.rows)))
     if not any(block.is_curved for side in form.sides for block in form.blocks(side)):
         return jnp.where(guess > 0, guess, 1)
-    return jnp.where(guess > 0, jnp.sqrt(guess * scaling.balance), scaling.balance)
+    balanced = jnp.sqrt(guess * scaling.balance)
+    if by_products:  # Restarts do not make up for a first sigma that is far off, as for P = 0.
+        (curvature,) = maxima([own.curvature for side in scaling.diagonals for own in side])
+        balanced = jnp.where(curvature > 0, balanced, guess)
+    return jnp.where(guess > 0, balanced, scaling.balance)
 
 
 def primal_size(form: Form, scales: Data) -> Array:

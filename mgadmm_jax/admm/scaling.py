@@ -5,21 +5,25 @@ the same as choosing a diagonal proximal metric. Scaling the cost is the same as
 result depends on the matrices alone, so a batch that shares them shares all that is built on it.
 """
 
+import dataclasses
 import math
 
 import jax
 import jax.numpy as jnp
 
 from ..base.batching import any_member
-from ..base.pytrees import Array, Blocks, Data, pytree, ratio
+from ..base.pytrees import Array, Blocks, Data, pytree, ratio, total
 from ..base.reductions import maxima, sums
 from ..operators.dual import OwnMetric
+from ..operators.operator import Operator
 from ..operators.stacked import Stack
 from ..problem.form import Block, Form
 from .subproblems import Diagonals
 
 MOST_PASSES = 6
 SETTLED = 0.3  # a pass that moves no weight by more than this, in logarithm, is the last
+RUIZ_PASSES = 11
+TAME = 10
 EQUALITY_BOOST = 1e3
 
 
@@ -99,6 +103,66 @@ def equilibrate(form: Form) -> Scaling:
         one_pass,
         (first, jnp.asarray(True), 0),
     )[0]
+
+
+def for_products(form: Form, scaling: Scaling) -> Scaling:
+    """The weights and the diagonals that suit linearised steps.
+
+    Ruiz's passes bring the large entries near 1. A last one, by sums as in Pock and Chambolle's
+    preconditioner, brings the norm near 1. A sum of sizes is one of squares of their roots.
+    """
+    blocks = [b for side in form.sides for b in form.blocks(side) if b.operator.diagonal is None]
+    hessians = [b.operator.Q for b in blocks if isinstance(b.operator, OwnMetric)]
+    blocks = [b for b in blocks if not isinstance(b.operator, OwnMetric)]
+    ones = jnp.ones_like(form.c)
+    if not blocks:
+        return scaling
+
+    def sums_of(power: int, rows: Array, columns: list[Array]) -> list[Array]:
+        """Those of the scaled entries' sizes to this power, by rows and by columns."""
+        rows, columns = rows**power, [own**power for own in columns]
+        maps = [block.operator if power == 2 else _rooted(block.operator) for block in blocks]
+        across = total(A.row_squares(own) for A, own in zip(maps, columns, strict=True))
+        for Q in hessians:  # Its rows and columns are both the form's rows.
+            size = geometric_mean(Q.main_diagonal(ones))
+            across += (Q if power == 2 else _rooted(Q)).row_squares(rows) / size**power
+        down = (own * A.column_squares(rows) for A, own in zip(maps, columns, strict=True))
+        return [rows * across, *down]
+
+    def divided(factors: list[Array], sizes: list[Array]) -> list[Array]:
+        rows, *columns = (ratio(f * f, size, f * f) for f, size in zip(factors, sizes, strict=True))
+        pairs = zip(blocks, columns, strict=True)
+        columns = [1 / b.prox.supported_metric(1 / own, jnp.mean) + b.zeros for b, own in pairs]
+        return [jnp.sqrt(own) for own in (_supported(form, rows) * ones, *columns)]
+
+    def one_pass(number: Array, factors: list[Array]) -> list[Array]:
+        squares, sizes = (sums_of(power, factors[0], factors[1:]) for power in (2, 1))
+        across, *down = map(ratio, squares, sizes)
+        # The first only tames rows in wild units, which would else pass them on to the columns.
+        usual = geometric_mean(across)
+        excess = across / jnp.clip(across, usual / TAME, usual * TAME)
+        down = [jnp.where(number == 0, 1, own) for own in down]
+        return divided(factors, [jnp.where(number == 0, excess**2, across), *down])
+
+    factors = jax.lax.fori_loop(0, RUIZ_PASSES, one_pass, [ones, *(b.zeros + 1 for b in blocks)])
+    rows, *columns = divided(factors, sums_of(1, factors[0], factors[1:]))
+    mean = geometric_mean(rows)
+    shapes = {
+        (id(b.side), b.index): (own * mean) ** -2 for b, own in zip(blocks, columns, strict=True)
+    }
+    found = measure(form, _supported(form, (rows / mean) ** 2), scaling)
+    x, y = (
+        tuple(
+            dataclasses.replace(own, coupling=shapes.get((id(side), index), own.coupling))
+            for index, own in enumerate(diagonals)
+        )
+        for side, diagonals in zip(form.sides, found.diagonals, strict=True)
+    )
+    return dataclasses.replace(found, diagonals=(x, y))
+
+
+def _rooted(operator: Operator) -> Operator:
+    return jax.tree.map(lambda a: jnp.sqrt(abs(a)) if a.dtype.kind == "f" else a, operator)
 
 
 def boost_equalities(form: Form, rows: Data) -> Data:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from ..base.device import CPU, Profile
 from ..base.pytrees import Array, Blocks, Data, norm, pytree, static
 from ..linsys.dense import DenseSolver
+from ..linsys.rows import RowSolver
 from ..linsys.sparse import SparseSolver
 from ..linsys.system import LinearSolver
 from ..operators.dual import OwnMetric
@@ -19,7 +20,7 @@ from ..problem.model import Model
 from .curvature import guess_majorizer
 from .first_sigma import dual_unit, first_sigma, least_cost, refined_sigma
 from .metrics import Metric, SolverMetric
-from .scaling import Scaling, boost_equalities, equilibrate, measure
+from .scaling import Scaling, boost_equalities, equilibrate, for_products, geometric_mean, measure
 from .subproblems import DiagonalStep, build_metric, choose_step, linearized_at, with_proximal_term
 from .updates import Scheme
 
@@ -77,11 +78,12 @@ def make_setup(
     rough: Callable[[Form], Form] | None = None,
     deferred: bool = False,
     known: Setup | None = None,
+    by_products: bool = False,
 ) -> Setup:
     """`rough` gives a cheaper form, from which eigenvalues may be estimated.
 
     If `deferred`, the dense factorisation of a lone block of x is left to a stage. `known` is
-    the set-up for the same matrices.
+    the set-up for the same matrices. `by_products` prepares for a long run of linearised steps.
     """
     form = model.form()
     origin = model.cold_start(form)[:2]
@@ -92,7 +94,9 @@ def make_setup(
     else:
         scaling = equilibrate(form) if options.scale else measure(form, jnp.ones((), form.c.dtype))
     unit, least = dual_unit(form, scaling, origin), least_cost(form, scaling, origin)
-    sigma = first_sigma(form, scaling, unit) if options.sigma is None else options.sigma
+    sigma = (
+        first_sigma(form, scaling, unit, by_products) if options.sigma is None else options.sigma
+    )
     if known and not form.equations_move:
         return dataclasses.replace(
             known, sigma=sigma * known.refinement, unit=unit, least_cost=least
@@ -102,9 +106,12 @@ def make_setup(
     kinds = step_kinds(form, options, profile)
     lone = kinds[0][0] if len(kinds[0]) == 1 else None
     weights, boosted = scaling.rows, scaling
-    if options.scale and isinstance(lone, DenseSolver | SparseSolver):
+    if options.scale and isinstance(lone, DenseSolver | SparseSolver | RowSolver):
         weights = boost_equalities(form, scaling.rows)
         boosted = scaling if weights is scaling.rows else measure(form, weights, scaling)
+    elif options.scale and by_products:
+        boosted = for_products(form, scaling)
+        weights = boosted.rows
     conditions = []
 
     def metric(s: int, block: Block) -> Metric:
@@ -113,17 +120,23 @@ def make_setup(
             own, allowed = with_proximal_term(block, kind, sigma, rho, diagonals, is_x=s == 0)
             conditions.append(allowed)
             return own
-        if deferred and s == 0 and isinstance(lone, DenseSolver) and block.side.traits.trusted:
+        short_lived = deferred and isinstance(lone, DenseSolver) and block.side.traits.trusted
+        if s == 0 and (short_lived or isinstance(lone, RowSolver)):
             return SolverMetric(None)
         fixed = not (options.scale or options.adapt) and options.sigma is not None
         fixed &= block.side.traits.trusted and not isinstance(block.operator, OwnMetric)
         if kind is DiagonalStep.LINEARIZED and fixed:
             return linearized_at(block, sigma)
-        return build_metric(block, kind, weights, boosted.balance, diagonals, options.scale)
+        return build_metric(
+            block, kind, weights, boosted.balance, diagonals, options.scale, by_products
+        )
 
     form = rough(form) if rough else form
     x, y = (tuple(metric(s, b) for b in form.blocks(side)) for s, side in enumerate(form.sides))
     refinement = refined_sigma(x if options.sigma is None else (), boosted.balance)
+    if by_products and options.sigma is None:  # A larger bound on A'WA calls for a smaller sigma.
+        own, bound = scaling.diagonals[0][0].coupling, boosted.diagonals[0][0].coupling
+        refinement = jnp.sqrt(geometric_mean(own / bound))
     scheme = Scheme(x, y, weights, jnp.asarray(rho, form.c.dtype), options.tau)
     admissible = jnp.all(jnp.array(conditions, bool)) if conditions else None
     sizes = unit, least, norm(origin, scaling.columns)

@@ -15,12 +15,11 @@ from ..linsys.system import LinearSolver, Majorizer, System, ridge_share
 from ..operators.dual import OwnMetric
 from ..operators.factorability import ALWAYS_FACTORISED, LARGEST_FACTORISED
 from ..operators.operator import Operator
-from ..operators.spectrum import LinearMap, eigenvalue_bound, probe, ritz_values
+from ..operators.spectrum import LANCZOS_STEPS, LinearMap, eigenvalue_bound, probe, ritz_values
 from ..operators.structured import Identity
-from ..problem.form import Block
+from ..problem.form import Block, Form
 from ..prox.term import Zero
 from .metrics import DiagonalMetric, Metric, SlackMetric, SolverMetric
-from .polynomial import PolynomialMetric
 
 STEP_NAMES = ("auto", "exact", "linearized", "cg")
 
@@ -31,7 +30,6 @@ class DiagonalStep(enum.Enum):
     SLACK = enum.auto()  # The block is a prox term alone.
     EXACT = enum.auto()  # Its Hessian is diagonal.
     LINEARIZED = enum.auto()  # A diagonal bounds its Hessian.
-    CHEBYSHEV = enum.auto()  # That bound preconditions a few Chebyshev steps.
 
 
 @pytree
@@ -60,8 +58,15 @@ def choose_step(
             'use "linearized"'
         )
     solver = IterativeSolver() if requested == "cg" else choose_solver(block, profile, True)
-    if requested == "auto" and isinstance(solver, IterativeSolver) and profile.round_trips:
-        return DiagonalStep.CHEBYSHEV
+    if requested == "auto" and isinstance(solver, IterativeSolver):
+        if profile.factorise:
+            raise ValueError(
+                f"factorise=True needs dense matrices of order {block.zeros.size} here, since "
+                "the data has no sparse form that this device can use; leave it at None"
+            )
+        # An inner loop pays if its step ends the solve, or saves iterations that cost far more.
+        pays = not block.form.c.size or needs_eigenvalues(block.form)
+        return solver if pays else DiagonalStep.LINEARIZED
     is_exact = isinstance(solver, GridSolver | SparseSolver) and not block.side.bounds_curvature
     if requested != "exact" or is_exact:
         return solver
@@ -73,6 +78,10 @@ def choose_step(
     return DenseSolver()
 
 
+def needs_eigenvalues(form: Form) -> bool:
+    return any(side.prox.decompositions(side.shapes[0]) for side in form.sides if side.shapes)
+
+
 def build_metric(
     block: Block,
     kind: DiagonalStep | LinearSolver,
@@ -80,24 +89,26 @@ def build_metric(
     balance: Array,
     diagonals: Diagonals,
     scaled: bool,
+    reflected: bool,
 ) -> Metric:
-    """The metric of this kind, valid for every sigma."""
+    """The metric of this kind, valid for every sigma. A `reflected` step needs surer bounds."""
+    steps = LANCZOS_STEPS * (3 if reflected else 1)
     if isinstance(block.operator, OwnMetric):
         if block.operator.Q.diagonal is not None:
             return DiagonalMetric(
                 jnp.ones_like(balance), weights * block.operator.Q.diagonal, False
             )
         root = jnp.sqrt(weights)
-        bound = eigenvalue_bound(lambda w: root * block.operator.apply(root * w), block.zeros)
+        bound = eigenvalue_bound(
+            lambda w: root * block.operator.apply(root * w), block.zeros, steps
+        )
         return DiagonalMetric(jnp.ones_like(bound), bound, False)
     if kind is DiagonalStep.SLACK:
         return SlackMetric()
     if kind is DiagonalStep.EXACT:
         return _diagonal(block, weights, diagonals)
     if kind is DiagonalStep.LINEARIZED:
-        return _linearized(block, weights, diagonals, scaled)
-    if kind is DiagonalStep.CHEBYSHEV:
-        return PolynomialMetric(_linearized(block, weights, diagonals, scaled), weights)
+        return _linearized(block, weights, diagonals, scaled, steps)
     if isinstance(kind, DenseSolver):
         return _dense(Majorizer(block), weights, balance, diagonals.both)
     if isinstance(kind, IterativeSolver):
@@ -189,19 +200,20 @@ def _diagonal(block: Block, weights: Data, diagonals: Diagonals) -> DiagonalMetr
     return DiagonalMetric(*parts, hessian)  # type: ignore[call-arg,arg-type]
 
 
-def _bound(block: Block, apply: LinearMap, shape: Data) -> Array:
+def _bound(block: Block, apply: LinearMap, shape: Data, steps: int = LANCZOS_STEPS) -> Array:
     """The least multiple of this diagonal that bounds a positive semidefinite map."""
     scales = ratio(1, jnp.sqrt(shape))
-    return shape * eigenvalue_bound(lambda d: scales * apply(scales * d), block.zeros)
+    return shape * eigenvalue_bound(lambda d: scales * apply(scales * d), block.zeros, steps)
 
 
-def _linearized(block: Block, weights: Data, diagonals: Diagonals, scaled: bool) -> DiagonalMetric:
+def _linearized(
+    block: Block, weights: Data, diagonals: Diagonals, scaled: bool, steps: int
+) -> DiagonalMetric:
     """Each of the two Hessians is bounded by a multiple of its own diagonal."""
 
     def bound(apply: LinearMap, diagonal: Array) -> Array:
-        return _bound(
-            block, apply, block.prox.supported_metric(diagonal, jnp.mean) if scaled else 1.0
-        )
+        shape = block.prox.supported_metric(diagonal, jnp.mean) if scaled else 1.0
+        return _bound(block, apply, shape, steps)
 
     coupling = curvature = jnp.zeros((), block.zeros.dtype)
     if block.form.c.size:

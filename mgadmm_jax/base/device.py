@@ -23,13 +23,15 @@ class Profile:
     The unit of cost is one number read from memory by a matrix-vector product.
     """
 
-    host_factor: bool  # whether the loop can afford to call a sparse factorisation on the host
+    host_factor: bool  # whether each iteration can afford a solve with the host's sparse factor
     dense_up_to_order: int  # below which a dense inverse beats that call
     newton_up_to_order: int  # of a finisher's dense matrix
+    rows_up_to_order: int  # of one that has a row for each row of the data
     launch: float  # the cost of starting a kernel
     multiplication: float  # the cost of one in a product of two matrices
     factorisation: float  # that of a Cholesky factor, over the cube of its order
     eigh: float  # likewise
+    host_multiplication: float  # that of one in the host's sparse factorisation
     gather: float  # that of one entry in a sparse product
     cache: int  # the numbers that stay near the processor
     float32_from: int  # the entries of a matrix from which on half the bytes make a product quicker
@@ -40,16 +42,19 @@ class Profile:
     round_trips: bool  # whether each test of a traced loop or branch is a round trip to the host
     slow_float64: bool  # whether its arithmetic is many times slower than that of float32
     interprets: bool  # whether NumPy can stand in for the device
+    factorise: bool | None = None  # the user's word on it, which overrides these costs
 
 
 CPU = Profile(
     host_factor=True,
     dense_up_to_order=250,
     newton_up_to_order=2000,
+    rows_up_to_order=3000,
     launch=7000,
     multiplication=0.2,
     factorisation=0.06,
     eigh=0.5,
+    host_multiplication=1.5,
     gather=8.0,
     cache=2_000_000,
     float32_from=150_000,
@@ -66,10 +71,12 @@ ACCELERATOR = Profile(
     host_factor=False,
     dense_up_to_order=250,
     newton_up_to_order=5000,
+    rows_up_to_order=10_000,
     launch=1e6,
     multiplication=0.03,
     factorisation=0.03,
     eigh=0.5,
+    host_multiplication=80.0,
     gather=3.0,
     cache=5_000_000,
     float32_from=5_000_000,
@@ -126,10 +133,11 @@ def other_profile(profile: Profile) -> Profile | None:
     """The profile of the other platform, where a traced program may yet run. None if assumed."""
     if _assumed.get():
         return None
+    other = CPU
     if profile.host_factor:
         cards = [device for device in jax.devices() if device.platform != "cpu"]
-        return _profile_on(cards[0].platform, cards[0].device_kind) if cards else ACCELERATOR
-    return CPU
+        other = _profile_on(cards[0].platform, cards[0].device_kind) if cards else ACCELERATOR
+    return dataclasses.replace(other, factorise=profile.factorise)
 
 
 def placement_of(data: Tree) -> jax.Device | None:

@@ -50,7 +50,7 @@ def begin(inputs: Inputs, plan: Plan, run: Run) -> Run:
     return run.replace(
         progress=progress,
         agenda=agenda.replace(count=count, inner_loops=inner_loops, decided_at=count),
-        stages=plan.stages.init(step, restored(form, run.state)),
+        stages=plan.stages.init(dataclasses.replace(step, count=count), restored(form, run.state)),
     )
 
 

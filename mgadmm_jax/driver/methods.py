@@ -33,6 +33,7 @@ class Method:
     adapt: bool
     polish: bool
     detect: bool
+    factorise: bool | None = None
 
     def __post_init__(self) -> None:
         for name in ("x_step", "y_step"):
@@ -79,9 +80,12 @@ class MGADMM(Method):
             and (66). An operator needs `sigma`, and turns the next four switches off.
         scale: equilibrate rows and columns.
         adapt: update sigma as the iteration goes.
-        accelerate: "anderson", "halpern" or False. True is Anderson's where that saves time.
+        accelerate: "anderson", "halpern" or False. True is Halpern's for a large problem that goes
+            by products, and else Anderson's where that saves time.
         polish: finish a slow run by Newton's method.
         detect: look for certificates of infeasibility and unboundedness.
+        factorise: False goes by products alone. True insists on a factorisation, whatever it
+            costs. None chooses from that cost.
 
     >>> MGADMM(accelerate="halpern", polish=False).scale
     True
@@ -96,6 +100,7 @@ class MGADMM(Method):
     accelerate: bool | str = static(default=True)
     polish: bool = static(default=True)
     detect: bool = static(default=True)
+    factorise: bool | None = static(default=None)
 
     @classmethod
     def plain(cls, rho: Data = 1.9, sigma: Data = 0.8, **steps: Any) -> "MGADMM":
@@ -105,7 +110,11 @@ class MGADMM(Method):
     def options(self, reader: Reader) -> Options:
         if self.accelerate not in (True, False, *ACCELERATORS):
             raise ValueError(f"accelerate must be True, False or one of {ACCELERATORS}")
+        if self.factorise not in (None, True, False):
+            raise ValueError(f"factorise must be None, True or False, not {self.factorise!r}")
         options = super().options(reader)
+        if self.factorise is False and "exact" in map(str, (self.x_step, self.y_step)):
+            raise ValueError('a step that is "exact" needs a factor, which factorise=False forbids')
         accelerator = None
         if self.accelerate and isinstance(options.x_step, str) and isinstance(options.y_step, str):
             accelerator = self.accelerate if isinstance(self.accelerate, str) else "auto"

@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..admm.cost import entries_of, iteration_cost
-from ..admm.setup import Setup, make_setup, step_kinds
+from ..admm.setup import Setup, StepKind, make_setup, step_kinds
 from ..admm.stages.anderson import Anderson
-from ..admm.stages.fixed_point import Accelerator
 from ..admm.stages.float32 import Float32
 from ..admm.stages.halpern import Halpern
 from ..admm.stages.majorizer_decay import MajorizerDecay
 from ..admm.stages.refactorisation import Refactorisation
 from ..admm.stages.sigma import Sigma
 from ..admm.stages.stage import Chain, chain
-from ..admm.subproblems import DiagonalStep
+from ..admm.subproblems import DiagonalStep, needs_eigenvalues
 from ..admm.warm_up import log_det
 from ..admm.warm_up.batch import can_warm_up_batch
-from ..base.pytrees import Array, pytree, static
+from ..base.pytrees import Array, nodes_of, pytree, static
+from ..linsys.system import LinearSolver
 from ..newton.finisher import Finisher
 from ..newton.flatness import equation_spacing, looks_collinear, may_level_off
 from ..newton.interior import Interior
@@ -28,11 +28,19 @@ from ..newton.linear import NewtonSolver
 from ..newton.reweighting import Reweighting
 from ..newton.semismooth import Semismooth
 from ..newton.standard import Standard
+from ..operators.factorability import ALWAYS_FACTORISED
+from ..operators.matrices import Dense
 from ..problem.form import Form
 from .read import Inputs
 
 # Newton's method would double the memory of a matrix variable with more entries.
 LARGEST_SPECTRAL = 1_000_000
+# With this many numbers of dense data for each entry of x and z, Anderson's method is quicker.
+DENSE_ROWS = 50
+# At kinks, conjugate gradients seldom beat Halpern's iteration. So they count as this much dearer.
+CG_AT_KINKS = 50
+# A check costs several iterations by products alone, and those number thousands.
+LONG_RUN_LOOPS = 10
 SMALL_ITERATION = 50_000  # in a profile's units
 
 
@@ -111,28 +119,33 @@ def make_plan(inputs: Inputs, call: Call = Call.SINGLE, verbose: bool = False) -
     # Where the factor cannot be made once, a Cholesky factor is ten times cheaper than the basis.
     deferred = call is Call.OWN_MATRICES or (call is Call.WARM and form.equations_move)
     known: Plan | None = inputs.prepared
+    x_step = step_kinds(form, options, profile)[0][0]
+    halpern = _by_halpern(inputs, form, x_step)
+    by_products = halpern and x_step is DiagonalStep.LINEARIZED
     setup = make_setup(
-        inputs.model, options, profile, rough, deferred, known.setup if known else None
+        inputs.model, options, profile, rough, deferred, known.setup if known else None, by_products
     )
     cost = iteration_cost(form, setup.scheme, profile)
 
     problem = Standard.of(form)
-    solver = _newton_solver(inputs, problem)
+    solver = _newton_solver(inputs, problem, single=not call.batched)
     confirms = solver is not None and solver.can_confirm
     levels_off = confirms and may_level_off(form)
     warm_up = _warms_up(inputs, form, call)
     grows = form.sigma_grows and options.adapt and options.sigma is None
-    checks = _check_interval(inputs, form, call, cost, grows)
+    checks = _check_interval(inputs, form, call, cost, grows, halpern)
+    adapts = options.adapt and bool(form.c.size)
     # The few steps that a warm-up leaves are not worth an accelerator's memory.
-    accelerator = None if warm_up else _accelerator(inputs, problem, cost, call, checks)
+    anderson = None if warm_up or halpern else _anderson(inputs, problem, cost, call, checks)
+    restarts_move_sigma = adapts and halpern and not isinstance(x_step, LinearSolver)
     stages = chain(
         MajorizerDecay.of(form) if options.adapt else None,
-        Sigma(setup.sigma, grows) if options.adapt and form.c.size else None,
+        Sigma(setup.sigma, grows) if adapts and not restarts_move_sigma else None,
         Refactorisation.of(
-            setup.scheme, not call.batched, known.setup.scheme if known else None, profile
+            setup.scheme, x_step, not call.batched, known.setup.scheme if known else None, profile
         ),
         float32,
-        accelerator,
+        Halpern.of(form, setup.sigma if restarts_move_sigma else None) if halpern else anderson,
     )
     if known and not form.equations_move:
         spacing = known.spacing
@@ -143,7 +156,7 @@ def make_plan(inputs: Inputs, call: Call = Call.SINGLE, verbose: bool = False) -
     return Plan(
         setup=setup,
         stages=stages,
-        finishers=_finishers(problem, solver, cost, call) if solver else (),
+        finishers=_finishers(problem, solver, cost, call, halpern) if solver else (),
         solver=solver,
         spacing=spacing,
         collinear=known.collinear if known else looks_collinear(form) if confirms else None,
@@ -153,7 +166,7 @@ def make_plan(inputs: Inputs, call: Call = Call.SINGLE, verbose: bool = False) -
         batch_warm_up=tuned_batch and can_warm_up_batch(form, setup.scheme),
         detect=options.detect and not form.always_solvable,
         checks=checks,
-        acceleration_period=accelerator.period if accelerator else 0,
+        acceleration_period=anderson.period if anderson else int(halpern),
         cost=cost,
         batched=call.batched,
         verbose=verbose,
@@ -161,7 +174,7 @@ def make_plan(inputs: Inputs, call: Call = Call.SINGLE, verbose: bool = False) -
 
 
 def _check_interval(
-    inputs: Inputs, form: Form, call: Call, cost: float, grows: bool
+    inputs: Inputs, form: Form, call: Call, cost: float, grows: bool, halpern: bool
 ) -> CheckInterval:
     every = inputs.profile.check_every
     length = min(form.check_every or every, every) - 1
@@ -170,7 +183,10 @@ def _check_interval(
     if call is Call.WARM and (inputs.prepared or form.equations_move) and cost < SMALL_ITERATION:
         # In a control loop sigma is good already, and a check costs ten steps.
         return CheckInterval(length, single_within=10, fewest_loops=2, most_loops=2)
-    return CheckInterval(length, 0 if grows else 1 if call.batched else CheckInterval.single_steps)
+    checks = CheckInterval(
+        length, 0 if grows else 1 if call.batched else CheckInterval.single_steps
+    )
+    return dataclasses.replace(checks, most_loops=LONG_RUN_LOOPS) if halpern else checks
 
 
 def has_own_float32(inputs: Inputs, form: Form) -> bool:
@@ -190,14 +206,24 @@ def _float32(inputs: Inputs, form: Form) -> Float32 | None:
     return Float32.of(form, inputs.profile) if inputs.options.accelerator and linearized else None
 
 
-def _accelerator(
+def _by_halpern(inputs: Inputs, form: Form, x_step: StepKind) -> bool:
+    """Whether Halpern's iteration wraps (17): by default, where its steps are cheap products."""
+    wanted, factorise = inputs.options.accelerator, inputs.profile.factorise
+    if wanted != "auto" or not form.extrapolates:
+        return wanted == "halpern" and form.extrapolates
+    if x_step is not DiagonalStep.LINEARIZED or not form.c.size or needs_eigenvalues(form):
+        return False
+    dense = sum(A.stored for A in nodes_of((form.x, form.y), Dense))
+    is_large = entries_of(form) > ALWAYS_FACTORISED and dense < DENSE_ROWS * entries_of(form)
+    return is_large or factorise is False
+
+
+def _anderson(
     inputs: Inputs, problem: Standard, cost: float, call: Call, checks: CheckInterval
-) -> Accelerator | None:
+) -> Anderson | None:
     form, options, profile = problem.original, inputs.options, inputs.profile
     if options.accelerator is None or not form.extrapolates:
         return None
-    if options.accelerator == "halpern":
-        return Halpern.of(form)
     entries = entries_of(form)
     # It may still rescue a slow run, unless Newton's method does that more cheaply.
     rescues = Anderson.fits(entries, profile) and not call.batched
@@ -215,19 +241,21 @@ def _warms_up(inputs: Inputs, form: Form, call: Call) -> bool:
     return free and not call.batched and log_det.applies(form)
 
 
-def _newton_solver(inputs: Inputs, problem: Standard) -> NewtonSolver | None:
+def _newton_solver(inputs: Inputs, problem: Standard, single: bool = True) -> NewtonSolver | None:
     """The solver of Newton's systems, or None if there is no second phase."""
     if not inputs.options.polish:
         return None
-    solver = NewtonSolver.of(problem, inputs.profile)
+    solver = NewtonSolver.of(problem, inputs.profile, single)
     return None if solver.spectral and problem.original.c.size > LARGEST_SPECTRAL else solver
 
 
 def _finishers(
-    problem: Standard, solver: NewtonSolver, cost: float, call: Call
+    problem: Standard, solver: NewtonSolver, cost: float, call: Call, halpern: bool
 ) -> tuple[Finisher, ...]:
     """The special routes that apply, and then the general one."""
     step_cost = solver.step_cost(problem, cost)
+    if halpern and not solver.direct and problem.h.polyhedral:
+        step_cost *= CG_AT_KINKS
     finishers = (
         None if call.batched else Reweighting.of(problem, solver),
         Interior(solver, step_cost) if Interior.applies(problem, solver, call.batched) else None,

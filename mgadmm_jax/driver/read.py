@@ -30,6 +30,10 @@ def default_tolerance(dtype: Any) -> float:
     return 1e-6 if dtype == np.float64 else 1e-4
 
 
+def _has_working_sets(options: Options, profile: Profile) -> bool:
+    return options.is_default and profile.interprets and profile.factorise is not False
+
+
 @pytree
 class Inputs:
     """The arguments of the compiled programs."""
@@ -46,7 +50,7 @@ class Inputs:
     def allow_working_sets(self) -> bool:
         """Whether a plain call with these inputs may use them."""
         arrays = (isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self.model))
-        if not (self.options.is_default and self.profile.interprets) or any(arrays):
+        if not _has_working_sets(self.options, self.profile) or any(arrays):
             return False
         return bool(self.tol > 0 and self.max_iter >= LEAST_FOR_WORKING_SETS)
 
@@ -103,6 +107,8 @@ def read_request(problem: Any, method: Any, tol: Data, max_iter: Data, init: Any
         raise TypeError(f"method must be made by MGADMM(...) or SPADMM(...), not {method!r}")
     arguments = problem, method, tol, max_iter, init
     profile, x64 = profile_of(problem), x64_is_on()
+    if method.factorise is not None:
+        profile = dataclasses.replace(profile, factorise=bool(method.factorise))
     elsewhere = any(
         isinstance(a, jax.Array) and not is_traced(a) and not on_host(a)
         for a in jax.tree.leaves(arguments)
@@ -134,7 +140,7 @@ def _read(
     with reader.scope(problem):
         options = method.options(reader)
         plain = not reader.is_transformed((problem, method, tol, max_iter, init))
-        reader.has_working_sets = plain and options.is_default and reader.profile.interprets
+        reader.has_working_sets = plain and _has_working_sets(options, reader.profile)
         model = problem.checked(reader)
         tol, count = read_limits(reader, tol, max_iter)
         model = model if options.scale else model.unscaled()

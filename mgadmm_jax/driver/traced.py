@@ -10,7 +10,7 @@ from jax.custom_batching import custom_vmap
 
 from ..base.arrays import new_view
 from ..base.chunks import Members, is_batched
-from ..base.device import CPU, Profile, other_profile, tracing_for_numpy
+from ..base.device import Profile, other_profile, tracing_for_numpy
 from ..base.forks import require_a_compiler
 from ..base.meshes import Axes, replicated, retyped, varied, varying_axes, with_automatic_axes
 from ..base.platforms import by_platform
@@ -127,7 +127,9 @@ def _run(inputs: Inputs, warm: WarmStart | None, other: Profile | None, verbose:
     likely = functools.partial(route, inputs.profile)
     if other is None:
         return likely((inputs, warm))
-    return by_platform(other != CPU, likely, functools.partial(route, other), (inputs, warm))
+    return by_platform(
+        not other.host_factor, likely, functools.partial(route, other), (inputs, warm)
+    )
 
 
 @functools.cache

@@ -20,12 +20,19 @@ def ridge_share(like: Array) -> float:
     return epsilon(like) ** 0.42
 
 
+def on_diagonal(values: Array, start: int = 0) -> Triplets:
+    """The entries of a diagonal block that begins in this row."""
+    index = start + jnp.arange(values.size, dtype=jnp.int32)
+    return index, index, values.ravel()
+
+
 class Hessian(abc.ABC):
     """The H of a system, in whichever form a solver asks for."""
 
     block: Block  # whose smooth term it belongs to
     is_zero = False
     has_exact_entries = True
+    point: Array | None = None  # at which it is taken; None for a majorizer
 
     @abc.abstractmethod
     def apply(self, direction: Array) -> Array:
@@ -43,8 +50,11 @@ class Hessian(abc.ABC):
         known: SparseCurvature | None = self.block.side.sparse_curvature
         if known is not None:
             return [known.square.triplets()], known.factor
-        smooth = self.block.smooth
-        return [smooth.Q.triplets()] if isinstance(smooth, Quadratic) else [], None
+        smooth, zeros = self.block.smooth, self.block.zeros
+        if not isinstance(smooth, Quadratic):
+            return [], None
+        entries = smooth.Q.diagonal
+        return [smooth.Q.triplets() if entries is None else on_diagonal(entries + zeros)], None
 
     def unstructured(self) -> Array | None:
         """A diagonal that stands for the part of H that the side's sparse or grid form lacks."""

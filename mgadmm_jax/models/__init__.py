@@ -2,6 +2,7 @@
 
 from .cone_program import ConicSolution
 from .conic import Conic
+from .files import Program, read_program
 from .inverse_covariance import InverseCovariance
 from .joint_covariance import JointInverseCovariance
 from .latent_covariance import LatentInverseCovariance, LatentInverseCovarianceSolution
@@ -26,9 +27,11 @@ __all__ = [
     "NearestCorrelation",
     "NearestCorrelationSolution",
     "PenalizedQP",
+    "Program",
     "QPSolution",
     "RobustPCA",
     "RobustPCASolution",
     "SDPSolution",
     "extended_bic",
+    "read_program",
 ]

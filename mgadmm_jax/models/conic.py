@@ -66,6 +66,11 @@ class Conic(Model):
             sum(shape[0] for cone, shape in pieces if isinstance(cone, kind))
             for kind in (Origin, NonNegative)
         )
+        program = program.arranged(reader.profile, (zeros, zeros + linear))
+        if program.bound_rows:
+            pieces = _pieces(
+                tuple((dict(self.cones) | {"l": (linear + program.rows - total,)}).items())
+            )
         cones = product_of_cones(pieces) if pieces else None
         return ConeProgram.read(reader, program, self.b, cones, (zeros, zeros + linear))
 

@@ -1,4 +1,4 @@
-"""Mehrotra's predictor and corrector, for a quadratic f beside boxes and kinks.
+"""Mehrotra's predictor and corrector, for a smooth f beside boxes and kinks.
 
 It takes a few dozen factorisations however degenerate the problem is, where semismooth steps find
 the active set a few rows at a time. The matrix is regularised as in the proximal method of
@@ -7,11 +7,13 @@ multipliers, which leaves the solution alone.
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import optax
 
 from ..base.pytrees import Array, epsilon, largest, pytree, ratio, select, static
 from ..base.reductions import squares, sums
+from ..linsys.rows import RowSolver
 from ..linsys.system import System
 from .barriers import Barrier, Pairs, barrier_of
 from .finisher import Context, Finisher, Proposal, Report, wait_before
@@ -29,6 +31,7 @@ class InteriorSettings:
     # Below this many multiplications in a dense step, compiling takes longer than all it saves.
     smallest_dense_step: float = 4e6
     to_the_boundary: float = 0.995
+    overshoot: float = 2.0  # of f's curvature along a step, over that of the whole matrix
     # It starts this many typical slacks and multipliers inside. From closer in, its steps stay
     # short wherever the multipliers have yet to grow by orders, as along a chain of differences.
     primal_room: float = 10.0
@@ -62,26 +65,35 @@ class Interior(Finisher):
 
     solver: NewtonSolver
     step_cost: int = static()
-    cost = property(lambda self: SETTINGS.expected_steps * self.step_cost)  # type: ignore[assignment]
     wait = property(lambda self: wait_before(self.cost))  # type: ignore[assignment]
+
+    @property
+    def cost(self) -> int:  # type: ignore[override]
+        return self.solver.attempt_cost(SETTINGS.expected_steps, self.step_cost)
 
     @staticmethod
     def applies(problem: Standard, solver: NewtonSolver, batched: bool) -> bool:
         """Members of a dense batch are near their solutions by then, and polishing is cheaper."""
         form, (size,) = problem.form, problem.form.x.shapes[0]
-        if not (form.c.size and form.x.smooth.traits.quadratic and problem.h.breakpoints(form.c)):
+        if not (form.c.size and problem.h.breakpoints(form.c)):
             return False
+        if not form.x.smooth.traits.quadratic:  # With few rows, most variables end at a kink.
+            return isinstance(solver.linear, RowSolver)
         if solver.dense:
             return not batched and form.c.size * size**2 >= SETTINGS.smallest_dense_step
         return solver.direct and not form.x.bounds_curvature
 
     def start(self, context: Context, point: tuple[Array, Array, Array]) -> _Path:
         problem, barrier = context.problem, _barrier(context)
-        u, _, z = point
+        u, y, z = point
         image = problem.K.apply(u)
-        primal, dual = sums(squares(image, barrier.metric), squares(z, 1 / barrier.metric))
+        primal, wanted, dual = sums(
+            squares(image, barrier.metric),
+            squares(problem.form.c - problem.B * y, barrier.metric),
+            squares(z, 1 / barrier.metric),
+        )
         primal, dual = (
-            jnp.sqrt(primal / z.size),
+            jnp.sqrt(jnp.maximum(primal, wanted) / z.size),
             jnp.sqrt(jnp.maximum(dual, context.unit**2) / z.size),
         )
         primal, dual = (
@@ -140,6 +152,8 @@ class Interior(Finisher):
         goal = mean * ratio(_mean_product(barrier, reached), mean) ** 3
         du, change, sound = direction(goal - products - predicted.slacks * predicted.multipliers)
         length = jnp.minimum(SETTINGS.to_the_boundary * _longest(pairs, change), 1)
+        if not problem.form.x.smooth.traits.quadratic:
+            length = _within_the_model(system, hessian, du, jnp.where(sound, length, 0))
         u, pairs = select(
             sound,
             optax.tree.add_scale((iterate.u, pairs), length, (du, change)),
@@ -170,6 +184,19 @@ class Interior(Finisher):
         path = _Path(u, pairs, iterate.sigma, iterate.first_mean, least_mean, floor_factor)
         state = problem.state(u, *problem.split(v, penalty))
         return Proposal(path, state, report, drift=(u - iterate.u, multiplier - z))
+
+
+def _within_the_model(system: System, hessian: HessianAt, du: Array, length: Array) -> Array:
+    """The length, halved until f is defined there, and curves about as Newton's matrix says."""
+    f, (allowed,) = hessian.block.smooth.value, sums(du * system.apply(du))
+
+    def overshoots(length: Array) -> Array:
+        value, gradient = jax.value_and_grad(f)(hessian.point + length * du)
+        rise, size = sums((gradient - hessian.gradient) * du, abs(gradient * du))
+        bound = SETTINGS.overshoot * length * allowed + 100 * epsilon(du) * size
+        return (length > epsilon(du)) & ~((rise <= bound) & jnp.isfinite(value + size))
+
+    return jax.lax.while_loop(overshoots, lambda length: length / 2, length)
 
 
 def _barrier(context: Context) -> Barrier:

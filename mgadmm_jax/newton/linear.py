@@ -6,21 +6,22 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from ..admm.cost import product_cost
 from ..base.device import Profile
 from ..base.pytrees import Array, epsilon, pytree, static, stored_by_rows
 from ..base.tangents import symmetric_jacobian
-from ..linsys.choice import choose_solver, for_newton
+from ..linsys.choice import choose_solver, factor_cost, for_newton
 from ..linsys.dense import Cholesky, DenseSolver
 from ..linsys.iterative import IterativeSolver, conjugate_gradients
+from ..linsys.rows import RowSolver
 from ..linsys.sparse import SparseSolver
 from ..linsys.system import Factor, Hessian, LinearSolver, System
-from ..operators.matrices import Sparse
+from ..operators.matrices import Sparse, product_cost
 from ..operators.operator import Operator, Triplets
 from ..operators.spectrum import LinearMap
 from ..operators.stacked import extracted
 from ..operators.structured import Gram
 from ..problem.form import Block
+from ..problem.structure import has_sparse_step, long_rows
 from ..prox.curvature import Curvature
 from ..smooth.losses import Loss
 from ..smooth.parts import parts_of
@@ -38,6 +39,8 @@ KERNELS_PER_ITERATION = 25
 LEAST_RIDGE = 500
 # After a failed attempt of a reliable solver, (17) gets only this share of its time.
 TIME_SHARE = 0.25
+# With few rows, (17) slows down as it goes, and needs about this many times what is forecast.
+WIDE_SHORTFALL = 6
 FULL_CHUNK_ORDER = 300
 SMALLEST_CHUNK = 8
 
@@ -45,11 +48,13 @@ SMALLEST_CHUNK = 8
 class HessianAt(Hessian):
     """The Hessian of f at a point, without what f has of K u."""
 
+    point: Array
+
     def __init__(
         self, problem: Standard, units: Units, x: Array, dense: Array | None = None
     ) -> None:
         self.block: Block = problem.form.blocks(problem.form.x)[0]
-        self._x, self._estimate, self._dense = x, units.curvature, dense
+        self.point, self._estimate, self._dense = x, units.curvature, dense
         smooth, self._quadratic = self.block.smooth, self.block.smooth.traits.quadratic
         self.has_exact_entries = self._quadratic and not self.block.side.bounds_curvature
         self._product: LinearMap = smooth.majorize
@@ -80,7 +85,7 @@ class HessianAt(Hessian):
             return None
         if known is None or not known.completes or self.block.side.bounds_curvature:
             return self._estimate
-        ones, factor = jnp.ones_like(self._x), self._weighed_factor
+        ones, factor = jnp.ones_like(self.point), self._weighed_factor
         return self.apply(ones) - known.square.apply(ones) - factor.adjoint(factor.apply(ones))
 
     @functools.cached_property
@@ -88,9 +93,9 @@ class HessianAt(Hessian):
         factor, shares = self.block.side.sparse_curvature.factor, []  # type: ignore[union-attr]
         if self._quadratic or not factor.stored:
             return factor
-        for part in parts_of(self.block.smooth, self._x.shape):
+        for part in parts_of(self.block.smooth, self.point.shape):
             if isinstance(part.operator, Gram) and part.operator.F.diagonal is None:
-                x, term = extracted(self._x, part.start, part.shape), part.term
+                x, term = extracted(self.point, part.start, part.shape), part.term
                 share = jnp.ones(part.operator.F.image(x.shape), x.dtype)
                 if isinstance(term, Loss):
                     share = (
@@ -144,10 +149,11 @@ class NewtonSolver:
     spectral: bool = static()  # whether the prox needs eigenvalues
 
     @classmethod
-    def of(cls, problem: Standard, profile: Profile) -> "NewtonSolver":
+    def of(cls, problem: Standard, profile: Profile, single: bool = False) -> "NewtonSolver":
+        """A `single` problem is one that is no member of a batch, and will not become one."""
         block = problem.form.blocks(problem.form.x)[0]
         spectral = bool(problem.h.decompositions(problem.form.c.shape))
-        return cls(choose_solver(block, profile, constant=False), profile, spectral)
+        return cls(choose_solver(block, profile, False, single), profile, spectral)
 
     @property
     def dense(self) -> bool:
@@ -155,7 +161,7 @@ class NewtonSolver:
 
     @property
     def direct(self) -> bool:
-        return isinstance(self.linear, DenseSolver | SparseSolver)
+        return isinstance(self.linear, DenseSolver | SparseSolver | RowSolver)
 
     @property
     def can_confirm(self) -> bool:
@@ -205,17 +211,20 @@ class NewtonSolver:
         x, (size,), profile = problem.form.x, problem.form.x.shapes[0], self.profile
         sides = problem.h.decompositions(problem.form.c.shape)
         spectral = sum(8 * profile.multiplication * rows * order**2 for rows, order in sides)
-        if isinstance(self.linear, SparseSolver):
+        if isinstance(self.linear, SparseSolver) and has_sparse_step(x, profile):
             return SPARSE_COST + CG_STEPS_BESIDE_A_FACTOR * bool(sides)
-        if self.dense:
-            maps = problem.K if x.smooth.traits.quadratic else (problem.K, x.smooth)
-            column = profile.multiplication * product_cost(maps, profile) / 2 + spectral
-            work = profile.factorisation * size**3 + size * column
+        if self.direct:
+            work = factor_cost(self.linear, problem.form.blocks(x)[0], profile)
+            work += spectral * (size if self.dense else CG_STEPS_BESIDE_A_FACTOR)
         else:
             vectors = 10 * (size + problem.form.c.size) + 10 * profile.launch
             products = product_cost((problem.K, x.smooth), profile)
             work = USUAL_CG_STEPS * (products + spectral + vectors)
         return LEAST_COST + int(work / (iteration + KERNELS_PER_ITERATION * profile.launch / 5))
+
+    def attempt_cost(self, steps: int, step_cost: int) -> int:
+        """The iterations that must be forecast before an attempt of so many steps pays."""
+        return steps * step_cost // (WIDE_SHORTFALL if isinstance(self.linear, RowSolver) else 1)
 
     def rest_after(self, step_cost: int) -> float:
         """The iterations that (17) gets for each step of a failed attempt."""
@@ -224,11 +233,13 @@ class NewtonSolver:
     def limiting(self, problem: Standard) -> Profile:
         """The profile with chunks small enough to hold a dense factor for each member."""
         profile = self.profile
-        if not self.dense:
+        if not isinstance(self.linear, DenseSolver | RowSolver):
             return profile
-        (order,), itemsize = problem.form.x.shapes[0], problem.form.c.dtype.itemsize
+        x, itemsize = problem.form.x, problem.form.c.dtype.itemsize
+        order = x.shapes[0][0] if self.dense else long_rows(x) or 1
+        rows = problem.K.stored if self.dense else order * x.shapes[0][0]
         by_order = int(profile.chunk * (FULL_CHUNK_ORDER / order) ** 2)
-        # Each member weighs the rows of K in a copy of its own.
-        by_memory = profile.workspace // (itemsize * (problem.K.stored + order**2))
+        # Each member weighs the rows in a copy of its own.
+        by_memory = profile.workspace // (itemsize * (rows + order**2))
         chunk = max(min(by_order, by_memory), SMALLEST_CHUNK)
         return dataclasses.replace(profile, chunk=min(chunk, profile.chunk))

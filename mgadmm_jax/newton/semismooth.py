@@ -65,7 +65,7 @@ class Semismooth(Finisher):
     def of(cls, solver: NewtonSolver, step_cost: int, batched: bool, warm: bool) -> "Semismooth":
         """The method for a batch, or for a single problem, which may have a `warm` start."""
         expected_steps = 12 if solver.dense else 20 if solver.direct else 30
-        cost = 0 if batched and solver.dense else expected_steps * step_cost
+        cost = 0 if batched and solver.dense else solver.attempt_cost(expected_steps, step_cost)
         # Conjugate gradients often end well before the count that their cost assumes.
         wait = cost // 10 if isinstance(solver.linear, IterativeSolver) else wait_before(cost)
         early = warm and solver.dense  # A warm start nearly knows the active set.

@@ -259,7 +259,11 @@ class _OfBlocks(SmoothTerm):
     @property
     def traits(self) -> Traits:
         quadratic = all(one.traits.quadratic and not one.of_image.terms for one in self.sides)
-        return Traits(flat=False, diagonal=False, quadratic=quadratic)
+        diagonal = all(
+            one.traits.diagonal and (one.traits.trusted or one.separable) and not one.of_image.terms
+            for one in self.sides
+        )
+        return Traits(flat=False, diagonal=diagonal, quadratic=quadratic)
 
     @property
     def distributed(self) -> bool:

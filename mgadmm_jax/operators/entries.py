@@ -10,7 +10,7 @@ import scipy.sparse
 
 from ..base.arrays import is_traced, namespace
 from ..base.pytrees import Array, Data, Shape, pytree, static
-from .factorability import affordable
+from .factorability import SparseWork, sparse_work
 from .functions import MatrixFree
 from .grids import Filter, Gradient
 from .matrices import Dense, Sparse
@@ -62,8 +62,10 @@ def sparse_form(operator: Operator, shape: Shape) -> Sparse | None:
     return None
 
 
-def has_affordable_factor(H: Operator, rows: Sequence[Operator], size: int) -> bool:
-    """Whether [[H, A'], [A, I]] has one, for these `rows` of A. Each is a matrix or a diagonal."""
+def saddle_work(
+    H: Operator, rows: Sequence[Operator], size: int, insist: bool | None
+) -> SparseWork | None:
+    """`sparse_work` of [[H, A'], [A, I]], for these `rows` of A: matrices and diagonals."""
 
     def pattern(part: Operator) -> scipy.sparse.sparray:
         if isinstance(part, Dense):
@@ -74,9 +76,9 @@ def has_affordable_factor(H: Operator, rows: Sequence[Operator], size: int) -> b
         return scipy.sparse.coo_array((np.ones(part.stored, bool), places), part.shape)
 
     if is_traced([(part.rows, part.columns) for part in (H, *rows) if isinstance(part, Sparse)]):
-        return False
+        return None
     A = scipy.sparse.vstack([pattern(part) for part in rows])
-    return bool(affordable(scipy.sparse.block_array([[pattern(H), A.T], [A, None]])))
+    return sparse_work(scipy.sparse.block_array([[pattern(H), A.T], [A, None]]), insist)
 
 
 def shifted(matrix: Sparse, down: int, right: int, factor: Data = 1) -> Triplets:

@@ -9,8 +9,18 @@ import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 
 from ..base.arrays import is_sparse, is_traced, namespace
-from ..base.device import host_or_else, may_be_sharded
-from ..base.pytrees import Array, Data, Shape, diagonal_of, epsilon, pytree, static, stored_by_rows
+from ..base.device import Profile, host_or_else, may_be_sharded
+from ..base.pytrees import (
+    Array,
+    Data,
+    Shape,
+    Tree,
+    diagonal_of,
+    epsilon,
+    pytree,
+    static,
+    stored_by_rows,
+)
 from ..base.reader import Reader
 from .operator import Operator, Triplets
 from .sparse_product import sparse_product
@@ -183,6 +193,14 @@ class Sparse(Matrix):
         return not self.pays(self.stored, self.shape)
 
 
+def product_cost(maps: Tree, profile: Profile) -> float:
+    """The cost of a product with each map, and of one with its adjoint."""
+    parts = jax.tree.leaves(maps, is_leaf=lambda node: isinstance(node, Sparse))
+    return 2 * sum(
+        profile.gather * A.stored if isinstance(A, Sparse) else np.size(A) for A in parts
+    )
+
+
 def as_matrix(value: Data) -> Dense | Sparse:
     """A dense or sparse matrix as an operator, still unread. The caller's object is left alone."""
     if not is_sparse(value):
@@ -216,14 +234,14 @@ def forgive_rounding(A: Operator, bound: Data) -> Data:
     """The bound, but zero where it is rounding on a zero row, which has no scale of its own."""
     xp = namespace(bound)
     tiny = (bound != 0) & (abs(bound) < 100 * epsilon(bound))
-    if not isinstance(A, Matrix) or (xp is np and not tiny.any()):
+    if not A.stored or (xp is np and not tiny.any()):
         return bound
     if isinstance(A, Sparse) and not is_traced(A):
         void = abs(A.to_scipy()).sum(axis=1) == 0
     elif isinstance(A, Dense):
         void = ~A.matrix.any(axis=1)
     else:
-        void = A.row_squares(jnp.ones(A.shape[1], bound.dtype)) == 0
+        void = A.row_squares(jnp.ones(A.domain(None), bound.dtype)) == 0
     return namespace(bound, void).where(tiny & void, 0, bound)
 
 

@@ -12,7 +12,7 @@ from ..base.meshes import retyped, varying_axes, with_automatic_axes
 from ..base.pytrees import Data, Shape, norm
 from ..base.reader import Reader, asymmetry_allowed
 from ..interpreter.programs import interpretable
-from .factorability import affordable, is_positive_definite
+from .factorability import is_positive_definite, sparse_work
 from .matrices import Dense, Sparse, as_matrix
 from .operator import Operator
 from .spectrum import probe, ritz_values
@@ -93,7 +93,7 @@ def _is_semidefinite(operator: Operator, shape: Shape) -> Data:
         matrix = operator.to_scipy().astype(np.float64)
         if np.all(2 * matrix.diagonal() >= abs(matrix).sum(axis=1)):
             return np.True_
-        if affordable(matrix):
+        if sparse_work(matrix):
             shift = _allowance(matrix.astype(operator.values.dtype))
             return is_positive_definite(matrix + scipy.sparse.diags_array(shift))
     return _looks_semidefinite(operator)

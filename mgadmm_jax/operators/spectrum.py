@@ -55,9 +55,9 @@ def ritz_values(apply: LinearMap, like: Array, steps: int = LANCZOS_STEPS) -> Ar
     return lapack.eigh(jax.lax.stop_gradient(tridiagonal))[0]
 
 
-def eigenvalue_bound(apply: LinearMap, like: Array) -> Array:
+def eigenvalue_bound(apply: LinearMap, like: Array, steps: int = LANCZOS_STEPS) -> Array:
     """The largest eigenvalue of a positive semidefinite map, with a margin."""
-    return MARGIN * jnp.maximum(ritz_values(apply, like)[-1], 0)
+    return MARGIN * jnp.maximum(ritz_values(apply, like, steps)[-1], 0)
 
 
 def dense_matrix(apply: LinearMap, like: Array) -> Array:

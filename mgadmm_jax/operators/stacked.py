@@ -92,6 +92,12 @@ class Window(_OfVectors):
         rows, columns, values = self.operator.triplets()
         return rows, self.start + columns, self._times(values, 1)
 
+    def as_array(self) -> Array | None:
+        if len(self.shape) > 1 or (own := self.operator.as_array()) is None:
+            return None
+        after = self.size - self.start - self.shape[0]
+        return jnp.pad(self._times(own, 1), ((0, 0), (self.start, after)))
+
     orthogonal = property(lambda self: self.operator.orthogonal)
     stored = property(lambda self: self.operator.stored)
     distributed = property(lambda self: self.operator.distributed)

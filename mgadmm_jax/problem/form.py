@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from ..base.pytrees import Array, Blocks, Data, Shape, pytree, static
 from ..operators.dual import OwnMetric
+from ..operators.factorability import SparseWork
 from ..operators.matrices import Dense, Sparse
 from ..operators.operator import Operator
 from ..operators.spectrum import dense_matrix
@@ -41,7 +42,6 @@ class Side:
     """p(x_1) + f(x) with the operators A_1..A_s, or the same for y. It may have no block at all.
 
     f(x) = smooth(x) + of_image(A x). `guess` completes the majorizer where f does not know it.
-    `sparse_blocks` are those for which the model vouches that a sparse factorisation is affordable.
     """
 
     operators: tuple[Operator, ...] = ()
@@ -50,11 +50,13 @@ class Side:
     smooth: SmoothTerm = Sum()
     of_image: Sum = Sum()
     guess: Blocks | None = None
-    sparse_blocks: tuple[int, ...] = static(default=())
+    sparse_work: SparseWork | None = static(default=None)  # of a lone block's sparse factor
     sparse_curvature: SparseCurvature | None = None  # needed unless `smooth` is one `Quadratic`
     grid: Grid | None = static(default=None)
     # Whether only A has that structure, so that a diagonal bound stands in for the majorizer.
     bounds_curvature: bool = static(default=False)
+    # Whether the callables in `smooth` have been probed, and seem to have diagonal Hessians.
+    separable: bool = static(default=False)
 
     @property
     def traits(self) -> Traits:

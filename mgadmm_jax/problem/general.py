@@ -22,7 +22,7 @@ from .composite.read import needs_composite, read_composite
 from .far_constants import without_far_constants
 from .form import Side
 from .model import Model
-from .structure import read_structure
+from .structure import has_few_rows, read_structure, with_separability
 
 
 @pytree
@@ -110,6 +110,7 @@ class Problem(HoldsFunctions, Model):
         even = not y.shapes or (y.is_slack and not np.ndim(y.operators[0].diagonal))
         if even and not tupled[0]:
             x = read_structure(reader, x)
+            y = with_separability(y) if y.shapes and has_few_rows(x, reader.profile) else y
         return CheckedProblem(x, y, c, shift, x0, image, tupled, constrained)
 
     def _structure(self) -> tuple[bool, bool]:

@@ -11,7 +11,8 @@ from ..base.arrays import namespace
 from ..base.device import Profile
 from ..base.pytrees import Data
 from ..base.reader import Reader
-from ..operators.entries import WithEntries, has_affordable_factor, joined, shifted, sparse_form
+from ..operators.chunked import in_chunks
+from ..operators.entries import WithEntries, joined, saddle_work, shifted, sparse_form
 from ..operators.factorability import dense_factor_pays
 from ..operators.grids import Filter, Gradient
 from ..operators.matrices import DENSE_FROM_DENSITY, Dense
@@ -21,7 +22,7 @@ from ..operators.stacked import Stack, Window
 from ..operators.structured import Gram, NoRows
 from ..prox.term import Zero
 from ..smooth.function import TracedFunction
-from ..smooth.parts import Part, parts_of
+from ..smooth.parts import Part, parts_of, rows_of, summands_of
 from .form import Grid, Side, SparseCurvature
 from .regression import Regression
 
@@ -38,21 +39,38 @@ def read_structure(reader: Reader, side: Side) -> Side:
 
 
 def with_structure(side: Side, profile: Profile) -> Side:
-    """The side with a transform or a sparse form, where one beats a dense factorisation."""
-    if len(side.shapes) != 1 or side.of_image.terms or side.smooth.distributed:
+    """The side with whatever beats a dense factorisation, or else ready for many products."""
+    if len(side.shapes) != 1 or side.smooth.distributed:
         return side
     (A,), (shape,) = side.operators, side.shapes
-    if math.prod(shape) <= profile.dense_up_to_order or A.distributed or _is_diagonal(side):
+    if math.prod(shape) <= profile.dense_up_to_order or A.distributed:
         return side
-    parts = list(parts_of(side.smooth, shape))
+    side = with_separability(side)
+    if _is_diagonal(side):
+        return side
+    parts, found = list(parts_of(side.smooth, shape)), None
     if not isinstance(side.prox, Zero):  # The step is linearised, but Newton's may factorise.
         # Without kinks a run is short as a rule, and listing a dense matrix would double its time.
-        wanted = profile.host_factor and (side.prox.polyhedral or not _holds_dense(A))
-        return (wanted and _with_sparse_form(side, parts)) or side
-    found = _structured(side, parts, profile)
-    if found is None and math.prod(shape) > BOUNDED_FROM and not isinstance(A, NoRows):
-        found = _structured(dataclasses.replace(side, bounds_curvature=True), [], profile)
-    return found or side
+        wanted = (side.prox.polyhedral or not _holds_dense(A)) and not side.of_image.terms
+        return in_chunks((wanted and _with_sparse_form(side, parts, profile)) or side)
+    if not side.of_image.terms:
+        found = _structured(side, parts, profile)
+        is_large = math.prod(shape) > BOUNDED_FROM and not isinstance(A, NoRows)
+        if found is None and is_large and not has_few_rows(side, profile):
+            found = _structured(dataclasses.replace(side, bounds_curvature=True), [], profile)
+    found = found or side
+    return found if has_exact_step(found, profile) else in_chunks(found)
+
+
+def with_separability(side: Side) -> Side:
+    """The side of one block, with the outcome of a probe of its callables."""
+    summands = summands_of(side.smooth, side.shapes[0])
+    callables = [(term, shape) for term, shape, *_ in summands if isinstance(term, TracedFunction)]
+    separable = bool(callables) and all(
+        term.traits.diagonal and has_diagonal_hessian(term.fn.function, shape)
+        for term, shape in callables
+    )
+    return dataclasses.replace(side, separable=separable)
 
 
 def _holds_dense(A: Operator) -> bool:
@@ -63,16 +81,64 @@ def _holds_dense(A: Operator) -> bool:
 def _structured(side: Side, parts: list[Part], profile: Profile) -> Side | None:
     grid = _grid(side.operators[0], parts, math.prod(side.shapes[0]))
     # Along a line a sparse factor is as cheap, and the finisher can use it too.
-    wanted = profile.host_factor and (grid is None or (len(grid.shape) == 1 and not grid.periodic))
-    sparse = _with_sparse_form(side, parts) if wanted else None
-    return sparse or (None if grid is None else dataclasses.replace(side, grid=grid))
+    wanted = grid is None or (len(grid.shape) == 1 and not grid.periodic)
+    sparse = _with_sparse_form(side, parts, profile) if wanted else None
+    if sparse is not None and has_sparse_step(sparse, profile):
+        return sparse
+    if grid is None:
+        return None if side.bounds_curvature else sparse
+    return dataclasses.replace(sparse or side, grid=grid)
 
 
-def has_exact_step(side: Side) -> bool:
+def has_sparse_step(side: Side, profile: Profile) -> bool:
+    """Whether the subproblem of a lone block is solved by the host's sparse factor."""
+    return side.sparse_work is not None and side.sparse_work.serves_x_step(profile)
+
+
+def has_exact_step(side: Side, profile: Profile) -> bool:
     """Whether the subproblem of a lone block can be solved directly, if it has no prox term."""
     stored = side.operators[0].stored + side.smooth.stored
-    dense = dense_factor_pays(math.prod(side.shapes[0]), stored)
-    return bool(side.grid or side.sparse_blocks or dense or _is_diagonal(side))
+    factor = dense_factor_pays(math.prod(side.shapes[0]), stored, profile)
+    factor |= has_sparse_step(side, profile) or has_row_step(side, profile)
+    return bool(side.grid or factor or _is_diagonal(side))
+
+
+def has_row_step(side: Side, profile: Profile) -> bool:
+    """Whether that subproblem can have a factor in its rows, which serves one sigma and scale."""
+    return side.traits.trusted and not side.of_image.terms and has_few_rows(side, profile)
+
+
+def has_few_rows(side: Side, profile: Profile) -> bool:
+    """Whether a lone block's matrix is a diagonal plus rows that are worth factorising."""
+    rows, size = long_rows(side), math.prod(side.shapes[0])
+    if rows is None or profile.factorise is False:
+        return False
+    return size > BOUNDED_FROM and rows < size and rows <= profile.rows_up_to_order
+
+
+def long_rows(side: Side) -> int | None:
+    """The rows of A and of the losses that have several entries. None if H is of another kind."""
+    if len(side.shapes) != 1:
+        return None
+    maps = [(side.operators[0], side.shapes[0])]
+    for term, shape, *_ in summands_of(side.smooth, side.shapes[0]):
+        if (F := rows_of(term)) is not None:
+            maps.append((F, shape))
+        elif not (side.separable if isinstance(term, TracedFunction) else term.traits.diagonal):
+            return None
+    blocks = ((K, shape) for whole, shape in maps for K, _ in row_blocks(whole, 1.0))
+    return sum(math.prod(K.image(shape) or ()) for K, shape in blocks if not K.orthogonal)
+
+
+def row_blocks(operator: Operator, weights: Data) -> Iterator[tuple[Operator, Data]]:
+    """The operators that are stacked in this one, each with the weights of its rows."""
+    if isinstance(operator, WithEntries):
+        yield from row_blocks(operator.operator, weights)
+    elif isinstance(operator, Stack):
+        for part, own in operator.split(weights):
+            yield from row_blocks(part, own)
+    elif not isinstance(operator, NoRows):
+        yield operator, weights
 
 
 def _is_diagonal(side: Side) -> bool:
@@ -82,14 +148,11 @@ def _is_diagonal(side: Side) -> bool:
 
 def factors_of(operator: Operator, weights: Data = 1.0) -> Iterator[tuple[Operator, Data]]:
     """Operators K and scalars w, such that the sum of w K'K bounds A' diag(weights) A."""
-    if isinstance(operator, Stack):
-        for part, own in operator.split(weights):
-            yield from factors_of(part, own)
-    elif isinstance(operator, Window) and math.prod(operator.shape) == operator.size:
-        factor = 1 if operator.factor is None else operator.factor
-        yield from factors_of(operator.operator, weights * factor**2)
-    elif not isinstance(operator, NoRows):
-        yield operator, namespace(weights).max(weights)
+    for K, own in row_blocks(operator, weights):
+        if isinstance(K, Window) and math.prod(K.shape) == K.size:
+            yield from factors_of(K.operator, own * (1 if K.factor is None else K.factor) ** 2)
+        else:
+            yield K, namespace(own).max(own)
 
 
 def _grid(A: Operator, parts: list[Part], size: int) -> Grid | None:
@@ -113,23 +176,25 @@ def _grid(A: Operator, parts: list[Part], size: int) -> Grid | None:
     return Grid(shape, periodic, exact) if len(shape) <= MOST_AXES else None
 
 
-def _with_sparse_form(side: Side, parts: list[Part]) -> Side | None:
+def _with_sparse_form(side: Side, parts: list[Part], profile: Profile) -> Side | None:
     (A,), (shape,) = side.operators, side.shapes
     size, stored = math.prod(shape), A.stored + side.smooth.stored * bool(parts)
-    if stored > DENSE_FROM_DENSITY * size**2 and dense_factor_pays(size, stored):
+    is_dense = stored > DENSE_FROM_DENSITY * size**2 and dense_factor_pays(size, stored, profile)
+    if is_dense or profile.factorise is False:
         return None
-    curvature = _sparse_curvature(parts, size)
+    curvature = _sparse_curvature(parts, size, side.separable)
     matrix = None if curvature is None else sparse_form(A, shape)
     if matrix is None or curvature is None:
         return None
-    if not has_affordable_factor(curvature.square, [matrix, curvature.factor], size):
+    work = saddle_work(curvature.square, [matrix, curvature.factor], size, profile.factorise)
+    if work is None:
         return None
     if matrix is not A:
         A = WithEntries(A, joined([matrix.triplets()], matrix.shape), shape)
-    return dataclasses.replace(side, operators=(A,), sparse_blocks=(0,), sparse_curvature=curvature)
+    return dataclasses.replace(side, operators=(A,), sparse_work=work, sparse_curvature=curvature)
 
 
-def _sparse_curvature(parts: list[Part], size: int) -> SparseCurvature | None:
+def _sparse_curvature(parts: list[Part], size: int, separable: bool) -> SparseCurvature | None:
     squares, factors, rows = [], [], 0
     for part in (part for part in parts if not part.guessed):
         if part.operator is None:
@@ -143,12 +208,10 @@ def _sparse_curvature(parts: list[Part], size: int) -> SparseCurvature | None:
         else:
             factors.append(shifted(matrix, rows, part.start, part.weight**0.5))
             rows += matrix.shape[0]
-    completes = all(map(_is_quadratic_or_separable, parts))
+    completes = all(
+        separable
+        if isinstance(term, TracedFunction)
+        else term.traits.quadratic or term.traits.diagonal
+        for term in (part.term for part in parts)
+    )
     return SparseCurvature(joined(squares, (size, size)), joined(factors, (rows, size)), completes)
-
-
-def _is_quadratic_or_separable(part: Part) -> bool:
-    traits = part.term.traits
-    if not (isinstance(part.term, TracedFunction) and traits.diagonal):
-        return traits.quadratic or traits.diagonal
-    return has_diagonal_hessian(part.term.fn.function, part.shape)

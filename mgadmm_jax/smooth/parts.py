@@ -45,6 +45,13 @@ def summands_of(
             yield term, shape, weight, start
 
 
+def rows_of(term: SmoothTerm) -> Operator | None:
+    """F, if the term is a loss of F x or |F x|^2 / 2."""
+    if isinstance(term, Quadratic) and isinstance(term.Q, Gram):
+        return term.Q.F
+    return term.F if isinstance(term, Loss) else None
+
+
 def parts_of(whole: SmoothTerm, whole_shape: Shape) -> Iterator[Part]:
     """The parts of the smooth term of a side of one block. Flat terms have none."""
     for term, shape, weight, start in summands_of(whole, whole_shape):

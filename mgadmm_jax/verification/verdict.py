@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..base.arrays import is_traced
+from ..base.device import CPU
 from ..base.reader import Reader
 from ..problem.model import Model
 
@@ -37,5 +38,6 @@ def read_in_float64(problem: Any) -> Model:
         raise TypeError(f"problem must be a Problem or a model, not a {type(problem).__name__}")
     if is_traced(problem):
         raise ValueError("a check needs concrete data, so it cannot run under jit, vmap or grad")
-    reader = Reader()
+    # A reading for products would leave the multipliers of some rows out of the check.
+    reader = Reader(dataclasses.replace(CPU, factorise=True))
     return reader.cast(problem.checked(reader), np.dtype(np.float64))

@@ -12,7 +12,7 @@ import scipy.optimize
 import scipy.sparse
 
 import mgadmm_jax as mg
-from benchmarks import checker, generators
+from benchmarks import generators
 from mgadmm_jax.admm.stages.float32 import Float32
 from mgadmm_jax.base import device
 from mgadmm_jax.base.fingerprint import equations
@@ -147,21 +147,30 @@ def test_a_loop_uploads_and_factorises_its_matrices_once(placed, monkeypatch):
     assert mg.verify(dataclasses.replace(model, q=-qp.q), result)
 
 
-def test_a_large_sparse_qp_needs_no_host_and_few_more_iterations():
-    def calls_the_host():
-        found = equations(jax.make_jaxpr(lambda: mg.solve(model))())
-        return any("callback" in eqn.primitive.name for eqn in found)
+def calls_the_host(function, *arguments):
+    found = equations(jax.make_jaxpr(function)(*arguments))
+    return any("callback" in eqn.primitive.name for eqn in found)
 
-    model = generators.smoothing_qp(6000)
-    with device.assuming(device.CPU):
-        assert calls_the_host()
-        expected = solved(model)
-    with device.assuming(device.ACCELERATOR):
-        assert not calls_the_host()
-        result = solved(model)
-    close(checker.qp_objective(model, result.solution.x), expected.objective)
-    assert checker.qp_violation(model, result.solution.x) < 1e-5
-    assert result.iterations <= 3 * expected.iterations
+
+@pytest.mark.usefixtures("accelerator")
+def test_only_newtons_steps_of_a_single_problem_call_the_host():
+    model = generators.smoothing_qp(1500)
+
+    def objective(q, **options):
+        return mg.solve(dataclasses.replace(model, q=q), method=mg.MGADMM(**options)).objective
+
+    assert calls_the_host(objective, model.q)
+    assert not calls_the_host(functools.partial(objective, polish=False), model.q)
+    assert not calls_the_host(jax.vmap(objective), model.q[None])
+
+
+@pytest.mark.usefixtures("accelerator")
+def test_the_hosts_factor_ends_a_slow_run_in_float64_although_x64_is_off():
+    noisy = np.cos(np.arange(1400) / 180) + 0.1 * np.sin(np.arange(1400))
+    rises = scipy.sparse.diags_array([-1.0, 1], offsets=[0, 1], shape=(1399, 1400))
+    result = solved(mg.models.QP(1.0, -noisy, rises, 0.0, None), tol=1e-11)
+    assert result.finishing_steps > 0
+    close(result.solution.x, scipy.optimize.isotonic_regression(noisy).x, 1e-9)
 
 
 @pytest.mark.long
@@ -169,8 +178,7 @@ def test_the_matrix_free_finisher_ends_a_slow_run():
     noisy = np.cos(np.arange(700) / 90) + 0.1 * np.sin(np.arange(700))
     rises = scipy.sparse.diags_array([-1.0, 1], offsets=[0, 1], shape=(699, 700))
     model = mg.models.QP(scipy.sparse.eye_array(700), -noisy, rises, 0.0, None)
-    with device.assuming(dataclasses.replace(device.ACCELERATOR, newton_up_to_order=0)):
-        result = solved(model, tol=1e-9, method=mg.MGADMM(accelerate=False), max_iter=1000)
+    result = solved(model, tol=1e-9, method=mg.MGADMM(accelerate=False, factorise=False))
     assert result.finishing_steps > 0
     close(result.solution.x, scipy.optimize.isotonic_regression(noisy).x)
 

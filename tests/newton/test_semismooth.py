@@ -152,11 +152,7 @@ def test_a_large_sparse_design_with_groups(solver):
     design = scipy.sparse.diags_array([1.0, -1.98, 1.0], offsets=[0, 1, 2], shape=(n, n)) * 30
     labels, groups, x = np.sign(rng.normal(size=n)), np.arange(n) // 3, cp.Variable(n)
     problem = mg.Problem(f=mg.smooth.Logistic(design, labels), p=prox.GroupNorm(groups, 0.3))
-    profile = mg.base.device.CPU
-    if solver == "iterative":
-        profile = type(profile)(**vars(profile) | {"host_factor": False, "newton_up_to_order": 0})
-    with mg.base.device.assuming(profile):
-        result = solved(problem, method=mg.MGADMM(accelerate=False))
+    result = solved(problem, method=mg.MGADMM(accelerate=False, factorise=solver == "sparse"))
     assert result.finishing_steps > 0
     norms = cp.norm(cp.reshape(x, (-1, 3), order="C"), axis=1)
     fit = cp.sum(cp.logistic(-cp.multiply(labels, design @ x)))

@@ -7,7 +7,8 @@ from hypothesis import given
 import mgadmm_jax as mg
 from mgadmm_jax import operators
 from mgadmm_jax.operators import semidefinite
-from mgadmm_jax.operators.factorability import affordable
+from mgadmm_jax.operators.chunked import in_chunks
+from mgadmm_jax.operators.factorability import sparse_work
 
 from ..support import close, compilations, seeds
 
@@ -50,8 +51,23 @@ def test_a_band_can_be_factorised_and_a_random_graph_cannot():
     n = 50_000
     band = scipy.sparse.diags_array([1.0] * 3, offsets=[-1, 0, 1], shape=(n, n))
     graph = scipy.sparse.random_array((n, n), density=1e-4, rng=0)
-    assert affordable(band)
-    assert not affordable(band + graph + graph.T)
+    assert sparse_work(band).is_cheap
+    assert sparse_work(band + graph + graph.T) is None
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("longest", [2, 40])
+def test_a_matrix_in_chunks_is_the_same_matrix(longest):
+    rng, (m, n) = np.random.default_rng(0), (12_000, 50)
+    rows = rng.permutation(np.repeat(np.arange(m), rng.integers(0, longest + 1, m)))
+    columns, values = rng.integers(0, n, len(rows)), rng.normal(size=len(rows))
+    A = in_chunks(operators.Sparse(rows, columns, values, (m, n)))
+    dense = scipy.sparse.coo_array((values, (rows, columns)), (m, n)).toarray()
+    x, w = rng.normal(size=n), rng.random(m)
+    assert A.is_whole == (longest == 2) and A.stored < 2 * len(rows)
+    close(A.apply(x), dense @ x, 1e-13)
+    close(A.adjoint(w), w @ dense, 1e-13)
+    close(A.gram_matrix(jnp.asarray(w), jnp.zeros(n)), dense.T * w @ dense, 1e-13)
 
 
 def test_the_test_of_a_large_matrix_for_convexity_compiles_once(monkeypatch):

@@ -140,7 +140,7 @@ def test_the_answer_is_in_the_users_terms():
 @contextlib.contextmanager
 def without_copies():
     """As where the x-step cannot be exact, which depends on the device."""
-    with mock.patch("mgadmm_jax.problem.composite.read.has_exact_step", lambda _: False):
+    with mock.patch("mgadmm_jax.problem.composite.read.has_exact_step", lambda *_: False):
         yield
 
 

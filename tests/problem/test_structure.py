@@ -14,6 +14,7 @@ from mgadmm_jax.driver.read import read_request
 from mgadmm_jax.linsys.grid import GridSolver
 from mgadmm_jax.linsys.sparse import SparseSolver
 from mgadmm_jax.operators.probing import probed_matrix
+from mgadmm_jax.problem.structure import has_sparse_step
 
 from ..support import close, long, long_unless, solved, staged
 
@@ -99,10 +100,11 @@ def test_a_separable_f_gets_the_sparse_finisher(f):
     close(result.solution.x, solved(Problem(f=FIT, p=trend)).solution.x, 1e-4)
 
 
-def test_an_accelerator_makes_no_host_factor():
+def test_an_accelerator_keeps_the_host_out_of_the_x_step():
     problem = ROUTES["a function"][0]
     with device.assuming(device.ACCELERATOR):
-        assert not read_request(problem, None, None, None, None).inputs.model.x.sparse_blocks
+        side = read_request(problem, None, None, None, None).inputs.model.x
+        assert side.sparse_work and not has_sparse_step(side, device.ACCELERATOR)
         found = solved(problem)
     close(found.objective, solved(problem).objective)
 

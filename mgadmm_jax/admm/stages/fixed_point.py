@@ -16,7 +16,6 @@ from ...base.pytrees import Array, Tree, pytree, rough_log2
 from ...operators.dual import OwnMetric
 from ...problem.state import State
 from ..metrics import DiagonalMetric
-from ..polynomial import LOWEST, PolynomialMetric
 from ..updates import Midpoint
 from .stage import Adjustment, Check, Stage, Step
 
@@ -84,7 +83,7 @@ class Accelerator(Stage, abc.ABC):
             return midpoint, dataclasses.replace(memory, proposed=proposed, history=history)
         proposed, age, history = self.propose(at, memory.history)
         memory = Extrapolation(age, memory.paused, proposed, history)
-        return _with_argument(step, midpoint, proposed), memory
+        return with_argument(step, midpoint, proposed), memory
 
     def update(
         self, check: Check, going_on: Adjustment, memory: Extrapolation
@@ -117,7 +116,7 @@ def argument_of(step: Step, midpoint: Midpoint) -> Tree:
     return midpoint.t, parts
 
 
-def _with_argument(step: Step, midpoint: Midpoint, argument: Tree) -> Midpoint:
+def with_argument(step: Step, midpoint: Midpoint, argument: Tree) -> Midpoint:
     (t, parts), variables = argument, [midpoint.x, midpoint.y]
     for (s, i), (block, image) in zip(_remembered(step), parts, strict=True):
         at = variables[s]
@@ -142,8 +141,6 @@ def metric_of(step: Step, midpoint: Midpoint) -> Tree:
         on_image = penalty * (i < len(scheme.metrics[s]) - 1)
         if isinstance(A, OwnMetric):
             on_block, on_image = jnp.zeros_like(step.sigma), penalty
-        elif isinstance(metric, PolynomialMetric):
-            on_block = LOWEST * metric.bound.entries(majorizer_scale, step.sigma)
         elif isinstance(metric, DiagonalMetric) and not metric.exact:
             on_block, on_image = metric.entries(majorizer_scale, step.sigma), on_image - penalty
         if A.diagonal is not None:

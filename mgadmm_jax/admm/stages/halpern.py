@@ -1,52 +1,162 @@
-"""Restarted Halpern iteration with reflection."""
+"""Halpern's iteration with reflection and restarts, which needs no sum between two checks.
+
+With every block linearised, (17) under it needs products alone. The rules for restarts and for
+sigma are those of HPR-QP (Chen, Sun, Yuan, Zhang and Zhao, 2025).
+"""
+
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from ...base.pytrees import Array, Tree, inner, pytree, select, static
+from ...base.loops import Count, Real, Scalars
+from ...base.pytrees import Array, Tree, pytree, select, static
+from ...base.reductions import squares, sums
 from ...problem.form import Form
-from .fixed_point import Accelerator, Evaluation
+from ...problem.state import State
+from ..updates import Midpoint
+from .fixed_point import argument_of, metric_of, with_argument
+from .sigma import in_range, movement_ratio, position
+from .stage import Adjustment, Check, Stage, Step
 
-# Restart when the residual has fallen this far, or this far and is rising again, or when the
-# current run is this share of all iterations.
-SUFFICIENT_DECAY = 0.2
-NECESSARY_DECAY = 0.8
-LONGEST_RUN = 0.3
+
+@dataclasses.dataclass(frozen=True)
+class HalpernSettings:
+    """The constants of Halpern's iteration."""
+
+    # It restarts when the residual has fallen to the first share, or to the second and is rising,
+    # or when the epoch has the third share of all iterations.
+    sufficient_decay: float = 0.2
+    necessary_decay: float = 0.8
+    longest_epoch: float = 0.3
+    largest_factor: float = 100.0  # on sigma
+    distrust: float = 0.05  # of a new sigma, for each multiple of the least residual so far
+    # With a majorized term the map is only 2/3-averaged, so a full reflection may expand.
+    partial_reflection: float = 1.5
+    # A residual that grows so much shows a bound that is too small. The reflection then retreats.
+    expansion: float = 5.0
+    retreat: float = 0.1
+
+
+SETTINGS = HalpernSettings()
 
 
 @pytree
-class _History:
+class _Epoch(Scalars):
+    """The steps since the last restart. A residual is that of the map, in its own norm."""
+
+    began: Count
+    sigma: Real
+    reflection: Real
+    first: Real  # the residual at the restart
+    last: Real  # at the check before
+    of_multiplier: Real  # the two parts of its square, at this check
+    of_blocks: Real
+    least: Real  # of all epochs
+    best_sigma: Real  # when that was met
+
+
+@pytree
+class _Memory:
+    epoch: _Epoch
     anchor: Tree
-    first_norm: Array
-    last_norm: Array
+    argument: Tree  # of the map
+    position: Tree  # of the anchor, for the rule for sigma
 
 
 @pytree
-class Halpern(Accelerator):
-    """w+ = (anchor + (k + 1) R(w)) / (k + 2), where R over-relaxes (17) at rho = 1."""
+class Halpern(Stage):
+    """w+ = (anchor + (k + 1) R(w)) / (k + 2), where R is (17) at rho = 2 in all it remembers."""
 
     reflection: float = static()
-    rho = 1.0
+    first_sigma: Array | None  # that of a cold start; None if sigma is not this stage's to move
 
     @classmethod
-    def of(cls, form: Form) -> "Halpern":
-        # With a majorized term the map is only 2/3-averaged, so a full reflection may expand.
-        return cls(2.0 if form.x.traits.quadratic and form.y.traits.quadratic else 1.5)
+    def of(cls, form: Form, first_sigma: Array | None) -> "Halpern":
+        quadratic = form.x.traits.quadratic and form.y.traits.quadratic
+        return cls(2.0 if quadratic else SETTINGS.partial_reflection, first_sigma)
 
-    def blank(self, like: Tree) -> _History:
-        zero = jnp.zeros((), jax.tree.leaves(like)[0].dtype)
-        return _History(like, zero, zero)
+    def init(self, step: Step, state: State) -> _Memory:
+        epoch = _Epoch.zeros(step.sigma.dtype).replace(
+            reflection=self.reflection, first=jnp.inf, least=jnp.inf, best_sigma=step.sigma
+        )
+        return self._restarted(step, state, epoch.replace(began=step.count, sigma=step.sigma))
 
-    def propose(self, at: Evaluation, history: _History) -> tuple[Tree, Array, _History]:
-        size = jnp.sqrt(abs(inner(at.residual, at.residual, at.metric)))
-        first = jnp.where(at.age == 1, size, history.first_norm)
-        rising = (size <= NECESSARY_DECAY * first) & (size > history.last_norm)
-        long = at.age.astype(size.dtype) > LONGEST_RUN * at.count.astype(size.dtype)
-        due = (size <= SUFFICIENT_DECAY * first) | rising | long
-        restart = (at.age == 0) | ((at.age > 1) & due) | ~(size <= 2 * first)
-        share = 1 / (at.age + 1).astype(size.dtype)
-        reflected = optax.tree.add_scale(at.output, self.reflection - 1, at.residual)
-        averaged = jax.tree.map(lambda a, w: share * a + (1 - share) * w, history.anchor, reflected)
-        proposed, anchor = select(restart, (at.output, at.output), (averaged, history.anchor))
-        return proposed, jnp.where(restart, 1, at.age + 1), _History(anchor, first, size)
+    def wrap(self, step: Step, memory: _Memory) -> Step:
+        sigma = step.sigma if self.first_sigma is None else memory.epoch.sigma
+        return dataclasses.replace(
+            step, sigma=sigma, scheme=dataclasses.replace(step.scheme, rho=1)
+        )
+
+    def extrapolate(
+        self, step: Step, midpoint: Midpoint, memory: _Memory
+    ) -> tuple[Midpoint, _Memory]:
+        output, epoch = argument_of(step, midpoint), memory.epoch
+        residual = optax.tree.sub(output, memory.argument)
+        if step.is_checked:
+            parts = squares(residual, metric_of(step, midpoint))
+            of_multiplier, of_blocks = sums(parts[0], [0.0, parts[1]])
+            epoch = epoch.replace(of_multiplier=of_multiplier, of_blocks=jnp.maximum(of_blocks, 0))
+            return midpoint, dataclasses.replace(memory, epoch=epoch, argument=output)
+        share = 1 / (step.count - epoch.began + 2).astype(step.sigma.dtype)
+        reflected = optax.tree.add_scale(output, epoch.reflection - 1, residual)
+        averaged = jax.tree.map(lambda a, w: w + share * (a - w), memory.anchor, reflected)
+        return with_argument(step, midpoint, averaged), dataclasses.replace(
+            memory, argument=averaged
+        )
+
+    def update(
+        self, check: Check, going_on: Adjustment, memory: _Memory
+    ) -> tuple[Adjustment, _Memory]:
+        epoch, old = memory.epoch, check.step.sigma
+        size = jnp.sqrt(epoch.of_multiplier + epoch.of_blocks)
+        age, count = (n.astype(size.dtype) for n in (check.count - epoch.began, check.count))
+        rising = size > epoch.last
+        expands = rising & (size > SETTINGS.expansion * epoch.first)
+        restart = size <= SETTINGS.sufficient_decay * epoch.first
+        restart |= rising & (size <= SETTINGS.necessary_decay * epoch.first)
+        restart |= (age >= SETTINGS.longest_epoch * count) | expands | going_on.restart
+        reflection = jnp.maximum(epoch.reflection - SETTINGS.retreat * expands, 1)
+        telling = ~going_on.restart  # A single step says little about sigma.
+        least, best = select(
+            telling & (size < epoch.least), (size, old), (epoch.least, epoch.best_sigma)
+        )
+        epoch = epoch.replace(
+            reflection=jnp.where(check.met_nan, 1, reflection),
+            last=size,
+            least=least,
+            best_sigma=best,
+        )
+
+        sigma = going_on.sigma
+        if self.first_sigma is not None:
+            wanted = movement_ratio(check.step, going_on.state, memory.position)[0]
+            sigma = jnp.where(
+                restart & telling, in_range(_next_sigma(wanted, epoch), self.first_sigma), old
+            )
+        # The residuals of (15) stay as they are, and weigh otherwise under another sigma.
+        first = jnp.sqrt(epoch.of_multiplier * sigma / old + epoch.of_blocks * old / sigma)
+        fresh = epoch.replace(began=check.count, sigma=sigma, first=jnp.fmin(first, jnp.inf))
+        step = dataclasses.replace(check.step, sigma=sigma)
+        memory = select(
+            restart,
+            self._restarted(step, going_on.state, fresh),
+            dataclasses.replace(memory, epoch=epoch),
+        )
+        return Adjustment(going_on.state, sigma, restart), memory
+
+    def _restarted(self, step: Step, state: State, epoch: _Epoch) -> _Memory:
+        t = state.z - step.sigma * step.scheme.weights * state.y.image
+        anchor = argument_of(step, Midpoint(state.x, state.y, t))
+        at = None if self.first_sigma is None else position(step, state)
+        return _Memory(epoch.replace(last=jnp.inf), anchor, anchor, at)
+
+
+def _next_sigma(wanted: Array, epoch: _Epoch) -> Array:
+    """The sigma that balances the epoch's two movements, leaning on the best one so far."""
+    factor = SETTINGS.largest_factor
+    wanted = jnp.clip(wanted, epoch.sigma / factor, epoch.sigma * factor)
+    trust = jnp.exp(-SETTINGS.distrust * epoch.last / epoch.least)
+    sigma = wanted**trust * epoch.best_sigma ** (1 - trust)
+    return jnp.where(jnp.isnan(sigma), epoch.sigma, sigma)

@@ -2,9 +2,11 @@
 
 That is so for members with matrices of their own, and for warm starts whose equations may move.
 The basis that serves every sigma needs an eigendecomposition, which costs as much as ten inverses.
+A factor in the rows has no such basis at all.
 """
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +14,8 @@ import numpy as np
 
 from ...base.device import Profile
 from ...base.pytrees import Array, largest, pytree, static
-from ...linsys.dense import DenseSolver, Pencil
-from ...linsys.system import Majorizer, System, ridge_share
+from ...linsys.dense import Cholesky, Pencil
+from ...linsys.system import Factor, LinearSolver, Majorizer, System, ridge_share
 from ...problem.state import State
 from ..metrics import SolverMetric, is_deferred
 from ..updates import Scheme
@@ -34,30 +36,32 @@ class Refactorisation(Stage):
     """Keeps sigma at that of its factor, so it comes after the stage that adapts sigma."""
 
     follows: bool = static()  # or else it keeps one sigma for the round of a batch
+    solver: LinearSolver
     profile: Profile
     shared: SolverMetric | None = None  # a basis that was made in advance
     needed: Array | np.bool_ = np.True_  # whether the weights are other ones
 
     @classmethod
     def of(
-        cls, scheme: Scheme, follows: bool, known: Scheme | None, profile: Profile
+        cls, scheme: Scheme, solver: Any, follows: bool, known: Scheme | None, profile: Profile
     ) -> "Refactorisation | None":
         """The stage, or None if the x-step has a factor. `known` is for the same matrices."""
         if not is_deferred(scheme.x_metrics[0]):
             return None
-        if known is None:
-            return cls(follows, profile)
+        if known is None or is_deferred(known.x_metrics[0]):
+            return cls(follows, solver, profile)
         needed = jnp.any(scheme.weights != known.weights)
-        return cls(follows, profile, known.x_metrics[0], needed)  # type: ignore[arg-type]
+        return cls(follows, solver, profile, known.x_metrics[0], needed)  # type: ignore[arg-type]
 
     def init(self, step: Step, state: State) -> _Inverted:
         if self.shared is None:
-            return _Inverted(SolverMetric(_factor(step, self.profile)), step.sigma)
+            return _Inverted(SolverMetric(self._factor(step)), step.sigma)
         shared = self.shared.factor
         assert isinstance(shared, Pencil)
 
         def like_shared() -> Pencil:
-            own = _factor(step, self.profile)
+            own = self._factor(step)
+            assert isinstance(own, Pencil)
             zeros = jnp.zeros_like(shared.coupling)
             return Pencil(own.basis, own.curvature + zeros, own.coupling + zeros)
 
@@ -82,10 +86,12 @@ class Refactorisation(Stage):
         memory = jax.lax.cond(far, lambda: self.init(step, going_on.state), lambda: memory)
         return dataclasses.replace(going_on, restart=going_on.restart | far), memory
 
-
-def _factor(step: Step, profile: Profile) -> Pencil:
-    block, sigma = step.form.blocks(step.form.x)[0], step.sigma
-    diagonals = step.scaling.diagonals[0][0]
-    ridge = ridge_share(sigma) * (diagonals.curvature + sigma * diagonals.both)
-    system = System.with_diagonal(Majorizer(block), sigma * step.scheme.weights, ridge)
-    return Pencil.of_one_sum(DenseSolver().factorise(system), profile.serial_solve)
+    def _factor(self, step: Step) -> Factor:
+        block, sigma = step.form.blocks(step.form.x)[0], step.sigma
+        diagonals = step.scaling.diagonals[0][0]
+        ridge = ridge_share(sigma) * (diagonals.curvature + sigma * diagonals.both)
+        system = System.with_diagonal(Majorizer(block), sigma * step.scheme.weights, ridge)
+        factor = self.solver.factorise(system)
+        if isinstance(factor, Cholesky):
+            return Pencil.of_one_sum(factor, self.profile.serial_solve)
+        return factor

@@ -19,7 +19,6 @@ from ...operators.dual import OwnMetric
 from ...operators.spectrum import probe
 from ...problem.state import State
 from ..metrics import DiagonalMetric, factor_of
-from ..polynomial import LOWEST, PolynomialMetric
 from ..updates import Scheme
 from .stage import Adjustment, Check, Stage, Step
 
@@ -72,8 +71,8 @@ class Sigma(Stage):
         if self.grows:
             penalty = penalty.replace(grows_until=SETTINGS.growing_steps * (sigma == self.first))
             sigma *= SETTINGS.growth ** penalty.grows_until.astype(sigma.dtype)
-        sigma = _rounded(step.scheme, self._in_range(sigma))
-        return penalty.replace(sigma=sigma, proven=sigma), _position(step, state)
+        sigma = _rounded(step.scheme, in_range(sigma, self.first))
+        return penalty.replace(sigma=sigma, proven=sigma), position(step, state)
 
     def wrap(self, step: Step, memory: _Memory) -> Step:
         if not self.grows:
@@ -85,14 +84,13 @@ class Sigma(Stage):
     def update(
         self, check: Check, going_on: Adjustment, memory: _Memory
     ) -> tuple[Adjustment, _Memory]:
-        (old, anchor), position = memory, _position(check.step, going_on.state)
-        moves = squares(optax.tree.sub(position, anchor), _weights(check.step, going_on.state))
-        dual, primal = sums(*moves)
-        wanted = old.sigma * _factor(check, jnp.sqrt(dual / primal) / old.sigma)
+        old, anchor = memory
+        balanced, here = movement_ratio(check.step, going_on.state, anchor)
+        wanted = old.sigma * _factor(check, balanced / old.sigma)
         proven = jnp.where(check.stalled == 0, old.sigma, old.proven)
         stalled = check.stalled.astype(wanted.dtype) / SETTINGS.radius_iterations
         radius = SETTINGS.first_radius * (1 + stalled) ** 3
-        wanted = jnp.clip(self._in_range(wanted), proven / radius, proven * radius)
+        wanted = jnp.clip(in_range(wanted, self.first), proven / radius, proven * radius)
         wanted = _rounded(check.step.scheme, wanted)
 
         due, least = check.update_is_due, SETTINGS.smallest_factor
@@ -103,10 +101,18 @@ class Sigma(Stage):
         sigma = jnp.where(changed, wanted, old.sigma)
         new = old.replace(sigma=sigma, proven=proven, changes=old.changes + changed)
         going_on = Adjustment(going_on.state, sigma, going_on.restart | changed)
-        return going_on, (new, select(due, position, anchor))
+        return going_on, (new, select(due, here, anchor))
 
-    def _in_range(self, sigma: Array) -> Array:
-        return jnp.clip(sigma, self.first / SETTINGS.range, self.first * SETTINGS.range)
+
+def in_range(sigma: Array, first: Array) -> Array:
+    return jnp.clip(sigma, first / SETTINGS.range, first * SETTINGS.range)
+
+
+def movement_ratio(step: Step, state: State, anchor: Tree) -> tuple[Array, Tree]:
+    """How far z has moved from a `position`, over how far the rest has, and the new position."""
+    here = position(step, state)
+    dual, primal = sums(*squares(optax.tree.sub(here, anchor), _weights(step, state)))
+    return jnp.sqrt(dual / primal), here
 
 
 def _factor(check: Check, undamped: Array) -> Array:
@@ -128,7 +134,7 @@ def _rounded(scheme: Scheme, sigma: Array) -> Array:
     return sigma
 
 
-def _position(step: Step, state: State) -> Tree:
+def position(step: Step, state: State) -> Tree:
     """A long array is folded with random signs, which keeps distances and saves its copy."""
 
     def folded(part: Array, weights: Array) -> Array:
@@ -158,7 +164,4 @@ def _coordinates(step: Step, state: State) -> tuple[Tree, Tree]:
             ):
                 primal.append(x)
                 weights.append(metric.coupling)
-            if isinstance(metric, PolynomialMetric):
-                primal.append(x)
-                weights.append(LOWEST * metric.bound.coupling)
     return (state.z, primal), (1 / rows, weights)

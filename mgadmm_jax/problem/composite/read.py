@@ -74,7 +74,7 @@ def read_composite(reader: Reader, problem: Any) -> CompositeProblem:
     movable = smooth.traits.trusted or all(term.finite for _, term in own.values())
     copies = [copy_rows(name, term, slot, size) for slot, (name, term) in own.items()]
     side = x_side(added + copies + constraint, Zero()) if added and movable else None
-    uncopied = () if side is None or has_exact_step(side) else tuple(own)
+    uncopied = () if side is None or has_exact_step(side, reader.profile) else tuple(own)
     if side is None or uncopied:
         side, copies = x_side(added + constraint, _on_slots(own, size)), []
     blocks = added + copies + constraint
