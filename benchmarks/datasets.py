@@ -1,6 +1,7 @@
 """Readers for the public test sets in the folder that MGADMM_DATA names."""
 
 import csv
+import dataclasses
 import json
 import os
 import re
@@ -8,10 +9,12 @@ from pathlib import Path
 
 import numpy as np
 import scipy.io
+import scipy.optimize
 import scipy.sparse
 
-from mgadmm_jax.models import QP, SDP, Conic, NearestCorrelation
+from mgadmm_jax.models import QP, SDP, Conic, NearestCorrelation, Program, read_program
 
+LARGE_PROGRAMS = "cre-b", "fast0507", "pds-20", "qap15", "supportcase10"
 # (data set, alpha): the optimum of the graphical lasso with an unpenalised diagonal.
 GRAPHICAL_LASSO_OPTIMA = {
     ("stocks", 0.3): 396.4409,
@@ -66,21 +69,22 @@ def quadratic_program(collection: str, name: str) -> tuple[QP, float]:
     return QP(P, q, A, l, u), float(raw["r"].item())
 
 
-def large_program(name: str) -> tuple[QP, float]:
-    """A large LP with its bounds as further rows, and the constant of its objective."""
-    path = folder("large") / f"{name}.mps.gz"
-    import highspy
-
-    highs = highspy.Highs()
-    highs.silent()
-    if highs.readModel(str(path)) == highspy.HighsStatus.kError:
-        raise MissingDataError(f"{path} is missing, or is no MPS file")
-    lp = highs.getLp()
-    stored, n = lp.a_matrix_, lp.num_col_
-    rows = scipy.sparse.csc_array((stored.value_, stored.index_, stored.start_), (lp.num_row_, n))
-    A = scipy.sparse.vstack([rows, scipy.sparse.eye_array(n)], "csr")
-    l, u = np.append(lp.row_lower_, lp.col_lower_), np.append(lp.row_upper_, lp.col_upper_)
-    return QP(scipy.sparse.csr_array((n, n)), np.array(lp.col_cost_), A, l, u), lp.offset_
+def large_program(name: str, quick: bool = False) -> tuple[QP, float]:
+    """A large LP with its bounds as further rows, and its optimum. `quick` gives a stand-in."""
+    if quick:
+        rng = np.random.default_rng(LARGE_PROGRAMS.index(name))
+        lp = Program(
+            None, rng.uniform(1, 2, 12), rng.random((5, 12)), np.ones(5), np.full(5, np.inf)
+        )
+        lp = dataclasses.replace(lp, lb=np.zeros(12), ub=np.full(12, np.inf))
+        optimum = scipy.optimize.linprog(lp.q, -lp.A, -lp.l).fun
+    else:
+        lp = read_program(folder("large") / f"{name}.mps.gz", relax=True)
+        optimum = float(published("large")[name]["objective"]) - lp.constant
+    n = len(lp.q)
+    A = scipy.sparse.vstack([scipy.sparse.csr_array(lp.A), scipy.sparse.eye_array(n)], "csr")
+    l, u = np.append(lp.l, lp.lb), np.append(lp.u, lp.ub)
+    return QP(scipy.sparse.csr_array((n, n)), lp.q, A, l, u), optimum
 
 
 def cone_program(name: str) -> tuple[Conic, float]:

@@ -103,6 +103,15 @@ def smoothing_qp(n: int, seed: int = 0) -> QP:
     return QP(scipy.sparse.eye_array(n), -noisy, steps, -0.3, 0.3)
 
 
+def covering_lp(n: int, seed: int = 0) -> QP:
+    """n / 2 rows to cover. Each variable meets six of them, all within a band of 5,000."""
+    rng, m = np.random.default_rng(seed), n // 2
+    rows = (np.arange(n, dtype=np.int32) // 2)[:, None] + rng.integers(0, 5000, (n, 6), np.int32)
+    rows[:, 0], starts = np.arange(n) // 2, 6 * np.arange(n + 1, dtype=np.int32)
+    A = scipy.sparse.csc_array((rng.uniform(0.5, 2, 6 * n), rows.ravel() % m, starts), (m, n))
+    return QP(None, rng.uniform(1, 2, n), A.tocsr(), np.ones(m), None, 0.0, np.full(n, 5.0))
+
+
 def convex_fit(noisy: np.ndarray) -> QP:
     """The nearest convex sequence to this one, less the constant."""
     n = len(noisy)

@@ -21,12 +21,14 @@ def resident_megabytes(peak: bool) -> float:
     return int(re.findall(rf"{'VmHWM' if peak else 'VmRSS'}:\s*(\d+)", status.read_text())[0]) / 1e3
 
 
-def _solve_and_measure(build: Callable[..., Any], *args: Any) -> tuple[float, float]:
+def _solve_and_measure(build: Callable[..., Any], args: tuple, method: Any) -> tuple[float, float]:
     before = resident_megabytes(peak=False)
-    mg.solve(build(*args), max_iter=50)
+    mg.solve(build(*args), method=method, max_iter=50)
     return before, resident_megabytes(peak=True)
 
 
-def peak_megabytes(build: Callable[..., Any], *args: Any) -> tuple[float, float]:
+def peak_megabytes(
+    build: Callable[..., Any], *args: Any, method: Any = None
+) -> tuple[float, float]:
     """A new process's memory after its imports, and its peak once it has built and run a model."""
-    return in_new_process(_solve_and_measure, build, *args)
+    return in_new_process(_solve_and_measure, build, args, method)

@@ -133,6 +133,6 @@ def test_the_exact_solutions_of_a_batch_are_daqps():
 
 
 def test_a_large_program_has_its_published_size_and_its_bounds_as_rows():
-    qp, constant = datasets.large_program("qap15")
-    assert (qp.A.shape, qp.A.nnz, constant) == ((6330 + 22275, 22275), 94950 + 22275, 0)
+    qp, optimum = datasets.large_program("qap15")
+    assert (qp.A.shape, qp.A.nnz, int(optimum)) == ((6330 + 22275, 22275), 94950 + 22275, 1040)
     assert not qp.l[6330:].any() and np.array_equal(qp.l[:6330], qp.u[:6330])

@@ -15,6 +15,7 @@ from mgadmm_jax.admm.stages.float32 import Float32
 from mgadmm_jax.driver.plan import Plan, make_plan
 from mgadmm_jax.driver.read import read_request
 from mgadmm_jax.operators import Sparse
+from mgadmm_jax.operators.chunked import in_chunks
 
 from . import cases
 from .constants import PASSES, in_a_loop
@@ -87,7 +88,7 @@ def sparse_products(heavy: bool, ours: bool, run: Run) -> Row:
     A = scipy.sparse.csr_array((rng.normal(size=count), tuple(places)), (m, n))
     x, y, listed = rng.normal(size=n), rng.normal(size=m), A.tocoo()
     function: Callable[..., Any] = _by_segment_sum if ours else _by_csr_matvec
-    matrices: list[Any] = [Sparse(listed.row, listed.col, listed.data, (m, n))]
+    matrices: list[Any] = [in_chunks(Sparse(listed.row, listed.col, listed.data, (m, n)))]
     if not ours:
         both = A, A.T.tocsr()
         matrices = [jax_sparse.CSR((M.data, M.indices, M.indptr), shape=M.shape) for M in both]

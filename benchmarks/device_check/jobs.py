@@ -4,7 +4,7 @@ from functools import partial
 
 from mgadmm_jax.base import device
 
-from .. import report
+from .. import datasets, report, wide_cases
 from . import choices, constants, large, models, races
 from .runner import CRASHED, SKIPPED, TIMED_OUT, UNSOLVED, VERIFIED, WRONG, Job, Row, Run
 
@@ -47,9 +47,11 @@ def all_jobs() -> dict[str, Job]:
         jobs[f"batch/{name}/ours"] = Job(partial(races.batch, "ours", gradient))
         jobs[f"batch/{name}/qpax"] = Job(partial(races.batch, "qpax", gradient), OF_A_PEER)
     jobs["batch/gradient/one_chunk"] = Job(partial(races.batch, "ours", True, chunk=races.MEMBERS))
-    for name in races.LARGE_PROGRAMS:
+    for name in datasets.LARGE_PROGRAMS:
         jobs[f"sparse/{name}/ours"] = Job(partial(races.sparse_ours, name), MAY_BE_UNSOLVED)
         jobs[f"sparse/{name}/mpax"] = Job(partial(races.sparse_mpax, name), OF_A_PEER)
+    for name in wide_cases.CASES:
+        jobs[f"wide/{name}"] = Job(partial(large.wide, name))
 
     jobs["profile"] = Job(constants.profile)
 

@@ -1,4 +1,4 @@
-"""The main jobs: the paper's largest (91), the graphical lasso, and robust PCA of the clip."""
+"""The main jobs: the paper's largest (91), matrix problems, and wide ones."""
 
 import functools
 from typing import Any
@@ -7,7 +7,7 @@ import jax
 
 import mgadmm_jax as mg
 
-from .. import bare_loops, datasets
+from .. import bare_loops, datasets, wide_cases
 from ..timing import per_iteration, repeated
 from . import cases, constants
 from .runner import Row, Run, accelerators_route
@@ -47,6 +47,13 @@ def graphical_lasso(p: int, run: Run) -> Row:
     with accelerators_route():
         row = cases.first_and_repeated(case, model, run)
     return row | {"eigendecompositions": row["seconds"] / eigh()}
+
+
+def wide(name: str, run: Run) -> Row:
+    """Its data stays on the host, where a sparse pattern can be read."""
+    model, error = wide_cases.wide_case(name, run.quick)
+    with accelerators_route():
+        return cases.first_and_repeated(cases.Case(model, 1e-6, error, 1000), model, run)
 
 
 def robust_pca(run: Run) -> Row:

@@ -4,8 +4,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy.optimize
-import scipy.sparse
 
 import mgadmm_jax as mg
 
@@ -18,7 +16,6 @@ from .runner import WRONG, Row, Run, accelerators_route, outcome_of
 MEMBERS = 20_000
 JUDGED_MEMBERS = 200
 
-LARGE_PROGRAMS = "cre-b", "fast0507", "pds-20", "qap15", "supportcase10"
 TOLERANCE = 1e-4
 ACCURACY = 1e-3  # of the objective and the constraints
 SECONDS = 8  # for each solver and program
@@ -44,18 +41,6 @@ def batch(solver: str, gradient: bool, run: Run, **changes: Any) -> Row:
     return {"outcome": outcome, "error": error, "first call": first, "seconds": seconds}
 
 
-def _linear_program(name: str, quick: bool) -> tuple[mg.models.QP, float]:
-    """With its optimum. If `quick`, a small generated one stands in."""
-    if not quick:
-        qp, constant = datasets.large_program(name)
-        return qp, float(datasets.published("large")[name]["objective"]) - constant
-    rng = np.random.default_rng(LARGE_PROGRAMS.index(name))
-    q, rows = rng.uniform(1, 2, 12), rng.random((5, 12))
-    A, l = scipy.sparse.csr_array(np.vstack([rows, np.eye(12)])), np.repeat([1.0, 0], [5, 12])
-    qp = mg.models.QP(scipy.sparse.csr_array((12, 12)), q, A, l, np.full(17, np.inf))
-    return qp, scipy.optimize.linprog(q, -rows, -l[:5]).fun
-
-
 def _judged(qp: mg.models.QP, optimum: float, x: np.ndarray, solved: Any) -> Row:
     error, violation = checker.relative_error(qp.q @ x, optimum), checker.qp_violation(qp, x)
     right = error <= ACCURACY and violation <= ACCURACY
@@ -63,7 +48,7 @@ def _judged(qp: mg.models.QP, optimum: float, x: np.ndarray, solved: Any) -> Row
 
 
 def sparse_ours(name: str, run: Run) -> Row:
-    qp, optimum = _linear_program(name, run.quick)
+    qp, optimum = datasets.large_program(name, run.quick)
 
     def call(seconds: float) -> mg.Result:
         limit = seconds * run.patience
@@ -80,7 +65,7 @@ def sparse_ours(name: str, run: Run) -> Row:
 
 
 def sparse_mpax(name: str, run: Run) -> Row:
-    qp, optimum = _linear_program(name, run.quick)
+    qp, optimum = datasets.large_program(name, run.quick)
     program = quadratic.Program(qp.P, qp.q, qp.A, qp.l, qp.u)
     solve, compiling = timed(lambda: quadratic.mpax(program, TOLERANCE))
     run.wait_until_alone(SECONDS)

@@ -48,6 +48,17 @@ def penalized_program(F: Any, b: Any, H: Any, c: Any, mu: float, gamma: float, d
     return Program(P, q, sp.bmat(rows, "csc"), np.concatenate(l), np.concatenate(u))
 
 
+def _with_bounds(program: Program) -> tuple[Program, np.ndarray, np.ndarray]:
+    """The program without its rows of one entry, and the bounds that those state."""
+    A, n = sp.csr_matrix(program.A), len(program.q)
+    single, lower, upper = np.diff(A.indptr) == 1, np.full(n, -np.inf), np.full(n, np.inf)
+    columns, entries = (part[A.indptr[:-1][single]] for part in (A.indices, A.data))
+    ends = np.sort([program.l[single] / entries, program.u[single] / entries], axis=0)
+    np.maximum.at(lower, columns, ends[0])
+    np.minimum.at(upper, columns, ends[1])
+    return program._replace(A=A[~single], l=program.l[~single], u=program.u[~single]), lower, upper
+
+
 def osqp(program: Program, tol: float) -> Timed:
     from osqp import OSQP
 
@@ -112,13 +123,7 @@ def mpax(program: Program, tol: float) -> Timed:
     from mpax.utils import TerminationStatus
 
     jax.config.update("jax_enable_x64", True)
-    A, n = sp.csr_matrix(program.A), len(program.q)
-    single, lower, upper = np.diff(A.indptr) == 1, np.full(n, -np.inf), np.full(n, np.inf)
-    columns, entries = (part[A.indptr[:-1][single]] for part in (A.indices, A.data))
-    ends = np.sort([program.l[single] / entries, program.u[single] / entries], axis=0)
-    np.maximum.at(lower, columns, ends[0])
-    np.minimum.at(upper, columns, ends[1])
-    rest = Program(program.P, program.q, A[~single], program.l[~single], program.u[~single])
+    rest, lower, upper = _with_bounds(program)
     _, G, h, equations = rest.conic()
     G = sp.csr_matrix(G)
     P, E, G = (BCOO.from_scipy_sparse(M) for M in (program.P, G[:equations], -G[equations:]))
@@ -130,6 +135,31 @@ def mpax(program: Program, tol: float) -> Timed:
     def solve() -> tuple[Any, bool]:
         result = compiled(*data)
         return np.asarray(result.primal_solution), bool(result.termination_status == optimal)
+
+    return solve
+
+
+def highs_pdlp(solver: str, program: Program, tol: float) -> Timed:
+    """One of HiGHS's two first-order methods for an LP, on one thread and without presolve."""
+    import highspy
+
+    (rest, lower, upper), lp = _with_bounds(program), highspy.HighsLp()
+    A, matrix = sp.csc_matrix(rest.A), lp.a_matrix_
+    lp.num_row_, lp.num_col_ = A.shape
+    lp.col_cost_, lp.col_lower_, lp.col_upper_ = program.q, lower, upper
+    lp.row_lower_, lp.row_upper_ = rest.l, rest.u
+    matrix.start_, matrix.index_, matrix.value_ = A.indptr, A.indices, A.data
+    options = {"solver": solver, "presolve": "off", "threads": 1, "kkt_tolerance": tol}
+
+    def solve() -> tuple[Any, bool]:
+        highs = highspy.Highs()
+        highs.silent()
+        for name, value in options.items():
+            highs.setOptionValue(name, value)
+        highs.passModel(lp)
+        highs.run()
+        # Its own last test is absolute, and calls a converged run unknown. The referee decides.
+        return np.array(highs.getSolution().col_value), True
 
     return solve
 

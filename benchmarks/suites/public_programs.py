@@ -1,13 +1,11 @@
 """Linear, quadratic and cone programs from public sets, beside the solvers made for them."""
 
-import functools
 from typing import Any
 
 import numpy as np
 
 import mgadmm_jax as mg
 from mgadmm_jax.base import device
-from mgadmm_jax.operators.factorability import ALWAYS_FACTORISED
 
 from .. import checker, datasets
 from ..harness import OURS, Row, Rows, by_case, geometric_mean, speedups, time_ours, time_peer
@@ -15,6 +13,7 @@ from ..peers import INFEASIBLE, UNBOUNDED, conic, quadratic
 
 SECONDS = 20
 SECONDS_FOR_A_QP = 10
+SECONDS_COMPILED = 30
 TOLERANCE = 1e-6
 CERTIFICATES = INFEASIBLE, UNBOUNDED
 LP_PEERS = [quadratic.scs, quadratic.clarabel, quadratic.highs]
@@ -22,7 +21,6 @@ LP_PEERS = [quadratic.scs, quadratic.clarabel, quadratic.highs]
 
 def _ours(name: str, model: Any, limit: float = SECONDS, **options: Any) -> tuple[mg.Result, Row]:
     result, row = time_ours(name, model, time_limit=limit, max_iter=10**9, **options)
-    row["compiled"] = options.get("profile") is device.ACCELERATOR or None
     if row["status"] in CERTIFICATES and not mg.verify(model, result):
         row["status"] = "an unsound certificate"
     return result, row
@@ -38,9 +36,7 @@ def _judged(
     if row["status"] != "SOLVED":
         return row | {"verified": False, "false": False}
     error = checker.relative_error(objective, optimum) if optimum < np.inf else np.inf
-    # On the accelerator's route every program is compiled first, which the limit leaves out.
-    seconds = row["seconds" if row.get("compiled") else "first call"]
-    right = error <= 1e-4 and violation <= 1e-5 and seconds <= limit
+    right = error <= 1e-4 and violation <= 1e-5 and row["first call"] <= limit
     return row | {"error": error, "violation": violation, "verified": right, "false": error > 1e-3}
 
 
@@ -77,25 +73,10 @@ def maros_meszaros(quick: bool) -> Rows:
     )
 
 
-def without_host_factor(quick: bool) -> Rows:
-    """Maros-Meszaros by the accelerator's route, against MPAX, with 10 s for each."""
-    for name in _quadratic_programs(quick):
-        race = functools.partial(_race, "maros_meszaros", [name], limit=SECONDS_FOR_A_QP)
-        (by_cpu,) = race([], repeat=False, profile=device.CPU)
-        for row in race([] if quick else [quadratic.mpax], profile=device.ACCELERATOR):
-            yield row | {"CPU route": by_cpu["iterations"] * by_cpu["verified"]}
-
-
-def over_cpu_route(rows: list[Row]) -> dict[str, Any]:
-    """Medians where the CPU's route solves. A run of ours that fails counts as endless."""
-    summary, rows = {}, [row for row in rows if row["solver"] == OURS and row["CPU route"]]
-    for name, least in {"all": 0, "without a dense x-step": ALWAYS_FACTORISED}.items():
-        own = [row for row in rows if row["variables"] > least]
-        ratios = [r["iterations"] / r["CPU route"] if r["verified"] else np.inf for r in own]
-        solved = [ratio for ratio in ratios if ratio < np.inf]
-        summary[f"iterations over the CPU route, {name}"] = np.median(ratios or [np.nan])
-        summary[f"the same for the {len(solved)} that both solve"] = np.median(solved or [np.nan])
-    return summary
+def accelerators_route(quick: bool) -> Rows:
+    """Maros-Meszaros by the accelerator's route, with 30 s for each, compiling included."""
+    options: Any = {"repeat": False, "profile": device.ACCELERATOR}
+    yield from _race("maros_meszaros", _quadratic_programs(quick), [], SECONDS_COMPILED, **options)
 
 
 def netlib(quick: bool) -> Rows:

@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import math
 import re
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -137,6 +138,8 @@ def other_profile(profile: Profile) -> Profile | None:
     if profile.host_factor:
         cards = [device for device in jax.devices() if device.platform != "cpu"]
         other = _profile_on(cards[0].platform, cards[0].device_kind) if cards else ACCELERATOR
+        if not cards:  # The program is being exported, and cannot call this host.
+            other = dataclasses.replace(other, host_multiplication=math.inf)
     return dataclasses.replace(other, factorise=profile.factorise)
 
 

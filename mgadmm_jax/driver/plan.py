@@ -40,7 +40,7 @@ DENSE_ROWS = 50
 # At kinks, conjugate gradients seldom beat Halpern's iteration. So they count as this much dearer.
 CG_AT_KINKS = 50
 # A check costs several iterations by products alone, and those number thousands.
-LONG_RUN_LOOPS = 10
+LONG_RUN_LOOPS = 25
 SMALL_ITERATION = 50_000  # in a profile's units
 
 

@@ -3,7 +3,7 @@
 import math
 
 from ..base.device import Profile
-from ..operators.factorability import ALWAYS_FACTORISED, dense_factor_pays
+from ..operators.factorability import ALWAYS_FACTORISED, LARGEST_FACTORISED, dense_factor_pays
 from ..operators.matrices import product_cost
 from ..problem.form import Block
 from ..problem.structure import has_few_rows, has_row_step, has_sparse_step, long_rows
@@ -51,8 +51,9 @@ def choose_solver(
     images = block.form.c.size * min(size, 256)
     fits = max(BYTES_PER_ENTRY * A.stored, BYTES_PER_IMAGE * images) <= profile.workspace
     fits &= size <= profile.newton_up_to_order and not (distributed and size > LARGEST_SHARED_ORDER)
-    dense = fits or (dense_factor_pays(size, 0, profile) and bool(profile.factorise))
-    sparse = side.sparse_work is not None and (profile.host_factor or single)
+    dense = fits or bool(profile.factorise and size <= LARGEST_FACTORISED)
+    reaches_host = profile.host_factor or (single and profile.host_multiplication < math.inf)
+    sparse = side.sparse_work is not None and reaches_host
     direct: list[LinearSolver] = []
     if sparse and not (dense and side.bounds_curvature):
         direct.append(SparseSolver(remote=not profile.host_factor))

@@ -72,7 +72,7 @@ def read_program(path: str | os.PathLike[str], relax: bool = False) -> Program:
     >>> import pathlib, tempfile, mgadmm_jax as mg
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "small.lp")
-    ...     _ = path.write_text("Maximize 3 a + b + 1 Subject To cap: a + b <= 2 End")
+    ...     _ = path.write_text("Maximize\\n 3 a + b + 1\\nSubject To\\n a + b <= 2\\nEnd")
     ...     model = read_program(path)
     >>> model.column_names, round(float(mg.solve(model).objective), 4)
     (('a', 'b'), 7.0)

@@ -31,9 +31,11 @@ class Chunked(Sparse):
         if tracing_for_numpy.value or x.ndim > 1:
             return super().apply(x)
         values, columns = (jnp.reshape(a, (self.width, -1)) for a in (self.values, self.columns))
+        # XLA would work out x anew for each entry that picks it, but it never repeats a division.
+        # So x is divided by a vector, which it cannot see to be all ones.
+        x = x / jnp.where(jnp.arange(len(x)) + columns[0, 0] < 0, 2, 1).astype(x.dtype)
         picked = (
-            jnp.asarray(x).at[own].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            for own in columns
+            x.at[own].get(mode="promise_in_bounds", wrap_negative_indices=False) for own in columns
         )
         sums = sum(map(jnp.multiply, values, picked))
         return jax.ops.segment_sum(sums, self.rows[: values.shape[1]], self.shape[0])

@@ -47,7 +47,7 @@ def test_degenerate_members_meet_the_kkt_conditions_beside_bad_ones(rank, axis):
     batch, good = solve_all(P, q, A, l, u, axis), ~np.isin(np.arange(COUNT), [5, 40])
     assert batch.status[~good].tolist() == [mg.Status.PRIMAL_INFEASIBLE, mg.Status.INVALID_INPUT]
     assert batch.converged[good].all()
-    x, dual = (np.asarray(part)[..., None] for part in vars(batch.solution).values())
+    x, dual = (np.asarray(part)[..., None] for part in jax.tree.leaves(batch.solution))
     image, stationarity = (A @ x)[good, :, 0], (P @ x + A.swapaxes(-1, -2) @ dual)[good, :, 0]
     close(stationarity, -q[good], 1e-6)
     signs = np.sign(dual[good, :, 0])

@@ -119,7 +119,7 @@ def test_permuting_rescaling_and_duplicating_rows_changes_nothing(seed):
 @pytest.mark.parametrize("route", ["primal", "dual"])
 def test_large_sparse_data_stays_sparse(route):
     model = dataclasses.replace(generators.smoothing_qp(20_000), route=route)
-    x, dual = vars(solved(model).solution).values()
+    x, dual, _ = vars(solved(model).solution).values()
     assert checker.qp_violation(model, x) < 1e-5
     close(x + model.A.T @ dual, -model.q, 1e-4)
     close((model.A @ x) @ dual, 0.3 * abs(dual).sum())
