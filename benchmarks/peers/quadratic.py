@@ -149,7 +149,12 @@ def highs_pdlp(solver: str, program: Program, tol: float) -> Timed:
     lp.col_cost_, lp.col_lower_, lp.col_upper_ = program.q, lower, upper
     lp.row_lower_, lp.row_upper_ = rest.l, rest.u
     matrix.start_, matrix.index_, matrix.value_ = A.indptr, A.indices, A.data
-    options = {"solver": solver, "presolve": "off", "threads": 1, "kkt_tolerance": tol}
+    options: dict[str, Any] = {
+        "solver": solver,
+        "presolve": "off",
+        "threads": 1,
+        "kkt_tolerance": tol,
+    }
 
     def solve() -> tuple[Any, bool]:
         highs = highspy.Highs()

@@ -20,7 +20,7 @@ ACCURACY = 1e-3  # of an LP's objective and constraints, and of a wide problem's
 SECONDS = 100
 BY_DEFAULT = "the default"
 PRODUCTS = mg.MGADMM(factorise=False)
-PEERS = {
+PEERS: dict[str, Any] = {
     "mpax": quadratic.mpax,
     "pdlp": functools.partial(quadratic.highs_pdlp, "pdlp"),
     "hipdlp": functools.partial(quadratic.highs_pdlp, "hipdlp"),

@@ -133,9 +133,9 @@ class QuadraticProgram:
         kept = np.setdiff1d(np.arange(self.rows, dtype=np.int32), moved.rows)
         kept = np.insert(kept, np.searchsorted(kept, linear[1]), height)
         A = rows_from(self.A, kept, self.rows, size) if moved.stored else None
-        return A and dataclasses.replace(
-            self, A=A, rows=len(kept), bound_rows=BoundRows(moved, kept)
-        )
+        if A is None:
+            return None
+        return dataclasses.replace(self, A=A, rows=len(kept), bound_rows=BoundRows(moved, kept))
 
     def objective(self, x: Array) -> Array:
         return inner(x, self.P.apply(x)) / 2 + inner(self.q, x)
