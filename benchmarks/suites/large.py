@@ -13,7 +13,7 @@ from .. import checker, datasets, generators, wide_cases
 from ..harness import OURS, Row, Rows, geometric_mean, speedups, time_ours, time_peer
 from ..memory import peak_megabytes
 from ..peers import quadratic
-from ..timing import per_iteration, timed
+from ..timing import timed
 
 TOLERANCE = 1e-4
 ACCURACY = 1e-3  # of an LP's objective and constraints, and of a wide problem's conditions
@@ -34,7 +34,7 @@ def linear_programs(quick: bool) -> Rows:
         answers = []
         for solver, method in {OURS: PRODUCTS, BY_DEFAULT: None}.items():
             options = {"method": method, "tol": TOLERANCE, "time_limit": SECONDS}
-            result, row = time_ours(name, qp, solver, repeat=False, **options)  # type: ignore[arg-type]
+            result, row = time_ours(name, qp, solver, repeat="once", **options)  # type: ignore[arg-type]
             answers.append((result.solution.x, row))
         program = quadratic.Program(qp.P, qp.q, qp.A, qp.l, qp.u)
         for solver, peer in PEERS.items():
@@ -100,9 +100,10 @@ def growth_by_products(quick: bool) -> Rows:
         def run(count: int, lp: Any = lp) -> Any:
             return mg.solve(lp, method=PRODUCTS, tol=0, max_iter=count, compile=True).iterations
 
-        count = 20 if size > 500_000 else 200
-        row = {"case": f"{lp.A.nnz} entries", "solver": OURS, "verified": run(count) == count}
-        row["seconds"] = per_iteration({OURS: run}, count)[OURS]
+        row = {"case": f"{lp.A.nnz} entries", "solver": OURS, "verified": run(3) == 3}
+        # The first few hundred iterations are checked far more often than the rest.
+        short, long = (timed(functools.partial(run, count))[1] for count in (400, 1000))
+        row["seconds"] = (long - short) / 600
         if not quick:  # So few iterations would else bring on Newton's method.
             method = mg.MGADMM(factorise=False, polish=False)
             before, peak = peak_megabytes(generators.covering_lp, size, method=method)

@@ -8,7 +8,7 @@ P = scale M0 + sigma M1, and is built once: a new sigma or scale needs no new se
 import jax
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, Data, pytree, static
+from ..base.pytrees import Array, Data, Tree, pytree, static
 from ..linsys.dense import Pencil
 from ..linsys.system import Factor, Majorizer, System
 from ..operators.operator import Operator
@@ -30,20 +30,22 @@ class Metric:
         raise NotImplementedError
 
     def step(
-        self, block: Block, x: Array, gradient: Array, majorizer_scale: Array, sigma: Array
-    ) -> tuple[Array, Array]:
-        """The minimiser, and the subgradient of p that proves it so."""
-        return x - self.solve(block, gradient, majorizer_scale, sigma), jnp.zeros_like(x)
+        self, block: Block, x: Array, gradient: Array, scale: Array, sigma: Array, last: Tree
+    ) -> tuple[Array, Array, Tree]:
+        """The minimiser, the subgradient of p that proves it so, and any subspaces of the prox."""
+        return x - self.solve(block, gradient, scale, sigma), jnp.zeros_like(x), None
 
 
 @pytree
 class SlackMetric(Metric):
     """P = sigma W A^2, for a side that is a prox term alone. Its step forgets x_k."""
 
-    def minimiser(self, block: Block, centre: Variable, linear: Array, penalty: Array) -> Variable:
+    def minimiser(
+        self, block: Block, centre: Variable, linear: Array, penalty: Array, last: Tree
+    ) -> Variable:
         """The minimiser of p(x) + <linear, A x> + |A x|_penalty^2 / 2."""
-        x, slope = _prox_step(block, *self.target(block, linear, penalty))
-        return Variable((x,), block.side.images((x,)), slope, centre.majorizer_scale)
+        x, slope, found = _prox_step(block, *self.target(block, linear, penalty), last)
+        return Variable((x,), block.side.images((x,)), slope, centre.majorizer_scale, found)
 
     def target(self, block: Block, linear: Array, penalty: Array) -> tuple[Array, Array]:
         """The argument of the prox, and the inverse of its step."""
@@ -70,12 +72,12 @@ class DiagonalMetric(Metric):
         return gradient / self.entries(majorizer_scale, sigma)
 
     def step(
-        self, block: Block, x: Array, gradient: Array, majorizer_scale: Array, sigma: Array
-    ) -> tuple[Array, Array]:
+        self, block: Block, x: Array, gradient: Array, scale: Array, sigma: Array, last: Tree
+    ) -> tuple[Array, Array, Tree]:
         if isinstance(block.prox, Zero):
-            return super().step(block, x, gradient, majorizer_scale, sigma)
-        entries = self.entries(majorizer_scale, sigma)
-        return _prox_step(block, x - gradient / entries, entries)
+            return super().step(block, x, gradient, scale, sigma, last)
+        entries = self.entries(scale, sigma)
+        return _prox_step(block, x - gradient / entries, entries, last)
 
 
 @pytree
@@ -118,8 +120,13 @@ def is_deferred(metric: Metric) -> bool:
     return isinstance(metric, SolverMetric) and metric.factor is None
 
 
-def _prox_step(block: Block, target: Array, entries: Array) -> tuple[Array, Array]:
+def _prox_step(
+    block: Block, target: Array, entries: Array, last: Tree
+) -> tuple[Array, Array, Tree]:
     # One stored copy of the target: fused twice, it may round twice and spoil exact zeros.
     target = jax.lax.optimization_barrier(target)
-    moved = block.prox.kernel(target, 1 / entries)
-    return moved, (target - moved) * entries
+    if jax.tree.leaves(last):
+        moved, last = block.prox.kernel_near(target, 1 / entries, last)
+    else:
+        moved = block.prox.kernel(target, 1 / entries)
+    return moved, (target - moved) * entries, last

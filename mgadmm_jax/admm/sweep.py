@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from ..base.pytrees import Array, Data, epsilon
+from ..base.pytrees import Array, Data, Tree, epsilon
 from ..base.reductions import norms, products, squares, sums
 from ..problem.form import Form, Side
 from ..problem.state import Variable
@@ -24,18 +24,19 @@ def minimise(
     linear: Array,
     sigma: Array,
     weights: Data,
+    subspaces: Tree,
 ) -> Variable:
     """argmin p(x) + f^(x; centre) + <linear, A x> + sigma |A x|_W^2 / 2 + |x - centre|_S^2 / 2."""
     if not centre.blocks:
         return centre
     views = form.blocks(side)
     if isinstance(metrics[0], SlackMetric):
-        return metrics[0].minimiser(views[0], centre, linear, sigma * weights)
+        return metrics[0].minimiser(views[0], centre, linear, sigma * weights, subspaces)
     gradients, image_gradient = side.gradients(centre.blocks, centre.image)
 
     def sweep(majorizer_scale: Array) -> Variable:
         blocks, images = list(centre.blocks), list(centre.images)
-        subgradient = centre.subgradient
+        subgradient, found = centre.subgradient, None
         for i in [*range(len(views) - 1, 0, -1), *range(len(views))]:
             # Each visit starts from the centre, so an inexact metric is one more proximal term.
             blocks[i], images[i] = centre.blocks[i], centre.images[i]
@@ -48,12 +49,12 @@ def minimise(
                 moved = optax.tree.sub(tuple(blocks), centre.blocks)
                 gradient += majorizer_scale * side.majorize(moved)[i]
             gradient += views[i].operator.adjoint(multiplier)
-            blocks[i], slope = metrics[i].step(
-                views[i], blocks[i], gradient, majorizer_scale, sigma
+            blocks[i], *of_prox = metrics[i].step(
+                views[i], blocks[i], gradient, majorizer_scale, sigma, subspaces
             )
             images[i] = views[i].operator.apply(blocks[i])
-            subgradient = slope if i == 0 else subgradient
-        return Variable(tuple(blocks), tuple(images), subgradient, majorizer_scale)
+            subgradient, found = of_prox if i == 0 else (subgradient, found)
+        return Variable(tuple(blocks), tuple(images), subgradient, majorizer_scale, found)
 
     if side.traits.trusted:
         return sweep(centre.majorizer_scale)
@@ -65,7 +66,9 @@ def minimise(
         raise_by = jnp.where(excess <= 1, 0, jnp.clip(jnp.nan_to_num(excess, nan=4), 2, 100))
         return trial, raise_by, met_nan | jnp.isnan(excess), count + 1
 
-    untried = dataclasses.replace(centre, subgradient=jnp.zeros_like(centre.blocks[0]))
+    untried = dataclasses.replace(
+        centre, subgradient=jnp.zeros_like(centre.blocks[0]), subspaces=subspaces
+    )
     first = untried, jnp.ones_like(sigma), jnp.asarray(False), 0
     trial, raise_by, met_nan, _ = jax.lax.while_loop(
         lambda carry: (carry[1] > 0) & (carry[3] < MOST_ATTEMPTS), attempt, first

@@ -2,7 +2,7 @@
 
 import jax
 
-from ..base.pytrees import Array, Data, pytree
+from ..base.pytrees import Array, Data, Tree, pytree
 from ..problem.form import Form
 from ..problem.state import State, Variable
 from .metrics import Metric, SlackMetric
@@ -18,6 +18,7 @@ class Scheme:
     weights: Data  # W
     rho: Data
     tau: Data = None  # the step length of (3), for the baseline, which has rho = 1
+    subspaces: tuple[Tree, Tree] = None, None  # for a low-rank prox on either side
 
     @property
     def metrics(self) -> tuple[tuple[Metric, ...], tuple[Metric, ...]]:
@@ -28,7 +29,9 @@ class Scheme:
 def x_update(form: Form, scheme: Scheme, state: State, sigma: Array) -> Variable:
     """The first line of (17)."""
     linear = state.z + sigma * scheme.weights * (state.y.image - form.c)
-    return minimise(form, form.x, scheme.x_metrics, state.x, linear, sigma, scheme.weights)
+    return minimise(
+        form, form.x, scheme.x_metrics, state.x, linear, sigma, scheme.weights, scheme.subspaces[0]
+    )
 
 
 def relaxed_multiplier(
@@ -42,7 +45,9 @@ def relaxed_multiplier(
 @jax.jit
 def y_update(form: Form, scheme: Scheme, y: Variable, t: Array, sigma: Array) -> Variable:
     """The second line of (17)."""
-    return minimise(form, form.y, scheme.y_metrics, y, t, sigma, scheme.weights)
+    return minimise(
+        form, form.y, scheme.y_metrics, y, t, sigma, scheme.weights, scheme.subspaces[1]
+    )
 
 
 @jax.jit

@@ -54,6 +54,12 @@ def eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 @jax.jit
+def orthonormal_basis(tall: Array) -> Array:
+    """The Q of a thin QR factorisation."""
+    return _unsplit(lambda own: jnp.linalg.qr(own)[0], 4 * tall.size * tall.shape[1], tall)
+
+
+@jax.jit
 def singular_values(tall: Array) -> Array:
     """The singular values, by QR first. A GPU's SVD would allocate a square of the long side."""
 

@@ -23,6 +23,7 @@ from .read import LARGEST_MAX_ITER, Inputs
 from .run import Agenda, Candidate, Run
 
 LARGEST_RAISE = 1e6  # of a majorizer between two checks
+UNCONFIRMED = 1.5  # tolerances: the error of a point that passes by a rough prox
 
 _Unchecked = tuple[State, tuple]  # what the next step reads, and the stages' memory
 
@@ -77,10 +78,10 @@ class AdmmPhase:
         form, inner_loops = self.form, self._inner_loops(run)
         state, memory = self._unchecked_steps(run, inner_loops)
         step = self._checked_step(run, inner_loops, memory)
-        midpoint = step.first_half(restored(form, state))
-        midpoint, memory = self.plan.stages.extrapolate(step, midpoint, memory)
-        found = stored(form, step.second_half(midpoint))
-        candidate = Candidate(found, step.sigma, form.zeros(form.x), Report.zeros(form.c.dtype))
+        state, memory = self._iterate(step, state, memory)
+        candidate = Candidate(
+            stored(form, state), step.sigma, form.zeros(form.x), Report.zeros(form.c.dtype)
+        )
         return candidate, run.replace(stages=memory)
 
     def update(self, run: Run, candidate: Candidate, measured: Measurement) -> Run:
@@ -96,12 +97,19 @@ class AdmmPhase:
                 worst=jnp.where(astray, jnp.inf, measured.errors.worst)
             )
             measured = measured.replace(errors=errors, finite=measured.finite & ~astray)
+        seems_solved = jnp.asarray(False)
+        if (rough := plan.stages.is_rough(run.stages)) is not False:
+            worst, tol = measured.errors.worst, self.inputs.tol
+            seems_solved = rough & is_solved(worst, tol) & before.running
+            worst = jnp.where(seems_solved, UNCONFIRMED * tol, worst)
+            measured = measured.replace(errors=measured.errors.replace(worst=worst))
         progress = self._progress(before, measured, before.iterations + (count - since))
         check = Check(
             step=step,
             state=restored(form, candidate.state),
             lag=measured.lag,
             feasible=measured.feasible,
+            seems_solved=seems_solved,
             met_nan=progress.met_nan,
             since=since,
             stalled=progress.iterations - progress.halved_at,
@@ -114,16 +122,21 @@ class AdmmPhase:
         if plan.batched:
             progress = select(before.running, progress, before)
         inner_loops = plan.checks.inner_loops(count, progress.errors.worst, self.inputs.tol)
-        recovering = any_member(~measured.finite & progress.running)
+        at_once = any_member((~measured.finite | seems_solved) & progress.running)
         return run.replace(
             state=stored(form, going_on.state),
             progress=progress,
             log=run.log.recorded(before.checks, progress.iterations, jnp.stack(progress.logged)),
-            agenda=run.agenda.replace(
-                count=count, inner_loops=jnp.where(recovering, 0, inner_loops)
-            ),
+            agenda=run.agenda.replace(count=count, inner_loops=jnp.where(at_once, 0, inner_loops)),
             stages=memory,
         )
+
+    def _iterate(self, step: Step, state: State, memory: tuple) -> tuple[State, tuple]:
+        """One iteration of (17), with the stages between its halves."""
+        midpoint = step.first_half(restored(self.form, state))
+        midpoint, memory = self.plan.stages.extrapolate(step, midpoint, memory)
+        state = step.second_half(midpoint)
+        return state, self.plan.stages.observe(state, memory)
 
     def _progress(self, before: Progress, measured: Measurement, iterations: Array) -> Progress:
         errors, finite, tol = measured.errors, measured.finite, self.inputs.tol
@@ -160,7 +173,9 @@ class AdmmPhase:
 
     def _checked_step(self, run: Run, inner_loops: Array, memory: tuple) -> Step:
         count = run.agenda.count + inner_loops * self.plan.checks.inner_steps
-        step = self.plan.stages.wrap(plain_step(self.plan, self.form, count), memory)
+        is_last = run.progress.iterations + (count - run.agenda.count) + 1 >= self.inputs.max_iter
+        step = dataclasses.replace(plain_step(self.plan, self.form, count), is_last=is_last)
+        step = self.plan.stages.wrap(step, memory)
         return dataclasses.replace(step, form=self.form, is_checked=True)
 
     def _unchecked_steps(self, run: Run, inner_loops: Array) -> _Unchecked:
@@ -170,10 +185,8 @@ class AdmmPhase:
         def one_step(count: Array, carried: _Unchecked, ends_period: bool) -> _Unchecked:
             state, memory = carried
             step = dataclasses.replace(plain_step(plan, form, count), ends_period=ends_period)
-            step = plan.stages.wrap(step, memory)
-            midpoint = step.first_half(restored(form, state))
-            midpoint, memory = plan.stages.extrapolate(step, midpoint, memory)
-            return needed(form, plan.setup.scheme, step.second_half(midpoint)), memory
+            state, memory = self._iterate(plan.stages.wrap(step, memory), state, memory)
+            return needed(form, plan.setup.scheme, state), memory
 
         def inner_loop(number: Array, carried: _Unchecked) -> _Unchecked:
             """A static number of steps, which a GPU runs without a round trip to the host."""

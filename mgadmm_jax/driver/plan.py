@@ -12,6 +12,7 @@ from ..admm.setup import Setup, StepKind, make_setup, step_kinds
 from ..admm.stages.anderson import Anderson
 from ..admm.stages.float32 import Float32
 from ..admm.stages.halpern import Halpern
+from ..admm.stages.low_rank import LowRank
 from ..admm.stages.majorizer_decay import MajorizerDecay
 from ..admm.stages.refactorisation import Refactorisation
 from ..admm.stages.sigma import Sigma
@@ -31,6 +32,7 @@ from ..newton.standard import Standard
 from ..operators.factorability import ALWAYS_FACTORISED
 from ..operators.matrices import Dense
 from ..problem.form import Form
+from ..prox.spectral import NuclearNorm
 from .read import Inputs
 
 # Newton's method would double the memory of a matrix variable with more entries.
@@ -41,6 +43,8 @@ DENSE_ROWS = 50
 CG_AT_KINKS = 50
 # A check costs several iterations by products alone, and those number thousands.
 LONG_RUN_LOOPS = 25
+# Beside a nuclear norm, a step is cheap and Anderson's history would double the memory.
+LARGEST_HISTORY = 10_000_000  # entries
 SMALL_ITERATION = 50_000  # in a profile's units
 
 
@@ -145,6 +149,7 @@ def make_plan(inputs: Inputs, call: Call = Call.SINGLE, verbose: bool = False) -
             setup.scheme, x_step, not call.batched, known.setup.scheme if known else None, profile
         ),
         float32,
+        LowRank.of(form) if options.accelerator else None,
         Halpern.of(form, setup.sigma if restarts_move_sigma else None) if halpern else anderson,
     )
     if known and not form.equations_move:
@@ -225,6 +230,8 @@ def _anderson(
     if options.accelerator is None or not form.extrapolates:
         return None
     entries = entries_of(form)
+    if options.accelerator == "auto" and entries > LARGEST_HISTORY and nodes_of(form, NuclearNorm):
+        return None
     # It may still rescue a slow run, unless Newton's method does that more cheaply.
     rescues = Anderson.fits(entries, profile) and not call.batched
     rescues = rescues and (profile.round_trips or not _factorises(inputs, problem))

@@ -59,7 +59,8 @@ def choose_solver(
         direct.append(SparseSolver(remote=not profile.host_factor))
     elif dense:
         direct.append(DenseSolver())
-    if has_few_rows(side, profile) and not distributed:
+    spectral = block.form.y.prox.decompositions(block.form.c.shape)  # No diagonal is near its W.
+    if has_few_rows(side, profile) and not (distributed or spectral):
         direct.append(RowSolver())
 
     def cost(solver: LinearSolver) -> float:

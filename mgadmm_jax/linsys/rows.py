@@ -37,8 +37,6 @@ class RowSolver(LinearSolver):
         diagonal = total([(system.zeros + system.ridge).ravel(), *short])
         R, roots = _long_rows(system, blocks)
         roots, matrices = jnp.sqrt(roots), [K.as_array() for K in R.parts]
-        if not matrices:
-            return RowFactor(diagonal, roots, None, 0)
         if len(R.parts) == 1 and isinstance(lone := R.parts[0], Sparse):
             gram = lone.transposed().gram_matrix(1 / diagonal, roots)
         elif any(matrix is None for matrix in matrices):
@@ -56,7 +54,7 @@ class RowFactor(Factor):
 
     diagonal: Array
     roots: Array
-    small: Cholesky | None  # None without long rows
+    small: Cholesky
     refinements: int = static()
 
     def solve(self, system: System, right: Array, scale: Data = 1.0, sigma: Data = 1.0) -> Array:
@@ -81,8 +79,6 @@ class RowFactor(Factor):
     def _saddle(self, system: System, g: Array, shift: Array) -> tuple[Array, Array]:
         """The d and w with D d + R'w = g and R d - w = shift."""
         D, roots, small = self.diagonal, self.roots, self.small
-        if small is None:
-            return g / D, shift
         R = _long_rows(system, _blocks(system, system.weights.diagonal))[0]
 
         def correct(_: int, at: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -1,5 +1,6 @@
 """Linear, quadratic and doubly non-negative semidefinite programs, through the dual."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -119,7 +120,9 @@ class _DualSDP(Model):
         )
         x = side(*blocks, prox=NonNegative() if self.nonnegative else Zero())
         cones = product_of_cones([(PSDCone(), (order, order)) for order in self.orders])
-        return Form(x, slack(cones, self.C), self.C)
+        # Barvinok and Pataki: some solution of a linear SDP has r (r + 1) / 2 <= m.
+        rank = (2 * len(self.b)) ** 0.5 if len(blocks) == 1 else math.inf
+        return Form(x, slack(cones, self.C), self.C, dual_rank=rank)
 
     def start(self, form: Form, solution: SDPSolution) -> Coordinates:
         X, S, N = map(self._flat, (solution.X, solution.S, solution.N))

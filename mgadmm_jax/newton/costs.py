@@ -10,6 +10,7 @@ from ..base.batching import when
 from ..base.pytrees import Array, epsilon, ratio
 from ..base.reductions import maxima, norms, squares
 from ..problem.state import State
+from ..prox.term import Zero
 from ..prox.thresholds import shrink
 from .standard import Standard, Units
 
@@ -17,6 +18,8 @@ from .standard import Standard, Units
 HUGE = -0.25
 # While the constraint is violated, a scaled entry up to this many violations may be zero.
 UNCERTAIN = 10
+MANY_COSTS = 1200
+LOW_SHARE = 0.02
 
 Start = tuple[Units, Array, tuple[Array, Array, Array]]
 
@@ -35,6 +38,10 @@ def balanced_start(problem: Standard, units: Units, setup: Setup, state: State) 
     costs = jnp.concatenate(gradients) / roots
     margin = UNCERTAIN * jnp.sqrt(maxima(squares(K.apply(u) + problem.B * y - c, units.rows))[0])
     typical = typical_force(form, state, setup.scaling, forces, setup.least_cost, margin)
+    if not isinstance(form.x.prox, Zero) and costs.size > MANY_COSTS:
+        # Linearised steps may not have shown yet what is incurred, and the least of many is tiny.
+        sizes = jnp.where(costs == 0, jnp.nan, abs(costs))
+        typical = jnp.fmax(typical, jnp.nanquantile(sizes, LOW_SHARE, method="lower"))
     excess = jnp.maximum(abs(costs) / typical, 1)
 
     def rescaled() -> Start:

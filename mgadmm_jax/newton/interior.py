@@ -15,6 +15,7 @@ from ..base.pytrees import Array, epsilon, largest, pytree, ratio, select, stati
 from ..base.reductions import squares, sums
 from ..linsys.rows import RowSolver
 from ..linsys.system import System
+from ..prox.term import Zero
 from .barriers import Barrier, Pairs, barrier_of
 from .finisher import Context, Finisher, Proposal, Report, wait_before
 from .linear import HessianAt, NewtonSolver, with_image_curvature
@@ -32,11 +33,14 @@ class InteriorSettings:
     smallest_dense_step: float = 4e6
     to_the_boundary: float = 0.995
     overshoot: float = 2.0  # of f's curvature along a step, over that of the whole matrix
+    least_share: float = 1e-4  # of a step. If f allows no more, its Hessian jumps, as Huber's does.
     # It starts this many typical slacks and multipliers inside. From closer in, its steps stay
     # short wherever the multipliers have yet to grow by orders, as along a chain of differences.
     primal_room: float = 10.0
     dual_room: float = 1e4
     dual_room_of_an_lp: float = 100.0  # With no curvature, more would cost the factors digits.
+    # Far out, another f may be steep or undefined.
+    rooms_beside_any_f: tuple[float, float] = 1.0, 100.0
     first_regularisation: float = 1e-10  # It follows the products down.
     # Powers of the machine precision: its floors, and the residual that a solve may leave. A
     # sparse factor is that of the saddle-point matrix, which bears far larger weights.
@@ -101,7 +105,10 @@ class Interior(Finisher):
             jnp.where(dual > 0, dual, primal * context.sigma),
         )
         room = jnp.where(context.units.balance > 0, SETTINGS.dual_room, SETTINGS.dual_room_of_an_lp)
-        pairs = barrier.start(image, z, SETTINGS.primal_room * primal, room * dual)
+        rooms = SETTINGS.primal_room, room
+        if not problem.form.x.smooth.traits.quadratic:
+            rooms = SETTINGS.rooms_beside_any_f  # type: ignore[assignment]
+        pairs = barrier.start(image, z, rooms[0] * primal, rooms[1] * dual)
         mean = _mean_product(barrier, pairs)
         return _Path(u, pairs, dual / primal, mean, mean, jnp.ones_like(dual))
 
@@ -152,8 +159,11 @@ class Interior(Finisher):
         goal = mean * ratio(_mean_product(barrier, reached), mean) ** 3
         du, change, sound = direction(goal - products - predicted.slacks * predicted.multipliers)
         length = jnp.minimum(SETTINGS.to_the_boundary * _longest(pairs, change), 1)
+        jammed = jnp.asarray(False)
         if not problem.form.x.smooth.traits.quadratic:
-            length = _within_the_model(system, hessian, du, jnp.where(sound, length, 0))
+            whole = jnp.where(sound, length, 0)
+            length = _within_the_model(system, hessian, du, whole)
+            jammed = length < SETTINGS.least_share * whole
         u, pairs = select(
             sound,
             optax.tree.add_scale((iterate.u, pairs), length, (du, change)),
@@ -164,7 +174,10 @@ class Interior(Finisher):
         )
 
         # The nearest point that has exact subgradients.
-        penalty, multiplier = context.sigma * units.rows, barrier.multiplier(pairs)
+        sigma = context.sigma
+        if not (self.solver.dense or isinstance(problem.original.x.prox, Zero)):
+            sigma = iterate.sigma  # That of linearised steps is for other units.
+        penalty, multiplier = sigma * units.rows, barrier.multiplier(pairs)
         v = K.apply(u) - problem.form.c + multiplier / penalty
         sizes = sums(
             squares(u, units.columns),
@@ -178,7 +191,7 @@ class Interior(Finisher):
         report = Report.zeros(u.dtype).replace(
             patience=SETTINGS.patience,
             progressed=halved,
-            failed=~jnp.isfinite(jnp.sum(u)),
+            failed=jammed | ~jnp.isfinite(jnp.sum(u)),
             diverging=(sizes[0] > growth * sizes[1]) | (sizes[2] > growth * sizes[3]),
         )
         path = _Path(u, pairs, iterate.sigma, iterate.first_mean, least_mean, floor_factor)

@@ -40,7 +40,7 @@ LEAST_RIDGE = 500
 # After a failed attempt of a reliable solver, (17) gets only this share of its time.
 TIME_SHARE = 0.25
 # With few rows, (17) slows down as it goes, and needs about this many times what is forecast.
-WIDE_SHORTFALL = 6
+WIDE_SHORTFALL = 8
 FULL_CHUNK_ORDER = 300
 SMALLEST_CHUNK = 8
 

@@ -28,16 +28,25 @@ class Chunked(Sparse):
     twin: "Chunked | None"  # the transpose, in chunks of its own
 
     def apply(self, x: Array) -> Array:
-        if tracing_for_numpy.value or x.ndim > 1:
-            return super().apply(x)
+        return self._summed(x, squared=False) if self._serves(x) else super().apply(x)
+
+    def row_squares(self, weights: Array) -> Array:
+        if not self._serves(weights):
+            return super().row_squares(weights)
+        return self._summed(weights, squared=True)
+
+    def _serves(self, x: Array) -> bool:
+        return x.ndim == 1 and not tracing_for_numpy.value
+
+    def _summed(self, x: Array, squared: bool) -> Array:
         values, columns = (jnp.reshape(a, (self.width, -1)) for a in (self.values, self.columns))
         # XLA would work out x anew for each entry that picks it, but it never repeats a division.
         # So x is divided by a vector, which it cannot see to be all ones.
         x = x / jnp.where(jnp.arange(len(x)) + columns[0, 0] < 0, 2, 1).astype(x.dtype)
-        picked = (
-            x.at[own].get(mode="promise_in_bounds", wrap_negative_indices=False) for own in columns
-        )
-        sums = sum(map(jnp.multiply, values, picked))
+        sums = 0
+        for entries, own in zip(values, columns, strict=True):
+            term = entries * x.at[own].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            sums += term * entries if squared else term  # XLA would store the entries' squares.
         return jax.ops.segment_sum(sums, self.rows[: values.shape[1]], self.shape[0])
 
     def gram_matrix(self, weights: Array, like: Array) -> Array:

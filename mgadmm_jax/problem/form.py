@@ -1,6 +1,7 @@
 """Problem (1) as the iteration sees it: two sides of the same kind, and c."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -130,6 +131,7 @@ class Form:
     # False if a smooth term is undefined at points that acceleration may extrapolate to.
     extrapolates: bool = static(default=True)
     equations_move: bool = static(default=False)  # whether traced bounds say which rows are such
+    dual_rank: float = static(default=math.inf)  # that some optimal PSD multiplier does not exceed
     # Iterations between checks, if fewer than the device's: an iteration costs far more than one.
     check_every: int | None = static(default=None)
 

@@ -22,6 +22,7 @@ from .composite.read import needs_composite, read_composite
 from .far_constants import without_far_constants
 from .form import Side
 from .model import Model
+from .split import split_if_quicker
 from .structure import has_few_rows, read_structure, with_separability
 
 
@@ -98,6 +99,8 @@ class Problem(HoldsFunctions, Model):
             )
 
         x = read_side("fpA", A, x_shapes, (self.p, f, f_image))
+        if not constrained and (split := split_if_quicker(reader, x, x0)):
+            return split
         y = Side()
         if has_y:
             y = read_side("gqB", B, _shapes(B, y_hints, image), (self.q, g, g_image))

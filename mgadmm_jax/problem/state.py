@@ -6,7 +6,7 @@ import functools
 import chex
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, Blocks, Data, pytree
+from ..base.pytrees import Array, Blocks, Data, Tree, pytree
 from .form import Form, Side
 
 
@@ -18,6 +18,7 @@ class Variable:
     images: Blocks  # A_i x_i, carried so that no product is made twice
     subgradient: Array  # of the prox term at the first block
     majorizer_scale: Array  # the factor on the majorizer, which backtracking raises
+    subspaces: Tree = None  # that a low-rank prox has just found, for its stage to keep
 
     @property
     def image(self) -> Data:

@@ -111,7 +111,7 @@ def has_row_step(side: Side, profile: Profile) -> bool:
 def has_few_rows(side: Side, profile: Profile) -> bool:
     """Whether a lone block's matrix is a diagonal plus rows that are worth factorising."""
     rows, size = long_rows(side), math.prod(side.shapes[0])
-    if rows is None or profile.factorise is False:
+    if not rows or profile.factorise is False:
         return False
     return size > BOUNDED_FROM and rows < size and rows <= profile.rows_up_to_order
 

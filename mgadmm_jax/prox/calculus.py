@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.pytrees import Array, Data, Shape, inner, pytree, static, total
+from ..base.pytrees import Array, Data, Shape, Tree, inner, pytree, static, total
 from ..base.reader import Reader
 from .algebra import as_term
 from .curvature import Curvature
@@ -119,6 +119,13 @@ class SeparableSum(ProxTerm):
 
     def kernel(self, v: Array, step: Array) -> Array:
         return jnp.concatenate([term.kernel(*own) for term, *own in self._with_steps(v, step)])
+
+    def kernel_near(self, v: Array, step: Array, last: Tree) -> tuple[Array, Tree]:
+        pieces = zip(self._with_steps(v, step), last or itertools.repeat(None), strict=False)
+        parts, last = zip(
+            *(own[0].kernel_near(*own[1:], known) for own, known in pieces), strict=True
+        )
+        return jnp.concatenate(parts), last
 
     def curvature(self, v: Array, step: Array) -> Curvature:
         return Curvature.joined([term.curvature(*own) for term, *own in self._with_steps(v, step)])

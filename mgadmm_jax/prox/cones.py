@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.pytrees import Array, Data, Shape, inner, pytree, ratio, safe_sqrt, static, total
+from ..base.pytrees import Array, Data, Shape, Tree, inner, pytree, ratio, safe_sqrt, static, total
 from ..base.reader import Reader
 from ..operators.stacked import extracted
 from .curvature import Curvature, cone_curvature, curvature_in_three_dimensions
@@ -58,11 +58,20 @@ class PackedPSDCone(Cone):
         return [(self.order, self.order)]
 
     def project(self, v: Array) -> Array:
+        return self._on_matrix(lambda matrix: (PSDCone().project(matrix), None), v)[0]
+
+    def kernel_near(self, v: Array, step: Array, last: Tree) -> tuple[Array, Tree]:
+        return self._on_matrix(lambda matrix: PSDCone().kernel_near(matrix, step, last), v)
+
+    def _on_matrix(
+        self, act: Callable[[Array], tuple[Array, Tree]], v: Array
+    ) -> tuple[Array, Tree]:
         rows, columns = np.triu_indices(self.order)
         position = np.zeros((self.order, self.order), np.int32)
         position[rows, columns] = position[columns, rows] = np.arange(len(rows))
         factor = np.where(rows == columns, 1, math.sqrt(2)).astype(v.dtype)
-        return PSDCone().project((v / factor)[position])[rows, columns] * factor
+        matrix, rest = act((v / factor)[position])
+        return matrix[rows, columns] * factor, rest
 
 
 @pytree
@@ -130,6 +139,16 @@ class ProductCone(Cone):
     @jax.jit  # so that its many uses share one trace
     def project(self, v: Array) -> Array:
         return self.each(lambda cone, piece: cone.project(piece), v)
+
+    def kernel_near(self, v: Array, step: Array, last: Tree) -> tuple[Array, Tree]:
+        def near(cone: Cone, piece: Array, known: Tree) -> tuple[Array, Tree]:
+            return cone.kernel_near(piece, jnp.ones((), v.dtype), known)
+
+        batches = zip(self.cones, self.pieces(), last or itertools.repeat(None), strict=False)
+        parts, last = zip(
+            *(jax.vmap(near)(c, own(v), known) for c, own, known in batches), strict=True
+        )
+        return self._in_place(jnp.concatenate([part.ravel() for part in parts])), last
 
     def supported_metric(self, weights: Array, reduce: Reduction) -> Array:
         def even(cone: Cone, piece: Array) -> Array:

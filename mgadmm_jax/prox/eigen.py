@@ -54,9 +54,14 @@ def recompose(values: Array, vectors: Array) -> Array:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def map_eigenvalues(function: ScalarMap, matrix: Array, parameter: Array) -> Array:
     """U function(d, parameter) U' for a symmetric matrix U d U'."""
+    return mapped_with_spectrum(function, matrix, parameter)[0]
+
+
+def mapped_with_spectrum(function: ScalarMap, matrix: Array, parameter: Array) -> tuple[Array, ...]:
+    """`map_eigenvalues`, with d and U."""
     values, vectors = eigh(matrix)
     mapped = function(values, parameter)
-    return jnp.where(jnp.all(mapped == values), matrix, recompose(mapped, vectors))
+    return jnp.where(jnp.all(mapped == values), matrix, recompose(mapped, vectors)), values, vectors
 
 
 def divided_differences(function: ScalarMap, values: Array, parameter: Array) -> Array:

@@ -9,7 +9,7 @@ import dataclasses
 import jax.numpy as jnp
 
 from ..base.arrays import namespace
-from ..base.pytrees import Array, Data, Shape, inner, pytree
+from ..base.pytrees import Array, Data, Shape, Tree, inner, pytree
 from ..base.reader import Reader
 from .curvature import Curvature
 from .term import Indicator, ProxTerm, Reduction
@@ -56,8 +56,14 @@ class Lowered(Indicator):
         return self.cone.polyhedral
 
     def project(self, v: Array) -> Array:
-        lowered = jnp.where(v < -self.depth, -self.depth, v)
-        return jnp.where(self.depth > 0, lowered, self.cone.project(v))
+        return self._lowered(v, self.cone.project(v))
+
+    def kernel_near(self, v: Array, step: Array, last: Tree) -> tuple[Array, Tree]:
+        projection, last = self.cone.kernel_near(v, step, last)
+        return self._lowered(v, projection), last
+
+    def _lowered(self, v: Array, projection: Array) -> Array:
+        return jnp.where(self.depth > 0, jnp.where(v < -self.depth, -self.depth, v), projection)
 
     def curvature(self, v: Array, step: Array) -> Curvature:
         found = self.cone.curvature(v, step)

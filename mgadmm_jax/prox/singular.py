@@ -58,14 +58,24 @@ def _shrinker(squares: Array, vectors: Array, threshold: Array) -> Array:
 @jax.custom_jvp
 def shrink_singular_values(tall: Array, threshold: Array) -> Array:
     """The matrix with each singular value lowered by `threshold`, but not below zero."""
+    return shrunk_with_spectrum(tall, threshold)[0]
+
+
+def is_drowned(threshold: Array, squares: Array) -> Array:
+    """Whether the rounding of these squares of singular values hides the threshold."""
+    return threshold**2 < epsilon(squares) ** 0.6 * jnp.max(squares)
+
+
+def shrunk_with_spectrum(tall: Array, threshold: Array) -> tuple[Array, ...]:
+    """`shrink_singular_values`, with the eigenvalues and vectors of the Gram matrix."""
 
     def by_svd() -> Array:
         _, values, rows = lapack.thin_svd(_finite_part(tall))
         return _shrinker(values**2, rows.T, threshold)
 
     squares, vectors = eigh(_gram(tall))
-    drowned = threshold**2 < epsilon(tall) ** 0.6 * squares[-1]  # by the rounding of the squares
-    return tall @ when(drowned, by_svd, _shrinker(squares, vectors, threshold))
+    shrinker = when(is_drowned(threshold, squares), by_svd, _shrinker(squares, vectors, threshold))
+    return tall @ shrinker, squares, vectors
 
 
 @shrink_singular_values.defjvp

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.pytrees import Array, Data, Shape, inner, pytree, static
+from ..base.pytrees import Array, Data, Shape, Tree, inner, pytree, static
 from ..base.reader import Reader
 from .eigen import log_determinant, map_eigenvalues, symmetric_part
+from .low_rank import floor_eigenvalues, shrink_leading_values, widths_for
 from .roots import positive_root
 from .singular import nuclear_norm, shrink_singular_values
 from .term import Cone, Indicator, Norm, ProxTerm, coincide
@@ -37,6 +38,9 @@ class PSDCone(_OfSquareMatrix, Cone):
     def project(self, v: Array) -> Array:
         return map_eigenvalues(_floored, symmetric_part(v), jnp.zeros((), v.dtype))
 
+    def kernel_near(self, v: Array, step: Array, last: Tree) -> tuple[Array, Tree]:
+        return floor_eigenvalues(v, 0, last) if widths_for(len(v)) else (self.project(v), None)
+
 
 @pytree
 class PositiveDefinite(_OfSquareMatrix, Indicator):
@@ -52,6 +56,10 @@ class PositiveDefinite(_OfSquareMatrix, Indicator):
 
     def project(self, v: Array) -> Array:
         return map_eigenvalues(_floored, symmetric_part(v), jnp.asarray(self.floor, v.dtype))
+
+    def kernel_near(self, v: Array, step: Array, last: Tree) -> tuple[Array, Tree]:
+        is_large = widths_for(len(v))
+        return floor_eigenvalues(v, self.floor, last) if is_large else (self.project(v), None)
 
     def domain_support(self, direction: Array) -> tuple[Array, Data]:
         nearest = PSDCone().domain_support(direction)[0]
@@ -110,6 +118,12 @@ class StackedLogDet(ProxTerm):
     def kernel(self, v: Array, step: Array) -> Array:
         return jax.vmap(NegLogDet().kernel)(v, jnp.mean(step) * self.weights(v))
 
+    def kernel_near(self, v: Array, step: Array, last: Tree) -> tuple[Array, Tree]:
+        if self.barriers == len(v) or not widths_for(v.shape[1]):
+            return self.kernel(v, step), None
+        rest, last = jax.vmap(PSDCone().kernel_near, (0, None, 0))(v[self.barriers :], step, last)
+        return jnp.concatenate([self.kernel(v[: self.barriers], step), rest]), last
+
     def domain_support(self, direction: Array) -> tuple[Array, Data]:
         return direction - self.recession(direction)[0], 0.0
 
@@ -146,3 +160,12 @@ class NuclearNorm(Norm):
         if v.shape[0] < v.shape[1]:
             return shrink_singular_values(v.T, threshold).T
         return shrink_singular_values(v, threshold)
+
+    def kernel_near(self, v: Array, step: Array, last: Tree) -> tuple[Array, Tree]:
+        if not widths_for(min(v.shape)):
+            return self.kernel(v, step), None
+        is_wide = v.shape[0] < v.shape[1]
+        shrunk, last = shrink_leading_values(
+            v.T if is_wide else v, jnp.mean(step) * self.weight, last
+        )
+        return shrunk.T if is_wide else shrunk, last

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import as_array, data_shape
-from ..base.pytrees import Array, Data, Shape, epsilon, full_precision, inner, norm, pytree
+from ..base.pytrees import Array, Data, Shape, Tree, epsilon, full_precision, inner, norm, pytree
 from ..base.reader import Reader
 from ..base.tangents import symmetric_jacobian
 from ..operators.spectrum import probe
@@ -90,6 +90,13 @@ class ProxTerm(Statement, abc.ABC):
     @abc.abstractmethod
     def value(self, x: Array) -> Array:
         """The value at a point of the domain."""
+
+    def kernel_near(self, v: Array, step: Array, last: Tree) -> tuple[Array, Tree]:
+        """The prox or an estimate, from the `Subspace`s that the last call gave, and the new ones.
+
+        With None for those it is exact. A term without a large matrix has none.
+        """
+        return self.kernel(v, step), None
 
     def curvature(self, v: Array, step: Array) -> Curvature:
         """The Hessian of the Moreau envelope at v. By default, an estimate of its diagonal."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, Data, Shape, pytree, static
+from ..base.pytrees import Array, Data, Shape, Tree, pytree, static
 from ..base.reader import Reader
 from .curvature import Curvature
 from .term import Breakpoints, ProxTerm, Reduction
@@ -51,6 +51,9 @@ class Scaled(_Wrapper):
 
     def kernel(self, v: Array, step: Array) -> Array:
         return self.term.kernel(v, step * self._positive_factor(v))
+
+    def kernel_near(self, v: Array, step: Array, last: Tree) -> tuple[Array, Tree]:
+        return self.term.kernel_near(v, step * self._positive_factor(v), last)
 
     def curvature(self, v: Array, step: Array) -> Curvature:
         factor = self._positive_factor(v)
@@ -108,6 +111,10 @@ class Flattened(_Wrapper):
 
     def kernel(self, v: Array, step: Array) -> Array:
         return self.term.kernel(self._shaped(v), self._shaped(step)).ravel()
+
+    def kernel_near(self, v: Array, step: Array, last: Tree) -> tuple[Array, Tree]:
+        x, last = self.term.kernel_near(self._shaped(v), self._shaped(step), last)
+        return x.ravel(), last
 
     def curvature(self, v: Array, step: Array) -> Curvature:
         return self.term.curvature(self._shaped(v), self._shaped(step)).flattened()

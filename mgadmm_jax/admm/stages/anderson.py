@@ -113,7 +113,7 @@ class Anderson(Accelerator):
             slot=jnp.zeros((), jnp.int32),
         )
 
-    def observe(self, at: Evaluation, history: _History, is_checked: bool) -> _History:
+    def record(self, at: Evaluation, history: _History, is_checked: bool) -> _History:
         if self.period == 1:
             return history
         if not is_checked:

@@ -58,7 +58,7 @@ class Accelerator(Stage, abc.ABC):
     def propose(self, at: Evaluation, history: Any) -> tuple[Tree, Array, Any]:
         """The next input, the next age, and the history."""
 
-    def observe(self, at: Evaluation, history: Any, is_checked: bool) -> Any:
+    def record(self, at: Evaluation, history: Any, is_checked: bool) -> Any:
         """The history after a step that is not extrapolated."""
         return history
 
@@ -78,7 +78,7 @@ class Accelerator(Stage, abc.ABC):
         age = jnp.where(active, memory.age, 0)
         at = Evaluation(output, residual, metric_of(step, midpoint), age, step.count, active)
         if step.is_checked or not step.ends_period:
-            history = self.observe(at, memory.history, step.is_checked)
+            history = self.record(at, memory.history, step.is_checked)
             proposed = output if step.is_checked else memory.proposed
             return midpoint, dataclasses.replace(memory, proposed=proposed, history=history)
         proposed, age, history = self.propose(at, memory.history)

@@ -5,6 +5,8 @@ loop carries. No stage knows another, and the loop knows none.
 """
 
 import dataclasses
+import functools
+import operator
 from typing import Any, TypeAlias
 
 from ...base.pytrees import Array, pytree, rough_log2
@@ -31,6 +33,7 @@ class Step:
     same_map: Array | bool = True  # whether sigma is that of the step before
     ends_period: bool = True  # whether an accelerator may extrapolate it
     is_checked: bool = False  # Then it has the exact form, and no stage may move its point.
+    is_last: Array | bool = False  # whether `max_iter` allows no other
 
     def first_half(self, state: State) -> Midpoint:
         return first_half(self.form, self.scheme, state, self.sigma)
@@ -47,6 +50,7 @@ class Check:
     state: State
     lag: Array  # the dual residual over the primal one, in the scaled problem
     feasible: Array  # whether the constraint holds to rounding
+    seems_solved: Array  # whether only a rough prox keeps the point from passing
     met_nan: Array  # at this check or an earlier one
     since: Array  # the iteration of the check before
     stalled: Array  # the iterations since the error last halved
@@ -88,6 +92,14 @@ class Stage:
         """A better point, between the x- and y-updates."""
         return midpoint, memory
 
+    def observe(self, state: State, memory: Memory) -> Memory:
+        """The memory after a whole step."""
+        return memory
+
+    def is_rough(self, memory: Memory) -> Array | bool:
+        """Whether the stage has made the last step inexact, so that its point must not pass."""
+        return False
+
     def update(self, check: Check, going_on: Adjustment, memory: Memory) -> tuple[Adjustment, Any]:
         """The stage's turn after a check. It also gives its next memory."""
         return going_on, memory
@@ -112,6 +124,15 @@ class Chain(Stage):
         for index, stage in enumerate(self.stages):
             midpoint, parts[index] = stage.extrapolate(step, midpoint, parts[index])
         return midpoint, tuple(parts)
+
+    def observe(self, state: State, memory: tuple) -> tuple:
+        return tuple(
+            own.observe(state, part) for own, part in zip(self.stages, memory, strict=True)
+        )
+
+    def is_rough(self, memory: tuple) -> Array | bool:
+        flags = (own.is_rough(part) for own, part in zip(self.stages, memory, strict=True))
+        return functools.reduce(operator.or_, flags, False)
 
     def update(self, check: Check, going_on: Adjustment, memory: tuple) -> tuple[Adjustment, tuple]:
         parts = list(memory)
