@@ -130,6 +130,22 @@ def robust_pca_gap(model: RobustPCA, low_rank: np.ndarray, dual: np.ndarray) -> 
     return relative_error(bound, robust_pca_objective(model, low_rank))
 
 
+def completion_error(seen: np.ndarray, M: np.ndarray, weight: float, X: np.ndarray) -> float:
+    """How far a proximal gradient step moves X, over the norm of the loss's gradient."""
+    gradient = seen * X - M
+    moved = X - gradient
+    squares, vectors = np.linalg.eigh(moved.T @ moved)
+    kept = vectors[:, squares > weight**2]
+    moved = moved @ kept * (1 - weight / np.sqrt(squares[squares > weight**2])) @ kept.T
+    return float(norm(moved - X) / norm(gradient))
+
+
+def max_cut_gap(sdp: SDP, X: np.ndarray, y: np.ndarray) -> float:
+    """The relative gap to the bound that y gives, once it is lowered until it is feasible."""
+    lowest = np.linalg.eigvalsh(sdp.C - np.diag(y))[0]
+    return relative_error(sdp_objective(sdp, X), y.sum() + len(y) * min(lowest, 0))
+
+
 def nearest_correlation_residual(G: np.ndarray, X: np.ndarray) -> float:
     """The nearest correlation matrix is the positive part of G + diag(y). X gives that y."""
     values, vectors = np.linalg.eigh(G + np.diag(np.einsum("ij,ij->i", X - G, X)))

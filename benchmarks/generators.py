@@ -1,9 +1,12 @@
 """Seeded random instances. docs/paper.md states the recipes for (91) and (92)."""
 
+from typing import Any
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from mgadmm_jax import Problem, operators, prox, smooth
 from mgadmm_jax.models import QP, SDP, Conic, InverseCovariance, PenalizedQP
 from mgadmm_jax.operators import Diagonal, Gram
 
@@ -75,6 +78,24 @@ def corrupted_low_rank(size: int, rank: int, seed: int = 0) -> tuple[np.ndarray,
 def invalid_correlation(n: int, seed: int = 0) -> np.ndarray:
     upper = np.triu(np.random.default_rng(seed).uniform(-1, 1, (n, n)), 1)
     return upper + upper.T + np.eye(n)
+
+
+def completion(n: int, rank: int, share: float, columns: int | None = None) -> Any:
+    """The recipe, for this share of a noisy matrix. The weight is above the noise's norm."""
+    rng, shape = np.random.default_rng(0), (n, columns or n)
+    M = rng.normal(size=(n, rank)) @ rng.normal(size=(rank, shape[1])) + rng.normal(size=shape) / 10
+    seen = rng.random(shape) < share
+    fit = smooth.LeastSquares(operators.Diagonal(seen), seen * M)
+    return Problem(f=fit, p=prox.NuclearNorm(0.3 * (share * n) ** 0.5))
+
+
+def max_cut(n: int, seed: int = 0) -> SDP:
+    """Goemans and Williamson's relaxation, for a random graph of mean degree 10."""
+    edges = np.triu(np.random.default_rng(seed).random((n, n)) < 10 / n, 1) / 4
+    places = np.arange(n), np.arange(n) * (n + 1)
+    return SDP(
+        edges + edges.T, scipy.sparse.csr_array((np.ones(n), places), (n, n * n)), np.ones(n)
+    )
 
 
 def lovasz_theta(n: int, seed: int = 0) -> SDP:

@@ -42,6 +42,7 @@ def all_jobs() -> dict[str, Job]:
     for p in (2000, 4000):
         jobs[f"graphical_lasso/{p}"] = Job(partial(large.graphical_lasso, p))
     jobs["robust_pca"] = Job(large.robust_pca)
+    jobs["completion"] = Job(large.completion)
 
     for name, gradient in ("forward", False), ("gradient", True):
         jobs[f"batch/{name}/ours"] = Job(partial(races.batch, "ours", gradient))

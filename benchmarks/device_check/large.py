@@ -7,7 +7,7 @@ import jax
 
 import mgadmm_jax as mg
 
-from .. import bare_loops, datasets, wide_cases
+from .. import bare_loops, checker, datasets, generators, wide_cases
 from ..timing import per_iteration, repeated
 from . import cases, constants
 from .runner import Row, Run, accelerators_route
@@ -47,6 +47,14 @@ def graphical_lasso(p: int, run: Run) -> Row:
     with accelerators_route():
         row = cases.first_and_repeated(case, model, run)
     return row | {"eigendecompositions": row["seconds"] / eigh()}
+
+
+def completion(run: Run) -> Row:
+    problem = generators.completion(*((20, 1, 0.8) if run.quick else (4000, 10, 0.1)))
+    data = problem.f.F.entries, problem.f.b, problem.p.weight
+    case = cases.Case(problem, 1e-4, lambda at: checker.completion_error(*data, at.x))
+    with accelerators_route():
+        return cases.first_and_repeated(case, case.on_device(), run)
 
 
 def wide(name: str, run: Run) -> Row:

@@ -119,3 +119,24 @@ def pyrpca(M: np.ndarray) -> Timed:
     from pyrpca import rpca_pcp_ialm
 
     return lambda: (rpca_pcp_ialm(M, max(M.shape) ** -0.5, verbose=False)[0], True)
+
+
+def alternating_least_squares(seen: np.ndarray, M: np.ndarray, weight: float, rank: int) -> Timed:
+    """Completion as U V' with a ridge on both, which has the same optimum. It is told the rank."""
+
+    def fitted(seen: np.ndarray, M: np.ndarray, V: np.ndarray) -> np.ndarray:
+        grams = (seen @ (V[:, :, None] * V[:, None]).reshape(len(V), -1)).reshape(-1, rank, rank)
+        return np.linalg.solve(grams + weight * np.eye(rank), (M @ V)[..., None])[..., 0]
+
+    def solve() -> tuple[Any, bool]:
+        mask, X = seen.astype(float), 0 * M
+        V = np.random.default_rng(0).normal(size=(M.shape[1], rank))
+        for _ in range(1000):
+            U = fitted(mask, M, V)
+            V = fitted(mask.T, M.T, U)
+            X, last = U @ V.T, X
+            if np.linalg.norm(X - last) <= 1e-5 * np.linalg.norm(X):
+                return X, True
+        return X, False
+
+    return solve

@@ -8,7 +8,6 @@ from ..linsys.iterative import Preconditioned
 from ..linsys.sparse import SparseFactor
 from ..operators.matrices import product_cost
 from ..problem.form import Form
-from ..problem.structure import has_row_step
 from .metrics import factor_of, is_dense
 from .updates import Scheme
 
@@ -28,7 +27,7 @@ def iteration_cost(form: Form, scheme: Scheme, profile: Profile) -> float:
         for block, metric in zip(form.blocks(side), metrics, strict=True):
             cost += product_cost((block.operator, block.smooth), profile)
             factor = factor_of(metric)
-            if is_dense(metric) and not has_row_step(side, profile):
+            if is_dense(metric):
                 cost += 2 * math.prod(side.shapes[block.index]) ** 2
             if isinstance(factor, Spectrum):
                 cost += 2 * PER_ENTRY * math.prod(side.shapes[block.index])

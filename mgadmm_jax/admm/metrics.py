@@ -94,6 +94,7 @@ class SolverMetric(Metric):
     ridge: Data = None
     diagonal: Data = None  # of the majorizer
     S: Operator | None = None
+    in_rows: bool = static(default=False)  # whether a stage's factor will be in the rows
 
     @property
     def exact(self) -> bool:
@@ -113,7 +114,7 @@ def factor_of(metric: Metric) -> Factor | None:
 
 def is_dense(metric: Metric) -> bool:
     """Whether it has a dense basis, or will get one from a stage."""
-    return isinstance(factor_of(metric), Pencil) or is_deferred(metric)
+    return isinstance(factor_of(metric), Pencil) or (is_deferred(metric) and not metric.in_rows)  # type: ignore[attr-defined]
 
 
 def is_deferred(metric: Metric) -> bool:

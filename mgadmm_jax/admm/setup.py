@@ -122,7 +122,7 @@ def make_setup(
             return own
         short_lived = deferred and isinstance(lone, DenseSolver) and block.side.traits.trusted
         if s == 0 and (short_lived or isinstance(lone, RowSolver)):
-            return SolverMetric(None)
+            return SolverMetric(None, in_rows=not short_lived)
         fixed = not (options.scale or options.adapt) and options.sigma is not None
         fixed &= block.side.traits.trusted and not isinstance(block.operator, OwnMetric)
         if kind is DiagonalStep.LINEARIZED and fixed:

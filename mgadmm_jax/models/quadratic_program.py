@@ -130,9 +130,10 @@ class QuadraticProgram:
         if with_bounds:  # They come first, and so get the multiplier where a row repeats them.
             parts.insert(0, shifted(sparse_form(Identity(), (size,)), self.rows, 0))  # type: ignore[arg-type]
         moved = joined(parts, (height, size))
+        movable = moved.stored and not self.A.distributed
         kept = np.setdiff1d(np.arange(self.rows, dtype=np.int32), moved.rows)
         kept = np.insert(kept, np.searchsorted(kept, linear[1]), height)
-        A = rows_from(self.A, kept, self.rows, size) if moved.stored else None
+        A = rows_from(self.A, kept, self.rows, size) if movable else None
         if A is None:
             return None
         return dataclasses.replace(self, A=A, rows=len(kept), bound_rows=BoundRows(moved, kept))

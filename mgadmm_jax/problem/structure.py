@@ -45,9 +45,9 @@ def with_structure(side: Side, profile: Profile) -> Side:
     (A,), (shape,) = side.operators, side.shapes
     if math.prod(shape) <= profile.dense_up_to_order or A.distributed:
         return side
-    side = with_separability(side)
     if _is_diagonal(side):
         return side
+    side = with_separability(side)
     parts, found = list(parts_of(side.smooth, shape)), None
     if not isinstance(side.prox, Zero):  # The step is linearised, but Newton's may factorise.
         # Without kinks a run is short as a rule, and listing a dense matrix would double its time.
