@@ -5,10 +5,12 @@ where they vanish at the solution. So each variable gets a reach: its size, or i
 the least change in it that some row with a constant would notice.
 """
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, epsilon, ratio
+from ..base.pytrees import Array, epsilon, ratio, total
 from ..base.reductions import maxima
 from ..operators.operator import Operator
 from ..operators.spectrum import probe
@@ -17,11 +19,12 @@ from ..operators.spectrum import probe
 LEAST_REACH = 0.45
 
 
-def reach_of(A: Operator, x: Array, constants: Array) -> Array:
-    """The size of each variable, which is never zero."""
+def reach_of(A: Operator, x: Array, constants: Array, bounds: Sequence[Array] = ()) -> Array:
+    """The size of each variable, which is never zero. `bounds` on x count as rows."""
     noticing = ratio(constants != 0, A.row_squares(x * x) + constants**2)
     top = 1 + maxima(abs(x))[0]
-    noticed = jax.lax.rsqrt(A.column_squares(noticing))
+    own = (ratio(bound != 0, x * x + bound**2) for bound in bounds)
+    noticed = jax.lax.rsqrt(total([A.column_squares(noticing), *own]))
     return jnp.maximum(abs(x), jnp.clip(noticed, epsilon(x) ** LEAST_REACH * top, top))
 
 

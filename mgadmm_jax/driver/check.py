@@ -73,7 +73,8 @@ def measure_state(
         own = column_error(form, state, setup.scaling, forces, setup.least_cost)
         scaled.append(own * inputs.tol / own_scale_bound(inputs.tol))
     if plan.spacing is not None:
-        scaled.append(off_the_equations(primal, plan.spacing, inputs.tol))
+        violation = dual if inputs.model.solved_through_dual else primal
+        scaled.append(off_the_equations(violation, plan.spacing, inputs.tol))
 
     reported = inputs.model.reported(form, state)
     rounding = None

@@ -36,7 +36,11 @@ def choose_solver(
     side, A, size = block.side, block.operator, math.prod(block.side.shapes[block.index])
     fallback = IterativeSolver() if side.grid is None else GridSolver()
     if profile.factorise is False:
-        return fallback
+        # Only a factor shows every flat direction of a loss to the decrement test.
+        tests = size <= profile.dense_up_to_order and not (
+            constant or block.smooth.traits.quadratic
+        )
+        return DenseSolver() if tests else fallback
     if constant:
         if has_sparse_step(side, profile):
             return SparseSolver()

@@ -5,6 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
+from ..admm.sizes import reach_of
 from ..base.pytrees import Array, Data, Tree, pytree, static
 from ..base.reader import Reader
 from ..problem.form import Form, Side, slack
@@ -99,7 +100,8 @@ class ConeProgram(Model):
         )
         if self.cones is None:
             return quality
-        error = cone_error(self.cones, self.program.A, x, y, binding, image + y - b)
+        reach = reach_of(self.program.A, x, binding, form.x.prox.bounds(x) or ())
+        error = cone_error(self.cones, self.program.A, reach, y, binding, image + y - b)
         return dataclasses.replace(quality, own_scale=error)
 
     def _bounds(self) -> tuple[Array, Array]:

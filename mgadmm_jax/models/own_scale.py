@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 
-from ..admm.sizes import reach_of, row_sizes, typical_image
+from ..admm.sizes import row_sizes, typical_image
 from ..base.pytrees import Array, Data, epsilon, ratio
 from ..base.reductions import maxima, sums
 from ..operators.operator import Operator
@@ -16,9 +16,10 @@ LEAST_DIFFERENCE = 0.8
 ROUNDING = 8  # machine precisions of those terms
 
 
-def cone_error(cones: ProductCone, A: Operator, x: Array, s: Array, b: Array, off: Array) -> Array:
+def cone_error(
+    cones: ProductCone, A: Operator, reach: Array, s: Array, b: Array, off: Array
+) -> Array:
     """The largest entry of the violation `off` over its size, in a way that suits each cone."""
-    reach = reach_of(A, x, b)
     sizes, errors = row_sizes(A, reach, b), []
     for cone, at, own in zip(cones.cones, cones.positions, cones.pieces(), strict=True):
         errors.append(abs(ratio(own(off), _shared(cone, own(sizes)))))

@@ -190,7 +190,8 @@ class _PrimalQP(Model):
         if not self.program.rows:
             return quality
         A, bounds = self.program.A, jnp.where(y == image, 0, y)
-        sizes = row_sizes(A, reach_of(A, x, bounds), bounds)
+        active = [jnp.where(of_bounds == 0, 0, x)] if self.program.bound_rows else []
+        sizes = row_sizes(A, reach_of(A, x, bounds, active), bounds)
         return dataclasses.replace(quality, own_scale=maxima(abs(ratio(image - y, sizes)))[0])
 
     def certificate(self, form: Form, ray: Coordinates) -> Certificate:

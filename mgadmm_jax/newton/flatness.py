@@ -27,10 +27,12 @@ from ..base.reductions import maxima, squares, sums
 from ..base.tangents import symmetric_jacobian
 from ..base.tracing import Traced
 from ..linsys.dense import cholesky
+from ..operators.dual import Adjoint
 from ..operators.matrices import Dense, Matrix
 from ..operators.spectrum import dense_matrix, probe
 from ..operators.spreads import FAR_SPREAD, LEAST_ENTRIES, column_spreads
 from ..problem.form import Block, Form
+from ..prox.calculus import Conjugate
 from ..smooth.function import TracedFunction
 from ..smooth.losses import Loss
 from ..smooth.quadratic import Quadratic
@@ -126,15 +128,19 @@ def equation_spacing(form: Form, scaling: Scaling, constant: bool = False) -> Ar
     A violation that is this much smaller than the tolerance can buy as much as any other. What
     comes from a `constant` matrix stays outside the branch, so that XLA takes it out of a loop.
     """
-    A, rows = form.x.operators[0], form.c.size
+    A, rows, columns = form.x.operators[0], form.c.size, scaling.columns[0][0]
     equality_rows = form.y.prox.equality_rows() if form.y.is_slack else not form.y.shapes
-    few = 1 < rows <= LARGEST_FACTORISED and form.c.ndim == len(form.x.shapes) == 1
+    is_one_vector = form.c.ndim == len(form.x.shapes) == 1
+    if isinstance(A, Adjoint) and isinstance(form.x.prox, Conjugate):  # the dual of a QP
+        A, (rows,), columns = A.of, form.x.shapes[0], 1 / scaling.rows
+        equality_rows, is_one_vector = form.x.prox.term.equality_rows(), True
+    few = 1 < rows <= LARGEST_FACTORISED and is_one_vector
     if equality_rows is False or not (few and isinstance(A, Dense)) or A.distributed:
         return None
     everywhere = ~any_member(~jnp.broadcast_to(equality_rows, rows))
 
     def gram() -> Array:
-        scaled = A.matrix * jax.lax.rsqrt(scaling.columns[0][0])
+        scaled = A.matrix * jax.lax.rsqrt(columns)
         return jnp.tensordot(scaled, scaled, (1, 1))
 
     known = gram() if constant else None

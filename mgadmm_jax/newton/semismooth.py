@@ -146,6 +146,11 @@ class Semismooth(Finisher):
         if context.collinear is not None and self.solver.direct:
             sharpened = functools.partial(self.solver.sharpened, whole, factor, ridge, right)
             direction = when(context.collinear & context.active, sharpened, direction)
+        elif context.decrement_test is not None and not self.solver.direct:
+            # A loose tolerance would pass over just the flat directions that the test is about.
+            thorough = self.solver.factorise(whole, epsilon(right) ** SETTINGS.test_cg_tolerance)
+            wanted = context.decrement_test & context.active
+            direction = when(wanted, functools.partial(thorough.solve, whole, right), direction)
         change, v = K.apply(direction), image - c + at.multiplier / penalty
         curved = hessian.apply(direction) + ridge * direction if smooth.traits.quadratic else 0
 

@@ -23,7 +23,8 @@ class NewtonSettings:
     least_penalty: float = 1e-4
     equality_boost: float = 100.0
     first_proximal: float = 1e-3
-    # These six are powers of the machine precision.
+    # These seven are powers of the machine precision.
+    test_cg_tolerance: float = 0.75
     polishing_penalty: float = -0.45
     largest_penalty: float = -0.65
     largest_if_collinear: float = -1.3  # The natural penalty is then that of the least curvature.

@@ -4,7 +4,19 @@ import dataclasses
 
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, Blocks, Data, Shape, Tree, max_norm, pytree, ratio, static
+from ..base.pytrees import (
+    Array,
+    Blocks,
+    Data,
+    Shape,
+    Tree,
+    inner,
+    largest,
+    max_norm,
+    pytree,
+    ratio,
+    static,
+)
 from ..base.reader import Reader
 from .domain import has_a_barrier, inside
 from .form import Form, Side
@@ -60,12 +72,15 @@ class CheckedProblem(Model):
 
     def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
         """A slack takes up a huge entry of c, so the other side shows the usual size of a row."""
-        if has_a_barrier(form):
-            at_stake = of_form.at_stake / (1 + abs(self.objective(form, state)))
-            of_form = dataclasses.replace(of_form, unreported=at_stake / OBJECTIVE_SLACK)
+        Ax, By = state.x.image, state.y.image
+        worths = [of_form.at_stake] if has_a_barrier(form) else []
+        if form.y.is_bare and form.c.dtype == "float64":  # A huge cost makes a tiny violation dear.
+            worths.append(abs(inner(state.z, Ax + By - form.c)))
+        if worths:
+            worth = largest(*worths) / (1 + abs(self.objective(form, state)))
+            of_form = dataclasses.replace(of_form, unreported=worth / OBJECTIVE_SLACK)
         if not (form.y.is_slack or form.x.is_slack) or not form.c.size:
             return of_form
-        Ax, By = state.x.image, state.y.image
         usual = 1 + max_norm(Ax if form.y.is_slack else By)
         error = max_norm((Ax + By - form.c) / (abs(Ax) + abs(By) + abs(form.c) + usual))
         return dataclasses.replace(of_form, own_scale=error)

@@ -8,6 +8,8 @@ import scipy.optimize
 import scipy.sparse
 
 import mgadmm_jax as mg
+from benchmarks import referee
+from benchmarks.suites import reliability
 from mgadmm_jax.admm.stages.halpern import Halpern
 from mgadmm_jax.base.fingerprint import equations
 from mgadmm_jax.driver.plan import make_plan
@@ -85,3 +87,24 @@ def test_insisting_on_a_factor_that_cannot_be_made():
 def test_bad_options(options):
     with pytest.raises(ValueError, match="factor"):
         mg.solve(MODELS["QP"], method=mg.MGADMM(**options))
+
+
+@pytest.mark.parametrize(
+    ("family", "seed"),
+    [
+        ("unlike_sizes", 10),
+        ("parallel_rows", 3),
+        ("huge_costs, slack", 11),
+        ("squares", 15),
+        ("gamma", 14),
+    ],
+)
+def test_small_residuals_do_not_pass_for_a_solution(family, seed, monkeypatch):
+    """With a factor, Newton's method ends these runs long before they could mislead."""
+    monkeypatch.setattr("mgadmm_jax.driver.read.MGADMM", lambda: PRODUCTS)
+    monkeypatch.setattr("mgadmm_jax.driver.read.DEFAULT_MAX_ITER", 3000)
+    if family in reliability.HARD_FAMILIES:
+        instance = reliability.of_model(family, seed)
+    else:
+        instance = reliability.of_raw_data(family, np.float64, seed)
+    assert referee.outcome_of(instance, referee.solve_plainly(instance.model)) not in referee.FALSE
