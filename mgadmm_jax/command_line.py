@@ -32,10 +32,11 @@ def solve_file(arguments: Sequence[str]) -> int:
     try:
         model = read_program(options.file, options.relax)
         print(f"{options.file}: {len(model.row_names)} rows, {len(model.q)} variables", flush=True)
-        # With a time limit, that alone ends the run.
-        limits = {"time_limit": options.time_limit, "max_iter": options.time_limit and 10**9}
+        most = None if options.time_limit is None else 10**9  # The clock alone then ends the run.
         with quietly():
-            result = solve(model, tol=options.tol, verbose=True, **limits)
+            result = solve(
+                model, tol=options.tol, max_iter=most, time_limit=options.time_limit, verbose=True
+            )
         _report(result)
         if options.output and result.converged:
             _write(options.output, model, result)

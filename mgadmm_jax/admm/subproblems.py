@@ -18,6 +18,7 @@ from ..operators.operator import Operator
 from ..operators.spectrum import LANCZOS_STEPS, LinearMap, eigenvalue_bound, probe, ritz_values
 from ..operators.structured import Identity
 from ..problem.form import Block, Form
+from ..problem.structure import has_few_rows
 from ..prox.term import Zero
 from .metrics import DiagonalMetric, Metric, SlackMetric, SolverMetric
 
@@ -59,10 +60,10 @@ def choose_step(
         )
     solver = IterativeSolver() if requested == "cg" else choose_solver(block, profile, True)
     if requested == "auto" and isinstance(solver, IterativeSolver):
-        if profile.factorise:
+        if profile.factorise and not (block.side.sparse_work or has_few_rows(block.side, profile)):
             raise ValueError(
                 f"factorise=True needs dense matrices of order {block.zeros.size} here, since "
-                "the data has no sparse form that this device can use; leave it at None"
+                "the data has no sparse form; leave it at None"
             )
         # An inner loop pays if its step ends the solve, or saves iterations that cost far more.
         pays = not block.form.c.size or needs_eigenvalues(block.form)

@@ -37,10 +37,8 @@ def choose_solver(
     fallback = IterativeSolver() if side.grid is None else GridSolver()
     if profile.factorise is False:
         # Only a factor shows every flat direction of a loss to the decrement test.
-        tests = size <= profile.dense_up_to_order and not (
-            constant or block.smooth.traits.quadratic
-        )
-        return DenseSolver() if tests else fallback
+        has_loss = not (constant or block.smooth.traits.quadratic)
+        return DenseSolver() if has_loss and size <= profile.dense_up_to_order else fallback
     if constant:
         if has_sparse_step(side, profile):
             return SparseSolver()
@@ -76,12 +74,14 @@ def choose_solver(
 
 def factor_cost(solver: LinearSolver, block: Block, profile: Profile) -> float:
     """The cost of forming and factorising Newton's matrix with this direct solver."""
-    side, maps = block.side, (block.operator, block.smooth)
+    side = block.side
     if isinstance(solver, SparseSolver):
-        return profile.host_multiplication * side.sparse_work.multiplications  # type: ignore[union-attr]
-    order = long_rows(side) or 0
-    if isinstance(solver, DenseSolver):
-        order, maps = math.prod(side.shapes[block.index]), maps[: 2 - block.smooth.traits.quadratic]  # type: ignore[assignment]
+        assert side.sparse_work is not None
+        return profile.host_multiplication * side.sparse_work.multiplications
+    order, maps = long_rows(side) or 0, [block.operator, block.smooth]
+    if isinstance(solver, DenseSolver):  # A constant Hessian is formed only once.
+        order = math.prod(side.shapes[block.index])
+        maps = [block.operator] if block.smooth.traits.quadratic else maps
     column = profile.multiplication * product_cost(maps, profile) / 2
     return profile.factorisation * order**3 + order * column
 
@@ -92,11 +92,8 @@ def for_newton(
     """The chosen solver if it is exact for this system, and else conjugate gradients with it."""
     if isinstance(chosen, DenseSolver):
         return DenseSolver(few_rows)
-    if (
-        isinstance(chosen, SparseSolver)
-        and system.weights.exact
-        and system.hessian.has_exact_entries
-    ):
+    has_entries = system.weights.exact and system.hessian.has_exact_entries
+    if isinstance(chosen, SparseSolver) and has_entries:
         return SparseSolver(refinements=2, remote=chosen.remote)
     if isinstance(chosen, RowSolver) and has_exact_rows(system):
         return RowSolver(refinements=2)

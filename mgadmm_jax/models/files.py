@@ -127,7 +127,7 @@ def _parsed(highspy: Any, path: Path) -> Any:
             raise ValueError(f"{path} is cut short or damaged: {error}") from error
     suffix, last_word = _FORMATS[kind]
     # HiGHS takes what it has read so far for the whole.
-    if not re.search(rf"(^|\s){last_word}(\s|$)", text[-10_000:], re.IGNORECASE):
+    if not re.search(rf"(?im)^[ \t]*{last_word}[ \t]*($|\\)", text):
         fault = (
             f"is cut short or is no program: it lacks {last_word}" if text.strip() else "is empty"
         )

@@ -62,8 +62,12 @@ class QuadraticProgram:
         """
         program = dataclasses.replace(self, sparse_work=self._sparse_work(profile))
         size, work = len(self.q), program.sparse_work
-        is_small = dense_factor_pays(size, 0, profile)
-        if is_small or has_sparse_step(program.x_side(), profile):
+        insists = profile.factorise and profile.host_factor
+        if (
+            insists
+            or dense_factor_pays(size, 0, profile)
+            or has_sparse_step(program.x_side(), profile)
+        ):
             return program._over_identity(profile) if with_bounds else program
         moved = program._with_bound_rows(linear, with_bounds)
         if dense_factor_pays(size, (moved or self).A.stored + self.P.stored, profile):

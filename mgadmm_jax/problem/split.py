@@ -12,12 +12,13 @@ from ..operators.grids import Filter, Gradient
 from ..operators.structured import Diagonal, Identity
 from ..prox.spectral import NuclearNorm
 from ..prox.term import Zero
+from ..prox.wrappers import Scaled
 from ..smooth.losses import Loss
 from ..smooth.parts import summands_of
 from .checked import CheckedProblem
-from .domain import inside
+from .domain import has_a_barrier, inside
 from .form import Form, Side, slack
-from .model import Certificate, Coordinates, Model, Quality
+from .model import Certificate, Coordinates, Quality
 from .point import Point
 from .regression import Regression
 from .state import State
@@ -75,8 +76,8 @@ class SplitProblem(CheckedProblem):
     objective_sign = 1
 
     def form(self) -> Form:
-        form = super().form()
-        if not nodes_of(self.y.prox, NuclearNorm):
+        form, p = super().form(), self.y.prox
+        if not isinstance(p.term if isinstance(p, Scaled) else p, NuclearNorm):
             return form
         losses = (isinstance(term, Loss) for term, *_ in summands_of(self.x.smooth, self.image))
         return dataclasses.replace(form, sigma=_low_rank_sigma(form), always_solvable=all(losses))
@@ -100,7 +101,7 @@ class SplitProblem(CheckedProblem):
         return super().objective(form, self.reported(form, state))
 
     def assess(self, form: Form, state: State, of_form: Quality) -> Quality:
-        return Model.assess(self, form, state, of_form)
+        return super().assess(form, state, of_form) if has_a_barrier(form) else of_form
 
     def certificate(self, form: Form, ray: Coordinates) -> Certificate:
         return Certificate(jnp.zeros(0, form.c.dtype), Point(ray[1][0]))

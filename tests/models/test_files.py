@@ -51,7 +51,7 @@ SAVED = {
 FAULTY = {
     "empty.mps": (b"", "is empty"),
     "short.mps": (QPS[: QPS.index("BOUNDS")].encode(), "cut short"),
-    "short.lp": (INFEASIBLE[:-4].encode(), "cut short"),
+    "short.lp": (b"\\ to this end \n" + INFEASIBLE[:-4].encode(), "cut short"),
     "short.mps.gz": (gzip.compress(QPS.encode())[:-30], "cut short"),
     "plain.mps.gz": (QPS.encode(), "damaged"),
     "plain.mps.bz2": (QPS.encode(), "damaged"),
