@@ -59,7 +59,9 @@ class _InBasis(SlackMetric):
     slope: Array  # of f at zero
     spectrum: Array
 
-    def minimiser(self, block: Block, centre: Variable, linear: Array, penalty: Array) -> Variable:
+    def minimiser(
+        self, block: Block, centre: Variable, linear: Array, penalty: Array, last: Data
+    ) -> Variable:
         blocks = (-(self.slope + block.operator.adjoint(linear)) / self.spectrum,)
         return Variable(
             blocks, block.side.images(blocks), centre.subgradient, centre.majorizer_scale
