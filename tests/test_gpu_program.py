@@ -42,6 +42,12 @@ def test_the_projection_on_exponential_cones_has_no_loop():
     assert 0 < found["outside loops"] <= 5
 
 
+@pytest.mark.long
+def test_the_low_rank_prox_compiles():
+    (found,) = gpu.compiled("completion")
+    assert found["callbacks"] == 0 and found["trips"]
+
+
 def test_the_reader_counts_loops_and_branches():
     program = Program(
         """%one (d: f32[2,3]) -> f64[4] {

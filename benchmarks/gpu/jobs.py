@@ -89,6 +89,7 @@ def jobs() -> dict[str, Job]:
         "gradient of a batch": (_gradient, [(6, 6), (40, 6), (10, 6), (40, 10)]),
         "exponential cones": (jax.vmap(mg.prox.ExponentialCone().project), [(1000, 3)]),
         "sparse QP": _scaled(generators.smoothing_qp(6000)),
+        "completion": _scaled(generators.completion(200, 2, 0.5)),
         "simplex": _scaled(dataclasses.replace(small["Problem"], p=mg.prox.Simplex())),
         "SDP in float32": _on_graphics_card(small["SDP"]),
         **{name: _scaled(model) for name, model in small.items()},

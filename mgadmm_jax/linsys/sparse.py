@@ -79,12 +79,16 @@ class SparseFactor(Factor):
         """Solve with H times `factor`. If `right` goes on for the rows, so does the answer."""
         host = functools.partial(solve_on_host, self.order, self.scaled, self.solver.refinements)
         arguments = self.positions, self.values, jnp.append(right, jnp.asarray(factor, right.dtype))
-        if self.solver.remote:
+
+        def elsewhere() -> Array:
+            if not self.solver.remote:
+                return otherwise()
             return _across_devices(host, *arguments).reshape(right.shape)
-        # pure_callback copies its arguments, which costs more than most of these solves.
+
+        # pure_callback copies its arguments, which on a CPU is slow and can deadlock.
         result = jax.ShapeDtypeStruct((right.size,), right.dtype)
         call = buffer_callback(host, result, vmap_method="expand_dims")
-        return host_or_else(lambda: call(*arguments).reshape(right.shape), otherwise)
+        return host_or_else(lambda: call(*arguments).reshape(right.shape), elsewhere)
 
 
 @rule("buffer_callback")

@@ -165,7 +165,7 @@ def test_only_newtons_steps_of_a_single_problem_call_the_host():
 
 
 @pytest.mark.usefixtures("accelerator")
-def test_the_hosts_factor_ends_a_slow_run_in_float64_although_x64_is_off():
+def test_the_hosts_factor_ends_a_slow_run():
     noisy = np.cos(np.arange(1400) / 180) + 0.1 * np.sin(np.arange(1400))
     rises = scipy.sparse.diags_array([-1.0, 1], offsets=[0, 1], shape=(1399, 1400))
     result = solved(mg.models.QP(1.0, -noisy, rises, 0.0, None), tol=1e-11)

@@ -100,3 +100,18 @@ def test_a_zero_pivot_gives_nan_or_a_pivoted_factor():
     assert np.isnan(on_host(crossed, right, 0)).all()
     close(on_host(crossed, right, 2), [2, 1])
     assert np.isnan(on_host(np.ones((2, 2)), right, 2)).all()
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_an_accelerators_call_to_the_host_keeps_every_digit(dtype, monkeypatch):
+    """This CPU takes the other devices' branch. The callback's thread has x64 off."""
+    monkeypatch.setattr("mgadmm_jax.linsys.sparse.host_or_else", lambda _, other: other())
+    operator, hessian = (as_matrix(scipy.sparse.coo_array(M.astype(dtype))) for M in (A, P))
+    form = Form(side((operator, (7,), Quadratic(hessian, 0.0))), Side(), jnp.zeros(12, dtype))
+    system = System.with_diagonal(Majorizer(form.blocks(form.x)[0]), 1.0)
+    right = np.linspace(1, 2, 7, dtype=dtype)
+    found = jax.jit(lambda b: SparseSolver(2, remote=True).factorise(system).solve(system, b))(
+        right
+    )
+    assert found.dtype == dtype
+    close(found, np.linalg.solve(P + A.T @ A, right), 100 * np.finfo(dtype).eps)
