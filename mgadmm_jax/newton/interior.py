@@ -29,6 +29,8 @@ class InteriorSettings:
     expected_steps: int = 25
     patience: int = 50  # On an infeasible problem the steps may jam before the multipliers grow.
     diverging_from: float = 1.2  # the factor on the squared size of a point or a multiplier
+    # Equations that contradict each other raise the regularisation, which then hides that growth.
+    suspect_floor: float = 1e3
     # Below this many multiplications in a dense step, compiling takes longer than all it saves.
     smallest_dense_step: float = 4e6
     to_the_boundary: float = 0.995
@@ -188,11 +190,12 @@ class Interior(Finisher):
         halved = (mean < iterate.least_mean / 2) & (mean > precision**2 * iterate.first_mean)
         least_mean = jnp.where(halved, mean, iterate.least_mean)
         growth = SETTINGS.diverging_from
+        grows = (sizes[0] > growth * sizes[1]) | (sizes[2] > growth * sizes[3])
         report = Report.zeros(u.dtype).replace(
             patience=SETTINGS.patience,
             progressed=halved,
             failed=jammed | ~jnp.isfinite(jnp.sum(u)),
-            diverging=(sizes[0] > growth * sizes[1]) | (sizes[2] > growth * sizes[3]),
+            diverging=grows | (sound & (floor_factor > SETTINGS.suspect_floor)),
         )
         path = _Path(u, pairs, iterate.sigma, iterate.first_mean, least_mean, floor_factor)
         state = problem.state(u, *problem.split(v, penalty))
