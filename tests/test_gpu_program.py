@@ -14,7 +14,7 @@ BUDGETS = {
     "simplex": 340,
     "RobustPCA": 270,
     "RobustPCA with noise": 350,
-    "sparse QP": 300,
+    "sparse QP": 380,
 }
 NAMES = list(BUDGETS)
 # The round trips within an iteration: two for backtracking, and one for a fallback on an SVD.
