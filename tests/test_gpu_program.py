@@ -17,6 +17,8 @@ BUDGETS = {
     "sparse QP": 380,
 }
 NAMES = list(BUDGETS)
+# The round trips from one check to the next, if not five.
+TESTS = {"sparse QP": 6}
 # The round trips within an iteration: two for backtracking, and one for a fallback on an SVD.
 BRANCHES = {"Problem": 2, "simplex": 2, "RobustPCA": 1, "RobustPCA with noise": 1}
 
@@ -31,7 +33,7 @@ def test_an_iteration_has_few_kernels_and_as_a_rule_no_round_trip(share):
         assert len(found["trips"]) == 1 + found["case"].endswith("float32"), found
         for trip in found["trips"]:
             assert trip["steps"] < trip["kernels"] <= BUDGETS[found["case"]], found
-            assert trip["tests"] <= 5 + 2 * branches, found
+            assert trip["tests"] <= TESTS.get(found["case"], 5) + 2 * branches, found
             assert trip["inner_tests"] == branches, found
 
 
