@@ -51,7 +51,6 @@ class QP(Model):
             the dual if P is not diagonal and no factor is affordable.
 
     A certificate's `multiplier` y has u'max(y, 0) + l'min(y, 0) + ub'max(s, 0) + lb'min(s, 0) < 0,
-
     for s = -A'y. Its `direction` x has P x = 0 and q'x = -1, and meets no finite bound.
 
     >>> import mgadmm_jax as mg

@@ -15,6 +15,7 @@ from ...problem.form import Form, Side
 from ...problem.state import State
 from ...prox.low_rank import Subspace, widths_for
 from ...prox.spectral import NuclearNorm
+from ..subproblems import needs_eigenvalues
 from .stage import Adjustment, Check, Stage, Step
 
 # After so many iterations without progress, each due update is followed by an exact step.
@@ -45,8 +46,7 @@ class LowRank(Stage):
     @classmethod
     def of(cls, form: Form) -> "LowRank | None":
         """The stage, or None if no prox has a matrix that is large enough."""
-        spectral = any(s.prox.decompositions(s.shapes[0]) for s in form.sides if s.shapes)
-        found = nodes_of(_subspace_types(form), Subspace) if spectral else []
+        found = nodes_of(_subspace_types(form), Subspace) if needs_eigenvalues(form) else []
         if not found:
             return None
         widths = [widths_for(own.vectors.shape[-2]) for own in found]
