@@ -193,9 +193,10 @@ def _diagonal(block: Block, weights: Data, diagonals: Diagonals) -> DiagonalMetr
     coupling = diagonals.coupling if entries is None else entries**2 * weights
     flat = block.is_flat and not block.side.of_image.terms
     curvature = jnp.zeros((), coupling.dtype) if flat else diagonals.curvature
-    # An entry that neither the constraint nor the curvature holds gets a proximal term.
-    loose = (coupling == 0) & (curvature == 0)
-    coupling = jnp.where(loose, jnp.mean(diagonals.both) if flat else diagonals.both, coupling)
+    if not isinstance(block.operator, Identity):
+        # An entry that neither the constraint nor the curvature holds gets a proximal term.
+        loose = (coupling == 0) & (curvature == 0)
+        coupling = jnp.where(loose, jnp.mean(diagonals.both) if flat else diagonals.both, coupling)
     hessian = block.prox.separable or (flat and entries is not None)
     parts = (block.prox.supported_metric(part, jnp.max) for part in (curvature, coupling))
     return DiagonalMetric(*parts, hessian)  # type: ignore[call-arg,arg-type]

@@ -1,21 +1,24 @@
 """The solver's one loop. A plain call runs it in slices, `vmap` in rounds, and `jit` whole."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 
+from ..admm.subproblems import needs_eigenvalues
 from ..base import loops
 from ..base.batching import any_member
 from ..base.pytrees import Array
+from ..problem.form import Form
 from . import warm_up
 from .admm_phase import AdmmPhase, begin
 from .certify import find_certificate
 from .check import measure
 from .display import show_from_loop
 from .newton_phase import NewtonPhase, begin_attempt
-from .plan import Plan
+from .plan import LARGEST_SPECTRAL, Plan
 from .read import Inputs
 from .run import ADMM, NO_TASK, Run
 from .schedule import choose_next
@@ -29,10 +32,16 @@ def advance(
     With `only` one phase, it stops at the first task or other phase, and traces neither.
     """
     form = plan.setup.form(inputs.model)
-    phases: list[AdmmPhase | NewtonPhase] = [AdmmPhase(inputs, plan, form)]
-    phases += [NewtonPhase(inputs, plan, form, number) for number in range(len(plan.finishers))]
+    lean = form.c.size > LARGEST_SPECTRAL and needs_eigenvalues(form) and not plan.batched
 
-    def body(run: Run) -> Run:
+    def lean_body(run: Run) -> Run:
+        """XLA would store each array that no pass changes, and these are large matrices."""
+        model, setup, _ = jax.lax.optimization_barrier((inputs.model, plan.setup, run.agenda.count))
+        return body(dataclasses.replace(plan, setup=setup), setup.form(model), run)
+
+    def body(plan: Plan, form: Form, run: Run) -> Run:
+        phases: list[AdmmPhase | NewtonPhase] = [AdmmPhase(inputs, plan, form)]
+        phases += [NewtonPhase(inputs, plan, form, k) for k in range(len(plan.finishers))]
         phase = only if only is not None else run.agenda.phase if plan.finishers else ADMM
         candidate, run = loops.switch(phase, [own.step for own in phases], run)
         check = measure(inputs, plan, form, candidate, by_newton=phase != ADMM)
@@ -51,7 +60,9 @@ def advance(
         return wanted & (run.agenda.phase == only) & (run.agenda.task == NO_TASK)
 
     with jax.named_scope(f"intervals_of_{plan.checks.inner_steps + 1}"):  # for profiles
-        return loops.while_loop(going, body, run)
+        return loops.while_loop(
+            going, lean_body if lean else functools.partial(body, plan, form), run
+        )
 
 
 def tasks(inputs: Inputs, plan: Plan) -> list[Callable[[Run], Run]]:

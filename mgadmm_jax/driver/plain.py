@@ -92,7 +92,7 @@ class _Slices:
                 if not self._next_slice(_Summary(), Slicer(self._clock, 1)).unfinished:
                     return
             self._warm_up()
-        self.run = self._call(_begin, self.run)
+        self.run = self._call(_begin, self._spare(self.run), donate=True)
         costs = [plan.cost, *(plan.cost * finisher.step_cost for finisher in plan.finishers)]
         slicers = [Slicer(self._clock, min(FIRST_SLICE / c, LONGEST_FIRST_SLICE)) for c in costs]
         summary = _Summary()

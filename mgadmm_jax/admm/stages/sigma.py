@@ -140,7 +140,7 @@ def position(step: Step, state: State) -> Tree:
     def folded(part: Array, weights: Array) -> Array:
         if part.size < FOLDED_FROM:
             return part
-        signed = (part * jnp.sqrt(weights) * jnp.sign(probe(part))).ravel()
+        signed = (jnp.where(probe(part) < 0, -part, part) * jnp.sqrt(weights)).ravel()
         return jnp.pad(signed, (0, -part.size % FOLDS)).reshape(FOLDS, -1).sum(axis=0)
 
     return jax.tree.map(folded, *_coordinates(step, state))
