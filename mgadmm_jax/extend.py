@@ -143,7 +143,7 @@ class Operator(_Extension, operator.Operator):
         return functions.MatrixFree(forward, domain, image, backward)
 
 
-class Model(_Extension, model.Model):
+class Model(_Extension, model.Model, abc.ABC):
     """A family of problems. Write `problem()`, which states it as a `Problem`.
 
     Its solution is that problem's `Point`.

@@ -1,7 +1,9 @@
 """The graphical lasso, with scikit-learn's interface."""
 
+import dataclasses
 import math
 import numbers
+from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
@@ -14,13 +16,14 @@ from .precision import EPSILON, CovarianceEstimator, inverse
 GRID_RANGE = 100
 
 
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class LassoEstimator(CovarianceEstimator):
     """What the estimators with a given and with a chosen alpha share."""
 
     mode = "cd"
-    groups: Any
-    norm: Any
-    zeros: Any
+    groups: Any = None
+    norm: Any = 1
+    zeros: Any = None
 
     def _model(self, S: np.ndarray, alpha: Any) -> InverseCovariance:
         if self.mode not in ("cd", "lars"):
@@ -63,6 +66,7 @@ class LassoEstimator(CovarianceEstimator):
         return float(sums.max(initial=0) ** (1 / power))
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class GraphicalLasso(LassoEstimator):
     """minimise <S, X> - log det X + alpha sum_{i != j} |X_ij|, for the covariance S of the data.
 
@@ -85,27 +89,12 @@ class GraphicalLasso(LassoEstimator):
     [[0.5, 0.0], [0.0, 0.25]]
     """
 
-    def __init__(
-        self,
-        alpha: Any = 0.01,
-        *,
-        mode: str = "cd",
-        covariance: str | None = None,
-        tol: float = 1e-4,
-        enet_tol: float = 1e-4,
-        max_iter: int = 100,
-        verbose: bool = False,
-        eps: float = EPSILON,
-        assume_centered: bool = False,
-        groups: Any = None,
-        norm: Any = 1,
-        zeros: Any = None,
-    ) -> None:
-        super().__init__(assume_centered=assume_centered)
-        self.alpha, self.covariance = alpha, covariance
-        self.tol, self.max_iter, self.verbose = tol, max_iter, verbose
-        self.mode, self.enet_tol, self.eps = mode, enet_tol, eps
-        self.groups, self.norm, self.zeros = groups, norm, zeros
+    alpha: Any = 0.01
+    _: KW_ONLY
+    mode: str = "cd"
+    covariance: str | None = None
+    enet_tol: float = 1e-4
+    eps: float = EPSILON
 
     def fit(self, X: Any, y: Any = None) -> "GraphicalLasso":
         """Estimate the precision from data (n, p), or from a precomputed covariance (p, p)."""

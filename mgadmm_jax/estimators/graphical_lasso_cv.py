@@ -1,5 +1,6 @@
 """The graphical lasso with a cross-validated penalty."""
 
+import dataclasses
 import numbers
 from typing import Any
 
@@ -18,6 +19,7 @@ from .graphical_lasso import GRID_RANGE, LassoEstimator
 from .precision import EPSILON, inverse
 
 
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class GraphicalLassoCV(LassoEstimator):
     """`GraphicalLasso`, with the alpha that gives held-out data the highest likelihood.
 
@@ -39,29 +41,13 @@ class GraphicalLassoCV(LassoEstimator):
     [0.5, 0.01]
     """
 
-    def __init__(
-        self,
-        *,
-        alphas: Any = 4,
-        n_refinements: int = 4,
-        cv: Any = None,
-        tol: float = 1e-4,
-        enet_tol: float = 1e-4,
-        max_iter: int = 100,
-        mode: str = "cd",
-        n_jobs: int | None = None,
-        verbose: bool = False,
-        eps: float = EPSILON,
-        assume_centered: bool = False,
-        groups: Any = None,
-        norm: Any = 1,
-        zeros: Any = None,
-    ) -> None:
-        super().__init__(assume_centered=assume_centered)
-        self.alphas, self.n_refinements, self.cv, self.n_jobs = alphas, n_refinements, cv, n_jobs
-        self.tol, self.max_iter, self.verbose = tol, max_iter, verbose
-        self.mode, self.enet_tol, self.eps = mode, enet_tol, eps
-        self.groups, self.norm, self.zeros = groups, norm, zeros
+    alphas: Any = 4
+    n_refinements: int = 4
+    cv: Any = None
+    enet_tol: float = 1e-4
+    mode: str = "cd"
+    n_jobs: int | None = None
+    eps: float = EPSILON
 
     def fit(self, X: Any, y: Any = None, **params: Any) -> "GraphicalLassoCV":
         """Choose alpha and fit data (n, p). `params`, such as groups, go to the folds' `split`."""

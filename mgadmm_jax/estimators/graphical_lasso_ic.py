@@ -1,5 +1,6 @@
 """The graphical lasso with the penalty of least extended BIC."""
 
+import dataclasses
 import warnings
 from typing import Any
 
@@ -15,6 +16,7 @@ from ..results.status import quietly
 from .graphical_lasso import LassoEstimator
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class GraphicalLassoIC(LassoEstimator):
     """`GraphicalLasso`, with the alpha of least extended BIC along a warm-started path.
 
@@ -35,23 +37,8 @@ class GraphicalLassoIC(LassoEstimator):
     0.5
     """
 
-    def __init__(
-        self,
-        alphas: Any = 20,
-        gamma: float = 0.5,
-        *,
-        tol: float = 1e-4,
-        max_iter: int = 100,
-        verbose: bool = False,
-        assume_centered: bool = False,
-        groups: Any = None,
-        norm: Any = 1,
-        zeros: Any = None,
-    ) -> None:
-        super().__init__(assume_centered=assume_centered)
-        self.alphas, self.gamma = alphas, gamma
-        self.tol, self.max_iter, self.verbose = tol, max_iter, verbose
-        self.groups, self.norm, self.zeros = groups, norm, zeros
+    alphas: Any = 20
+    gamma: float = 0.5
 
     def fit(self, X: Any, y: Any = None) -> "GraphicalLassoIC":
         """Choose alpha and fit data (n, p)."""

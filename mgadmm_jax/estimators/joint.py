@@ -1,5 +1,7 @@
 """The joint graphical lasso as an estimator."""
 
+import dataclasses
+from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from ..models import JointInverseCovariance
 from .precision import Solving, inverse, is_precomputed
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class JointGraphicalLasso(Solving, BaseEstimator):
     """A graph for each class: `models.JointInverseCovariance` on the classes' covariances.
 
@@ -30,21 +33,11 @@ class JointGraphicalLasso(Solving, BaseEstimator):
     (2, 3, 3)
     """
 
-    def __init__(
-        self,
-        alpha: float = 0.01,
-        beta: float = 0.01,
-        *,
-        penalty: str = "group",
-        covariance: str | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 100,
-        verbose: bool = False,
-        assume_centered: bool = False,
-    ) -> None:
-        self.alpha, self.beta, self.penalty, self.covariance = alpha, beta, penalty, covariance
-        self.tol, self.max_iter, self.verbose = tol, max_iter, verbose
-        self.assume_centered = assume_centered
+    alpha: float = 0.01
+    beta: float = 0.01
+    _: KW_ONLY
+    penalty: str = "group"
+    covariance: str | None = None
 
     def fit(self, X: Any, y: Any = None) -> "JointGraphicalLasso":
         """Estimate from data (n, p) with class labels y (n,), or from covariances (K, p, p)."""

@@ -1,5 +1,7 @@
 """The latent-variable graphical lasso as an estimator."""
 
+import dataclasses
+from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from .precision import CovarianceEstimator, inverse
 ROUNDING = 1e-10
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class LatentGraphicalLasso(CovarianceEstimator):
     """A sparse graph T beside hidden variables: `models.LatentInverseCovariance` on the data.
 
@@ -26,20 +29,10 @@ class LatentGraphicalLasso(CovarianceEstimator):
     1
     """
 
-    def __init__(
-        self,
-        alpha: float = 0.1,
-        mu: float = 1.0,
-        *,
-        covariance: str | None = None,
-        tol: float = 1e-4,
-        max_iter: int = 100,
-        verbose: bool = False,
-        assume_centered: bool = False,
-    ) -> None:
-        super().__init__(assume_centered=assume_centered)
-        self.alpha, self.mu, self.covariance = alpha, mu, covariance
-        self.tol, self.max_iter, self.verbose = tol, max_iter, verbose
+    alpha: float = 0.1
+    mu: float = 1.0
+    _: KW_ONLY
+    covariance: str | None = None
 
     def fit(self, X: Any, y: Any = None) -> "LatentGraphicalLasso":
         """Estimate both parts from data (n, p), or from a precomputed covariance (p, p)."""

@@ -1,5 +1,6 @@
 """What the estimators of a precision matrix share."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -25,13 +26,14 @@ SMALL = 32
 FINER = 1e-4
 
 
+@dataclasses.dataclass(eq=False, repr=False, kw_only=True)
 class Solving:
     """An estimator with scikit-learn's `tol`, `max_iter` and `verbose`."""
 
-    tol: float
-    max_iter: int
-    verbose: Any
-    assume_centered: bool
+    tol: float = 1e-4
+    max_iter: int = 100
+    verbose: bool = False
+    assume_centered: bool = False
 
     def _limits(self) -> dict[str, Any]:
         """scikit-learn allows no sweep at all. One step then gives a valid matrix."""
@@ -69,6 +71,8 @@ class Solving:
 
 class CovarianceEstimator(Solving, EmpiricalCovariance):
     """An estimator of one matrix."""
+
+    store_precision = True
 
     def _covariance_of(self, X: np.ndarray, covariance: str | None = None) -> np.ndarray:
         """Also sets `location_`."""

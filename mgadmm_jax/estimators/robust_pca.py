@@ -1,5 +1,7 @@
 """Robust PCA as a transformer."""
 
+import dataclasses
+from dataclasses import KW_ONLY
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,7 @@ def _row_sizes(X: np.ndarray) -> np.ndarray:
     return np.quantile(abs(np.nan_to_num(X)), 0.6, axis=1, keepdims=True)
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     """Split X (n, p) into a low-rank L and a sparse S: minimise |L|_* + lam |S|_1 with L + S = X.
 
@@ -55,21 +58,12 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
     8.0
     """
 
-    # For pickles that lack them.
-    verbose = False
+    lam: float | None = None
+    _: KW_ONLY
     noise: float | None = None
-
-    def __init__(
-        self,
-        lam: float | None = None,
-        *,
-        noise: float | None = None,
-        tol: float = 1e-6,
-        max_iter: int = 100_000,
-        verbose: bool = False,
-    ) -> None:
-        self.lam, self.tol, self.max_iter, self.verbose = lam, tol, max_iter, verbose
-        self.noise = noise
+    tol: float = 1e-6
+    max_iter: int = 100_000
+    verbose: bool = False
 
     def fit(self, X: Any, y: Any = None) -> "RobustPCA":
         """Decompose X (n, p)."""

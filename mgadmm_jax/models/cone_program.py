@@ -51,9 +51,6 @@ class ConeProgram(Model):
         near, far = far_bounds(program.forgiving(b), inequalities)
         return cls(program, near, far, cones, linear)
 
-    def checked(self, reader: Reader) -> Model:
-        return self
-
     def form(self) -> Form:
         b, far, on_x = self.b, self.far, None
         if moved := self.program.bound_rows:

@@ -95,9 +95,6 @@ class _LatentDual(Model):
     scaled: bool = static()
     solved_through_dual = True
 
-    def checked(self, reader: Reader) -> Model:
-        return self
-
     def unscaled(self) -> "_LatentDual":
         return dataclasses.replace(self, scaled=False)
 

@@ -15,7 +15,6 @@ import numpy as np
 from ..admm.residuals import relative
 from ..base.arrays import namespace
 from ..base.pytrees import Array, Data, diagonal_of, epsilon, inner, pytree, static
-from ..base.reader import Reader
 from ..operators.equations import Combination
 from ..operators.operator import Operator
 from ..operators.structured import Diagonal, Identity
@@ -88,9 +87,6 @@ class _SmoothLogDet(SmoothTerm):
 
     traits = Traits(flat=False, quadratic=False, trusted=False)
 
-    def checked(self, reader: Reader, name: str, layout: Any) -> SmoothTerm:
-        return self
-
     def value(self, x: Array) -> Array:
         return -log_determinant(x)
 
@@ -116,9 +112,6 @@ class LogDetDual(Model):
     majorized: bool = static()
     scaled: bool = static()
     solved_through_dual = True
-
-    def checked(self, reader: Reader) -> Model:
-        return self
 
     def unscaled(self) -> "LogDetDual":
         return dataclasses.replace(self, scaled=False)

@@ -137,9 +137,6 @@ class _PrimalQP(Model):
     sense: int = static(default=1)
     constant: float = static(default=0.0)
 
-    def checked(self, reader: Reader) -> Model:
-        return self
-
     @property
     def objective_sign(self) -> int:
         return -self.sense if self.solved_through_dual else self.sense

@@ -109,9 +109,6 @@ class _DualSDP(Model):
     solved_through_dual = True
     objective_sign = -1
 
-    def checked(self, reader: Reader) -> Model:
-        return self
-
     def form(self) -> Form:
         blocks = self._in_sweep_order(
             (Identity(), self.C.shape, None),

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..admm.scaling import geometric_mean
 from ..admm.sizes import reach_of, typical_image
-from ..base.pytrees import Array, Shape, max_norm, pytree, ratio
-from ..operators.operator import Operator, Triplets
+from ..base.pytrees import Array, max_norm, pytree, ratio
+from ..operators.operator import AroundOperator, Operator, Triplets
 from ..operators.spectrum import probe
 from ..prox.automorphisms import PairMap, automorphisms_of
 from ..prox.cones import ProductCone
@@ -97,7 +97,7 @@ def rebalanced(
 
 
 @pytree
-class _Mapped(Operator):
+class _Mapped(AroundOperator):
     """An operator, followed by a map of its rows."""
 
     rows: PairMap
@@ -108,12 +108,6 @@ class _Mapped(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return self.operator.adjoint(self.rows.adjoint(y))
-
-    def domain(self, image: Shape | None) -> Shape | None:
-        return self.operator.domain(image)
-
-    def image(self, domain: Shape) -> Shape | None:
-        return self.operator.image(domain)
 
     def as_array(self) -> Array | None:
         matrix = self.operator.as_array()

@@ -265,13 +265,6 @@ class _OfBlocks(SmoothTerm):
         )
         return Traits(flat=False, diagonal=diagonal, quadratic=quadratic)
 
-    @property
-    def distributed(self) -> bool:
-        return any(one.smooth.distributed for one in self.sides)
-
-    def checked(self, *_: Any) -> "_OfBlocks":
-        return self
-
     def value(self, x: Array) -> Array:
         return total(
             one.smooth_value(blocks, total(one.images(blocks)) if one.of_image.terms else None)

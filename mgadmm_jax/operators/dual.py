@@ -1,7 +1,7 @@
 """The operators that a dual problem needs."""
 
 from ..base.pytrees import Array, Shape, pytree
-from .operator import Operator, Triplets
+from .operator import Operator, SelfAdjoint, Triplets
 
 
 @pytree
@@ -22,10 +22,6 @@ class Adjoint(Operator):
     def image(self, domain: Shape) -> Shape | None:
         return self.of.domain(domain)
 
-    @property
-    def stored(self) -> int:
-        return self.of.stored
-
     def triplets(self) -> Triplets:
         rows, columns, values = self.of.triplets()
         return columns, rows, values
@@ -38,7 +34,7 @@ class Adjoint(Operator):
 
 
 @pytree
-class OwnMetric(Operator):
+class OwnMetric(SelfAdjoint):
     """A positive semidefinite Q, acting on a space whose inner product is <u, Q v>.
 
     There the adjoint of Q is the identity and <w, Q w> / 2 has gradient w. The dual of a quadratic
@@ -52,12 +48,6 @@ class OwnMetric(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return y
-
-    def domain(self, image: Shape | None) -> Shape | None:
-        return image
-
-    def image(self, domain: Shape) -> Shape:
-        return domain
 
     def row_squares(self, weights: Array) -> Array:
         return self.Q.main_diagonal(weights)

@@ -14,7 +14,7 @@ from .factorability import SparseWork, sparse_work
 from .functions import MatrixFree
 from .grids import Filter, Gradient
 from .matrices import Dense, Sparse
-from .operator import Operator, Triplets
+from .operator import AroundOperator, Operator, Triplets
 from .probing import probed_matrix
 from .stacked import SideBySide, Stack, Window
 from .structured import NoRows, RowsScaled
@@ -112,7 +112,7 @@ def _circulant(kernel: Data, index: np.ndarray) -> Sparse:
 
 
 @pytree
-class WithEntries(Operator):
+class WithEntries(AroundOperator):
     """An operator that still makes its own products, which are faster than its matrix's."""
 
     operator: Operator
@@ -124,12 +124,6 @@ class WithEntries(Operator):
 
     def adjoint(self, y: Array) -> Array:
         return self.operator.adjoint(y)
-
-    def domain(self, image: Shape | None) -> Shape:
-        return self.shape
-
-    def image(self, domain: Shape) -> Shape | None:
-        return self.operator.image(domain)
 
     @property
     def stored(self) -> int:

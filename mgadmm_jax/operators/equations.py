@@ -11,7 +11,7 @@ from ..base.arrays import as_array, is_sparse, is_traced, namespace
 from ..base.pytrees import Array, Data, Shape, pytree, static, total
 from ..base.reader import Reader
 from .matrices import Dense, Matrix, Sparse, as_matrix
-from .operator import Operator
+from .operator import Operator, SelfAdjoint
 from .structured import read_operator
 
 
@@ -63,7 +63,7 @@ class _SideBySide(Operator):
 
 
 @pytree
-class BlockDiagonal(Operator):
+class BlockDiagonal(SelfAdjoint):
     """(X_1, ..., X_k) -> (Q_1 X_1, ..., Q_k X_k), for self-adjoint Q_j on symmetric matrices."""
 
     parts: tuple[Operator, ...]
@@ -82,20 +82,11 @@ class BlockDiagonal(Operator):
     def apply(self, x: Array) -> Array:
         return self._each("apply", x)
 
-    def adjoint(self, y: Array) -> Array:
-        return self.apply(y)
-
-    def domain(self, image: Shape | None) -> Shape:
-        return (sum(order**2 for order in self.orders),)
-
-    def image(self, domain: Shape) -> Shape:
-        return domain
-
     @property
     def diagonal(self) -> Data | None:
         if any(part.diagonal is None for part in self.parts):
             return None
-        return self.apply(jnp.ones(self.domain(None), self.parts[0].diagonal.dtype))  # type: ignore[union-attr]
+        return self.apply(jnp.ones(sum(n * n for n in self.orders), self.parts[0].diagonal.dtype))
 
     def main_diagonal(self, like: Array) -> Array:
         return self._each("main_diagonal", like)
@@ -128,10 +119,6 @@ class Combination(Operator):
     @property
     def orthogonal(self) -> bool:
         return self.disjoint
-
-    @property
-    def stored(self) -> int:
-        return self.equations.stored
 
     def row_squares(self, weights: Array) -> Array:
         return self._scaled(self.equations.column_squares(weights).reshape(self.shape), 2)

@@ -3,16 +3,35 @@
 import abc
 import math
 
+import jax
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, Data, Shape, inner
+from ..base.pytrees import Array, Data, Shape, inner, is_leaf, nodes_of
 from ..base.reader import Reader
 from .spectrum import dense_matrix, eigenvalue_bound, probe
 
 Triplets = tuple[Data, Data, Data]
 
 
-class Operator(abc.ABC):
+class MadeOfMaps:
+    """An operator or a smooth term, whose data is by default that of the ones inside it."""
+
+    @property
+    def stored(self) -> int:
+        """How many numbers a product reads, or one with the majorizer. Zero if that is unknown."""
+        return sum(part.stored for part in self._inner_maps())
+
+    @property
+    def distributed(self) -> bool:
+        """Whether the data may be spread over several devices."""
+        return any(part.distributed for part in self._inner_maps())
+
+    def _inner_maps(self) -> list["MadeOfMaps"]:
+        fields = jax.tree.leaves(self, is_leaf=lambda node: node is not self)
+        return [] if is_leaf(self) else nodes_of(fields, MadeOfMaps)
+
+
+class Operator(MadeOfMaps, abc.ABC):
     """A linear map between arrays. Only `apply`, `adjoint` and the shapes are required."""
 
     @abc.abstractmethod
@@ -51,16 +70,6 @@ class Operator(abc.ABC):
         """Whether no two columns share a row, so that A' W A is diagonal."""
         return self.diagonal is not None
 
-    @property
-    def stored(self) -> int:
-        """How many numbers a product reads. Zero if that is unknown."""
-        return 0
-
-    @property
-    def distributed(self) -> bool:
-        """Whether the entries may be spread over several devices."""
-        return False
-
     def as_array(self) -> Array | None:
         """The matrix, if it is stored densely."""
         return None
@@ -87,3 +96,28 @@ class Operator(abc.ABC):
     def gram_matrix(self, weights: Array, like: Array) -> Array:
         """A' diag(weights) A as a dense matrix on flattened x."""
         return dense_matrix(lambda x: self.adjoint(weights * self.apply(x)), like)
+
+
+class SelfAdjoint(Operator):
+    """A self-adjoint map. By default it acts on arrays of any shape."""
+
+    def adjoint(self, y: Array) -> Array:
+        return self.apply(y)
+
+    def domain(self, image: Shape | None) -> Shape | None:
+        return image
+
+    def image(self, domain: Shape) -> Shape | None:
+        return domain
+
+
+class AroundOperator(Operator):
+    """A map with the shapes of the `operator` that it holds."""
+
+    operator: Operator
+
+    def domain(self, image: Shape | None) -> Shape | None:
+        return self.operator.domain(image)
+
+    def image(self, domain: Shape) -> Shape | None:
+        return self.operator.image(domain)

@@ -99,8 +99,6 @@ class Window(_OfVectors):
         return jnp.pad(self._times(own, 1), ((0, 0), (self.start, after)))
 
     orthogonal = property(lambda self: self.operator.orthogonal)
-    stored = property(lambda self: self.operator.stored)
-    distributed = property(lambda self: self.operator.distributed)
 
     def _seen(self, x: Array) -> Array:
         return extracted(x, self.start, self.shape)
@@ -109,14 +107,8 @@ class Window(_OfVectors):
         return array if self.factor is None else self.factor**power * array
 
 
-class _OfParts(_OfVectors):
-    parts: tuple[Operator, ...]
-    stored = property(lambda self: sum(part.stored for part in self.parts))
-    distributed = property(lambda self: any(part.distributed for part in self.parts))
-
-
 @pytree
-class Stack(_OfParts):
+class Stack(_OfVectors):
     """The results of several operators, one after the other."""
 
     parts: tuple[Operator, ...]
@@ -157,7 +149,7 @@ class Stack(_OfParts):
 
 
 @pytree
-class SideBySide(_OfParts):
+class SideBySide(_OfVectors):
     """The sum of operators that read separate stretches of the vector."""
 
     parts: tuple[Operator, ...]

@@ -9,11 +9,11 @@ from ..base.arrays import data_shape, is_sparse
 from ..base.pytrees import Array, Data, Shape, plus_diagonal, pytree, static
 from ..base.reader import Reader
 from .matrices import Sparse, as_matrix
-from .operator import Operator, Triplets
+from .operator import AroundOperator, Operator, SelfAdjoint, Triplets
 
 
 @pytree
-class Diagonal(Operator):
+class Diagonal(SelfAdjoint):
     """x -> entries * x, elementwise. `entries` is a scalar or has the shape of x.
 
     >>> Diagonal([1.0, 2.0]).apply(jnp.ones(2)).tolist()
@@ -28,9 +28,6 @@ class Diagonal(Operator):
 
     def apply(self, x: Array) -> Array:
         return jnp.asarray(self.entries) * x
-
-    def adjoint(self, y: Array) -> Array:
-        return self.apply(y)
 
     def domain(self, image: Shape | None) -> Shape | None:
         return np.shape(self.entries) or image
@@ -55,22 +52,13 @@ class Diagonal(Operator):
 
 
 @pytree
-class Identity(Operator):
+class Identity(SelfAdjoint):
     """x -> x, or x -> -x. The sign is structure, so that no product is made at all."""
 
     sign: int = static(default=1)
 
     def apply(self, x: Array) -> Array:
         return x if self.sign > 0 else -x
-
-    def adjoint(self, y: Array) -> Array:
-        return self.apply(y)
-
-    def domain(self, image: Shape | None) -> Shape | None:
-        return image
-
-    def image(self, domain: Shape) -> Shape:
-        return domain
 
     @property
     def diagonal(self) -> float:
@@ -91,7 +79,7 @@ def _diagonal_matrix(entries: Array, like: Array) -> Array:
 
 
 @pytree
-class Gram(Operator):
+class Gram(SelfAdjoint):
     """x -> F'F x, without forming F'F. `F` is a (k, n) matrix or any operator.
 
     >>> Gram([[1.0, 2.0]]).apply(jnp.ones(2)).tolist()
@@ -107,9 +95,6 @@ class Gram(Operator):
         factor = as_operator(self.F)
         return factor.adjoint(factor.apply(x))
 
-    def adjoint(self, y: Array) -> Array:
-        return self.apply(y)
-
     def domain(self, image: Shape | None) -> Shape | None:
         return as_operator(self.F).domain(image)
 
@@ -120,33 +105,22 @@ class Gram(Operator):
     def stored(self) -> int:
         return 2 * self.F.stored
 
-    @property
-    def distributed(self) -> bool:
-        return self.F.distributed
-
     def main_diagonal(self, like: Array) -> Array:
         return self.F.column_squares(jnp.ones(self.F.image(like.shape), like.dtype))
 
 
 @pytree
-class RowsScaled(Operator):
+class RowsScaled(AroundOperator):
     """x -> factors * (operator x), for read data."""
 
     operator: Operator
     factors: Data
-    stored = property(lambda self: self.operator.stored)
 
     def apply(self, x: Array) -> Array:
         return self.factors * self.operator.apply(x)
 
     def adjoint(self, y: Array) -> Array:
         return self.operator.adjoint(self.factors * y)
-
-    def domain(self, image: Shape | None) -> Shape | None:
-        return self.operator.domain(image)
-
-    def image(self, domain: Shape) -> Shape | None:
-        return self.operator.image(domain)
 
 
 def rows_scaled(operator: Operator, factors: Data) -> Operator:

@@ -17,7 +17,6 @@ from ..base.pytrees import (
     ratio,
     static,
 )
-from ..base.reader import Reader
 from .domain import has_a_barrier, inside
 from .form import Form, Side
 from .model import OBJECTIVE_SLACK, Certificate, Coordinates, Model, Quality
@@ -37,9 +36,6 @@ class CheckedProblem(Model):
     image: Shape = static()
     tupled: tuple[bool, bool] = static()
     constrained: bool = static()
-
-    def checked(self, reader: Reader) -> "CheckedProblem":
-        return self
 
     @property
     def is_one_real_vector(self) -> bool:

@@ -42,12 +42,12 @@ class Certificate:
     direction: Tree
 
 
-class Model(abc.ABC):
+class Model:
     """A problem in its user's words. Every method but `checked` sees data that is already read."""
 
-    @abc.abstractmethod
     def checked(self, reader: Reader) -> "Model":
-        """The model with its data read and validated."""
+        """The model with its data read and validated. Reading it again changes nothing."""
+        return self
 
     def form(self) -> Form:
         """The instance of (1) to iterate on."""

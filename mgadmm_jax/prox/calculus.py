@@ -27,17 +27,9 @@ class Conjugate(ProxTerm):
 
     term: Any
 
-    @property
-    def separable(self) -> bool:
-        return getattr(self.term, "separable", False)
-
-    @property
-    def polyhedral(self) -> bool:
-        return getattr(self.term, "polyhedral", False)
-
-    @property
-    def entrywise(self) -> bool:
-        return getattr(self.term, "entrywise", False)
+    separable = property(lambda self: getattr(self.term, "separable", False))
+    polyhedral = property(lambda self: getattr(self.term, "polyhedral", False))
+    entrywise = property(lambda self: getattr(self.term, "entrywise", False))
 
     def variable_shape(self) -> Shape | None:
         return as_term(self.term, "term").variable_shape()
@@ -91,17 +83,12 @@ class SeparableSum(ProxTerm):
     def __post_init__(self) -> None:
         object.__setattr__(self, "sizes", tuple(self.sizes))
 
-    @property
-    def separable(self) -> bool:
-        return all(term is None or getattr(term, "separable", False) for term in self.terms)
+    def _all_are(self, trait: str) -> bool:
+        return all(term is None or getattr(term, trait, False) for term in self.terms)
 
-    @property
-    def polyhedral(self) -> bool:
-        return all(term is None or getattr(term, "polyhedral", False) for term in self.terms)
-
-    @property
-    def entrywise(self) -> bool:
-        return all(term is None or getattr(term, "entrywise", False) for term in self.terms)
+    separable = property(lambda self: self._all_are("separable"))
+    polyhedral = property(lambda self: self._all_are("polyhedral"))
+    entrywise = property(lambda self: self._all_are("entrywise"))
 
     def variable_shape(self) -> Shape:
         return (sum(self.sizes),)

@@ -26,7 +26,7 @@ class _TracedTerm(ProxTerm):
     support_of: Any = None
     recession_of: Any = None
     polyhedral = property(lambda self: self.piecewise_linear)
-    falls_slowly = property(lambda self: not self.piecewise_linear)  # type: ignore[assignment]
+    falls_slowly = property(lambda self: not self.piecewise_linear)
 
     @property
     def separable(self) -> bool:

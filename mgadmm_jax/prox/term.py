@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,37 +31,18 @@ class Breakpoints:
 class ProxTerm(Statement, abc.ABC):
     """A closed proper convex function with a proximal map."""
 
-    falls_slowly = False  # whether it may be a linear function plus one like -log x
-
-    @property
-    def finite(self) -> bool:
-        """Whether it is known to be finite everywhere."""
-        return False
-
-    @property
-    def absolute(self) -> bool:
-        """Whether it depends on the entries' magnitudes alone. Its prox then keeps their signs."""
-        return False
-
-    @property
-    def conical(self) -> bool:
-        """Whether it is a sum over the entries, each linear on either side of a minimum at zero."""
-        return False
-
-    @property
-    def is_box(self) -> bool:
-        """Whether `bounds` will know its bounds, before it is read."""
-        return False
+    # What is known of it before it is read. Each is a bool, or a property that gives one.
+    finite: Any = False  # everywhere
+    absolute: Any = False  # It depends on the entries' magnitudes alone, so its prox keeps signs.
+    conical: Any = False  # It is a sum over the entries, linear on either side of a least at zero.
+    is_box: Any = False  # `bounds` will know its bounds.
+    polyhedral: Any = False  # Its prox acts on each entry alone, and is piecewise linear.
+    falls_slowly: Any = False  # It may be a linear function plus one like -log x.
 
     @property
     def separable(self) -> bool:
         """Whether the prox takes a step for each entry."""
         return self.polyhedral
-
-    @property
-    def polyhedral(self) -> bool:
-        """Whether the prox acts on each entry alone and is piecewise linear."""
-        return False
 
     @property
     def entrywise(self) -> bool:

@@ -1,6 +1,8 @@
-"""One term seen through a factor or another shape."""
+"""One term seen through a factor, or as one of another array."""
 
+import abc
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
@@ -40,14 +42,17 @@ class Scaled(_Wrapper):
         return self.term.variable_shape()
 
     def checked(self, reader: Reader, name: str, shape: Shape) -> ProxTerm:
+        return self.with_read(reader, name, lambda own: self.term.checked(reader, own, shape))
+
+    def with_read(self, reader: Reader, name: str, read: Callable[[str], ProxTerm]) -> ProxTerm:
+        """The read factors, around the term that `read` gives under this one's label."""
         name = self.label.replace("{}", name)
         factors = tuple(reader.array(f"the factor of {name}", part, ()) for part in self.factors)
         for factor in factors:
             reader.require(
                 factor >= 0, f"{name} has a negative factor, so the problem is not convex"
             )
-        term = self.term.checked(reader, name, shape)
-        return Scaled(term, factors) if factors else term
+        return Scaled(read(name), factors) if factors else read(name)
 
     def kernel(self, v: Array, step: Array) -> Array:
         return self.term.kernel(v, step * self._positive_factor(v))
@@ -98,8 +103,42 @@ class Scaled(_Wrapper):
         return nearest, self.factor * slope
 
 
+class Transformed(ProxTerm):
+    """A term of another array that stands for x. Its prox is that term's, carried back."""
+
+    term: Any
+    copies = 1  # of each part of x that the term counts
+
+    finite = property(lambda self: self.term.finite)
+
+    @abc.abstractmethod
+    def _inward(self, x: Array) -> Array:
+        """The term's argument."""
+
+    @abc.abstractmethod
+    def _outward(self, found: Array, x: Array) -> Array:
+        """The array like x for what the term has made of its argument."""
+
+    def value(self, x: Array) -> Array:
+        return self.term.value(self._inward(x)) / self.copies
+
+    def contains(self, x: Array) -> Data:
+        return self.term.contains(self._inward(x))
+
+    def cost(self, x: Array, subgradient: Array) -> Array:
+        return self.term.cost(self._inward(x), self._inward(subgradient)) / self.copies
+
+    def domain_support(self, direction: Array) -> tuple[Array, Data]:
+        nearest, support = self.term.domain_support(self._inward(direction))
+        return self._outward(nearest, direction), support / self.copies
+
+    def recession(self, direction: Array) -> tuple[Array, Data]:
+        nearest, slope = self.term.recession(self._inward(direction))
+        return self._outward(nearest, direction), slope / self.copies
+
+
 @pytree
-class Flattened(_Wrapper):
+class Flattened(_Wrapper, Transformed):
     """A read term of an array of this shape, as one of its entries in a row."""
 
     term: Any
@@ -110,33 +149,24 @@ class Flattened(_Wrapper):
         return term if len(shape) == 1 else cls(term, shape)
 
     def kernel(self, v: Array, step: Array) -> Array:
-        return self.term.kernel(self._shaped(v), self._shaped(step)).ravel()
+        return self.term.kernel(self._inward(v), self._inward(step)).ravel()
 
     def kernel_near(self, v: Array, step: Array, last: Tree) -> tuple[Array, Tree]:
-        x, last = self.term.kernel_near(self._shaped(v), self._shaped(step), last)
+        x, last = self.term.kernel_near(self._inward(v), self._inward(step), last)
         return x.ravel(), last
 
     def curvature(self, v: Array, step: Array) -> Curvature:
-        return self.term.curvature(self._shaped(v), self._shaped(step)).flattened()
-
-    def value(self, x: Array) -> Array:
-        return self.term.value(self._shaped(x))
-
-    def contains(self, x: Array) -> Data:
-        return self.term.contains(self._shaped(x))
-
-    def cost(self, x: Array, subgradient: Array) -> Array:
-        return self.term.cost(self._shaped(x), self._shaped(subgradient))
+        return self.term.curvature(self._inward(v), self._inward(step)).flattened()
 
     def supported_metric(self, weights: Array, reduce: Reduction) -> Array:
-        even = self.term.supported_metric(self._shaped(weights), reduce)
+        even = self.term.supported_metric(self._inward(weights), reduce)
         return self._flat(even) if even.ndim else even
 
     def decompositions(self, shape: Shape) -> list[tuple[int, int]]:
         return self.term.decompositions(self.shape)
 
     def breakpoints(self, like: Array) -> Breakpoints | None:
-        breakpoints = self.term.breakpoints(self._shaped(like))
+        breakpoints = self.term.breakpoints(self._inward(like))
         if breakpoints is None:
             return None
         parts: Any = (
@@ -148,16 +178,11 @@ class Flattened(_Wrapper):
         rows = self.term.equality_rows()
         return rows if isinstance(rows, bool) else self._flat(rows)
 
-    def domain_support(self, direction: Array) -> tuple[Array, Data]:
-        nearest, support = self.term.domain_support(self._shaped(direction))
-        return nearest.ravel(), support
+    def _inward(self, x: Array) -> Array:
+        return x.reshape(self.shape) if x.ndim else x
 
-    def recession(self, direction: Array) -> tuple[Array, Data]:
-        nearest, slope = self.term.recession(self._shaped(direction))
-        return nearest.ravel(), slope
-
-    def _shaped(self, array: Array) -> Array:
-        return array.reshape(self.shape) if array.ndim else array
+    def _outward(self, found: Array, x: Array) -> Array:
+        return found.ravel()
 
     def _flat(self, array: Data) -> Array:
         return jnp.broadcast_to(array, self.shape).ravel()

@@ -31,9 +31,6 @@ class TracedFunction(SmoothTerm):
     majorizer: Operator | None
     edge: Data = None  # the entries that may rest at zero, where the gradient is not finite
 
-    def checked(self, reader: Reader, name: str, layout: Layout) -> "TracedFunction":
-        return self
-
     @property
     def traits(self) -> Traits:
         diagonal = self.majorizer is None or self.majorizer.diagonal is not None

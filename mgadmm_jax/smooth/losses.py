@@ -80,10 +80,6 @@ class Loss(SmoothTerm):
         return 2 * self.F.stored
 
     @property
-    def distributed(self) -> bool:
-        return self.F.distributed
-
-    @property
     def weighted_rows(self) -> Operator:
         """The R with which the majorizer is `curvature_bound` R'R."""
         return self.F if self.weights is None else rows_scaled(self.F, self.weights**0.5)

@@ -8,6 +8,7 @@ from ..operators.stacked import embedded, extracted
 from .term import (
     Composite,
     Layout,
+    Placed,
     SmoothTerm,
     Sum,
     Traits,
@@ -78,37 +79,18 @@ class OfConstraint(SmoothTerm):
 
 
 @pytree
-class OnWindow(SmoothTerm):
+class OnWindow(Placed):
     """A read term of the array of this shape that begins at `start` in a vector."""
 
     term: SmoothTerm
     start: int = static()
     shape: Shape = static()
-    traits = property(lambda self: self.term.traits)
-    stored = property(lambda self: self.term.stored)
-    distributed = property(lambda self: self.term.distributed)
-
-    def checked(self, reader: Reader, name: str, layout: Layout) -> "OnWindow":
-        return self
-
-    def value(self, x: Array) -> Array:
-        return self.term.value(self._seen(x))
-
-    def majorize(self, direction: Array) -> Array:
-        return embedded(self.term.majorize(self._seen(direction)), self.start, direction.size)
-
-    def majorizer_diagonal(self, like: Array) -> Array:
-        return embedded(self.term.majorizer_diagonal(self._seen(like)), self.start, like.size)
-
-    def recession(self, direction: Array) -> tuple[Data, Array]:
-        slope, growth = self.term.recession(self._seen(direction))
-        return slope, embedded(growth, self.start, direction.size)
-
-    def positive_arguments(self, x: Array) -> list[Array]:
-        return self.term.positive_arguments(self._seen(x))
 
     def _seen(self, x: Array) -> Array:
         return extracted(x, self.start, self.shape)
+
+    def _back(self, part: Array, like: Array) -> Array:
+        return embedded(part, self.start, like.size)
 
 
 def split_off_constraint(term: Any, weight: Data = 1.0) -> tuple[Sum, Sum]:

@@ -64,14 +64,6 @@ class Quadratic(SmoothTerm):
     def traits(self) -> Traits:
         return Traits(flat=False, diagonal=self.Q.diagonal is not None)
 
-    @property
-    def stored(self) -> int:
-        return self.Q.stored
-
-    @property
-    def distributed(self) -> bool:
-        return self.Q.distributed
-
     def value(self, x: Array) -> Array:
         return _half_form(self.Q, x) + inner(self.q, x)
 

@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 from ..base.arrays import as_array
 from ..base.pytrees import Array, Blocks, Data, Shape, Tree, full_precision, pytree
 from ..base.reader import Reader
+from ..operators.operator import MadeOfMaps
 
 # The shape of a variable, or a list of shapes if it is a tuple of blocks.
 Layout = Shape | list[Shape]
@@ -36,7 +37,7 @@ class Traits:
         return Traits(*(a and b for a, b in pairs))
 
 
-class SmoothTerm(abc.ABC):
+class SmoothTerm(MadeOfMaps, abc.ABC):
     """A convex differentiable function with a quadratic majorizer."""
 
     takes_blocks: ClassVar[bool] = False  # whether it acts on a tuple of blocks as it is
@@ -67,9 +68,9 @@ class SmoothTerm(abc.ABC):
 
     __rmul__ = __mul__
 
-    @abc.abstractmethod
     def checked(self, reader: Reader, name: str, layout: Layout) -> "SmoothTerm":
         """This term with its data read, for a variable of this layout."""
+        return self
 
     @abc.abstractmethod
     def value(self, x: Tree) -> Array:
@@ -103,16 +104,6 @@ class SmoothTerm(abc.ABC):
         """Affine functions of x that are positive within the term's domain."""
         return []
 
-    @property
-    def stored(self) -> int:
-        """How many numbers a product with the majorizer reads."""
-        return 0
-
-    @property
-    def distributed(self) -> bool:
-        """Whether the data may be spread over several devices."""
-        return False
-
 
 class Composite(SmoothTerm):
     """A term that is made of others."""
@@ -123,14 +114,6 @@ class Composite(SmoothTerm):
     @property
     def traits(self) -> Traits:
         return functools.reduce(Traits.__and__, (term.traits for term in self.terms), Traits())
-
-    @property
-    def stored(self) -> int:
-        return sum(term.stored for term in self.terms)
-
-    @property
-    def distributed(self) -> bool:
-        return any(term.distributed for term in self.terms)
 
 
 @pytree
@@ -186,36 +169,49 @@ def on_joined(function: Callable[[Array], Array], x: Tree) -> Tree:
     return split(function(joined))
 
 
+class Placed(SmoothTerm):
+    """A term of the entries of a variable in another arrangement, or of some of them."""
+
+    term: SmoothTerm
+
+    traits = property(lambda self: self.term.traits)
+
+    @abc.abstractmethod
+    def _seen(self, x: Tree) -> Array:
+        """The argument of `term`."""
+
+    @abc.abstractmethod
+    def _back(self, part: Array, like: Tree) -> Tree:
+        """The adjoint of that map."""
+
+    def value(self, x: Tree) -> Array:
+        return self.term.value(self._seen(x))
+
+    def majorize(self, direction: Tree) -> Tree:
+        return self._back(self.term.majorize(self._seen(direction)), direction)
+
+    def majorizer_diagonal(self, like: Tree) -> Tree:
+        return self._back(self.term.majorizer_diagonal(self._seen(like)), like)
+
+    def recession(self, direction: Tree) -> tuple[Data, Tree]:
+        slope, growth = self.term.recession(self._seen(direction))
+        return slope, self._back(growth, direction)
+
+    def positive_arguments(self, x: Tree) -> list[Array]:
+        return self.term.positive_arguments(self._seen(x))
+
+
 @pytree
-class _Joined(SmoothTerm):
+class _Joined(Placed):
     """A term of one vector, applied to the blocks of a tuple laid end to end."""
 
     term: SmoothTerm
 
-    def checked(self, reader: Reader, name: str, layout: Layout) -> "_Joined":
-        return _Joined(self.term.checked(reader, name, joined_shape(layout)))
+    def _seen(self, x: Blocks) -> Array:
+        return ravel_pytree(x)[0]
 
-    @property
-    def traits(self) -> Traits:
-        return self.term.traits
-
-    @property
-    def stored(self) -> int:
-        return self.term.stored
-
-    def value(self, x: Blocks) -> Array:
-        return self.term.value(ravel_pytree(x)[0])
-
-    def majorize(self, direction: Blocks) -> Blocks:
-        return on_joined(self.term.majorize, direction)
-
-    def majorizer_diagonal(self, like: Blocks) -> Blocks:
-        return on_joined(self.term.majorizer_diagonal, like)
-
-    def recession(self, direction: Blocks) -> tuple[Data, Blocks]:
-        joined, split = ravel_pytree(direction)
-        slope, growth = self.term.recession(joined)
-        return slope, split(growth)
+    def _back(self, part: Array, like: Blocks) -> Blocks:
+        return ravel_pytree(like)[1](part)
 
 
 @functools.singledispatch
@@ -233,5 +229,5 @@ def read_smooth(reader: Reader, name: str, term: Any, layout: Layout) -> SmoothT
     """Read anything that stands for a smooth term of a variable with this layout."""
     term = as_smooth_term(term, name)
     if isinstance(layout, list) and not term.takes_blocks:
-        term = _Joined(term)
+        return _Joined(term.checked(reader, name, joined_shape(layout)))
     return term.checked(reader, name, layout)

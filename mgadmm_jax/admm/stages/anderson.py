@@ -10,9 +10,22 @@ from jax.flatten_util import ravel_pytree
 
 from ...base import lapack
 from ...base.device import Profile
-from ...base.pytrees import Array, Tree, diagonal_of, epsilon, pytree, select, static, total
+from ...base.pytrees import (
+    Array,
+    Tree,
+    diagonal_of,
+    epsilon,
+    pytree,
+    rough_log2,
+    select,
+    static,
+    total,
+)
 from ...base.reductions import products, squares, sums
-from .fixed_point import Accelerator, Evaluation
+from ...problem.state import State
+from ..updates import Midpoint
+from .fixed_point import argument_of, metric_of, with_argument
+from .stage import Adjustment, Check, Stage, Step
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +38,7 @@ class AndersonSettings:
     safeguard: float = 2.0  # A point is dropped if its residual is this many times the last one.
     ridge_power: float = 0.6  # of the machine precision
     largest_coefficients: float = 1e4
+    least_stall: int = 100  # iterations without progress, after which it pauses at times
     # An extrapolation has about this many kernels, and this cost for each entry of x and z.
     kernels: int = 20
     cost_per_entry: int = 80
@@ -61,7 +75,29 @@ class _History:
 
 
 @pytree
-class Anderson(Accelerator):
+class Extrapolation:
+    """The stage's memory."""
+
+    age: Array  # proposals since the restart; at zero, the next is the plain output
+    paused: Array
+    proposed: Tree  # the input of the map
+    history: _History
+
+
+@dataclasses.dataclass(frozen=True)
+class Evaluation:
+    """One application of the map."""
+
+    output: Tree
+    residual: Tree  # the output less the input, which within a period is its first
+    metric: Tree
+    age: Array
+    count: Array  # the number of the iteration
+    active: Array | bool = True  # or else the age is zero, and stays so
+
+
+@pytree
+class Anderson(Stage):
     """The combination of recent outputs whose residuals combine to the least.
 
     With a `period`, the other steps only record their outputs. On a linear map a period is then a
@@ -93,7 +129,42 @@ class Anderson(Accelerator):
         """Whether its history stays in the cache. It is then worth having on a slow run."""
         return 2 * SETTINGS.depth * entries < profile.cache
 
+    def init(self, step: Step, state: State) -> Extrapolation:
+        like = optax.tree.zeros_like(argument_of(step, Midpoint(state.x, state.y, state.z)))
+        return Extrapolation(jnp.zeros((), jnp.int32), jnp.asarray(False), like, self.blank(like))
+
+    def wrap(self, step: Step, memory: Extrapolation) -> Step:
+        return dataclasses.replace(step, scheme=dataclasses.replace(step.scheme, rho=self.rho))
+
+    def extrapolate(
+        self, step: Step, midpoint: Midpoint, memory: Extrapolation
+    ) -> tuple[Midpoint, Extrapolation]:
+        output = argument_of(step, midpoint)
+        residual = optax.tree.sub(output, memory.proposed)
+        active = ~memory.paused & step.same_map
+        age = jnp.where(active, memory.age, 0)
+        at = Evaluation(output, residual, metric_of(step, midpoint), age, step.count, active)
+        if step.is_checked or not step.ends_period:
+            history = self.record(at, memory.history, step.is_checked)
+            proposed = output if step.is_checked else memory.proposed
+            return midpoint, dataclasses.replace(memory, proposed=proposed, history=history)
+        proposed, age, history = self.propose(at, memory.history)
+        memory = Extrapolation(age, memory.paused, proposed, history)
+        return with_argument(step, midpoint, proposed), memory
+
+    def update(
+        self, check: Check, going_on: Adjustment, memory: Extrapolation
+    ) -> tuple[Adjustment, Extrapolation]:
+        """The first NaN is blamed on extrapolation, which then stops."""
+        # If the residuals stop falling, there may be no solution. A certificate needs plain ADMM
+        # iterates, so acceleration is then off in every other doubling of the iteration count.
+        stalled = check.stalled > jnp.maximum(check.count // 2, SETTINGS.least_stall)
+        paused = check.met_nan | (stalled & (rough_log2(check.count, 0) % 2 == 1))
+        age = jnp.where(going_on.restart, 0, memory.age)
+        return going_on, dataclasses.replace(memory, age=age, paused=paused)
+
     def blank(self, like: Tree) -> _History:
+        """The history of a run that has not begun."""
         leaves = jax.tree.leaves(like)
         is_large = sum(leaf.size for leaf in leaves) >= SETTINGS.half_depth_from
         depth = self.period - 1 or (SETTINGS.depth // 2 if is_large else SETTINGS.depth)
@@ -114,6 +185,7 @@ class Anderson(Accelerator):
         )
 
     def record(self, at: Evaluation, history: _History, is_checked: bool) -> _History:
+        """The history after a step that is not extrapolated."""
         if self.period == 1:
             return history
         if not is_checked:
@@ -124,6 +196,7 @@ class Anderson(Accelerator):
         return dataclasses.replace(history, overshot=overshot, extrapolated=jnp.asarray(False))
 
     def propose(self, at: Evaluation, history: _History) -> tuple[Tree, Array, _History]:
+        """The next input, the next age, and the history."""
         if self.period == 1:
             # The first proposal has no known input, and the second no earlier residual.
             new, usable = _after_a_step(at, history), at.age >= 2

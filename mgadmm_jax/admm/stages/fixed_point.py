@@ -5,96 +5,16 @@ Douglas-Rachford splitting, with any block that a proximal term remembers, and t
 at every point, extrapolated ones too. That is not so for (x, y, z).
 """
 
-import abc
 import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
-import optax
 
-from ...base.pytrees import Array, Tree, pytree, rough_log2
+from ...base.pytrees import Tree
 from ...operators.dual import OwnMetric
-from ...problem.state import State
 from ..metrics import DiagonalMetric
 from ..updates import Midpoint
-from .stage import Adjustment, Check, Stage, Step
-
-LEAST_STALL = 100
-
-
-@pytree
-class Extrapolation:
-    """An accelerator's memory."""
-
-    age: Array  # proposals since the restart; at zero, the next is the plain output
-    paused: Array
-    proposed: Tree  # the input of the map
-    history: Any
-
-
-@dataclasses.dataclass(frozen=True)
-class Evaluation:
-    """One application of the map."""
-
-    output: Tree
-    residual: Tree  # the output less the input, which within a period is its first
-    metric: Tree
-    age: Array
-    count: Array  # the number of the iteration
-    active: Array | bool = True  # or else the age is zero, and stays so
-
-
-class Accelerator(Stage, abc.ABC):
-    """A rule that turns the outputs of the map into its next input."""
-
-    rho: Array | float
-    period = 1  # the steps for each extrapolation
-
-    @abc.abstractmethod
-    def blank(self, like: Tree) -> Any:
-        """The history of a run that has not begun."""
-
-    @abc.abstractmethod
-    def propose(self, at: Evaluation, history: Any) -> tuple[Tree, Array, Any]:
-        """The next input, the next age, and the history."""
-
-    def record(self, at: Evaluation, history: Any, is_checked: bool) -> Any:
-        """The history after a step that is not extrapolated."""
-        return history
-
-    def init(self, step: Step, state: State) -> Extrapolation:
-        like = optax.tree.zeros_like(argument_of(step, Midpoint(state.x, state.y, state.z)))
-        return Extrapolation(jnp.zeros((), jnp.int32), jnp.asarray(False), like, self.blank(like))
-
-    def wrap(self, step: Step, memory: Extrapolation) -> Step:
-        return dataclasses.replace(step, scheme=dataclasses.replace(step.scheme, rho=self.rho))
-
-    def extrapolate(
-        self, step: Step, midpoint: Midpoint, memory: Extrapolation
-    ) -> tuple[Midpoint, Extrapolation]:
-        output = argument_of(step, midpoint)
-        residual = optax.tree.sub(output, memory.proposed)
-        active = ~memory.paused & step.same_map
-        age = jnp.where(active, memory.age, 0)
-        at = Evaluation(output, residual, metric_of(step, midpoint), age, step.count, active)
-        if step.is_checked or not step.ends_period:
-            history = self.record(at, memory.history, step.is_checked)
-            proposed = output if step.is_checked else memory.proposed
-            return midpoint, dataclasses.replace(memory, proposed=proposed, history=history)
-        proposed, age, history = self.propose(at, memory.history)
-        memory = Extrapolation(age, memory.paused, proposed, history)
-        return with_argument(step, midpoint, proposed), memory
-
-    def update(
-        self, check: Check, going_on: Adjustment, memory: Extrapolation
-    ) -> tuple[Adjustment, Extrapolation]:
-        """The first NaN is blamed on extrapolation, which then stops."""
-        # If the residuals stop falling, there may be no solution. A certificate needs plain ADMM
-        # iterates, so acceleration is then off in every other doubling of the iteration count.
-        stalled = check.stalled > jnp.maximum(check.count // 2, LEAST_STALL)
-        paused = check.met_nan | (stalled & (rough_log2(check.count, 0) % 2 == 1))
-        age = jnp.where(going_on.restart, 0, memory.age)
-        return going_on, dataclasses.replace(memory, age=age, paused=paused)
+from .stage import Step
 
 
 def _remembered(step: Step) -> list[tuple[int, int]]:

@@ -11,9 +11,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from ...base.device import Profile
-from ...base.pytrees import Array, Shape, max_norm, pytree, ratio
+from ...base.pytrees import Array, max_norm, pytree, ratio
 from ...operators.matrices import Dense
-from ...operators.operator import Operator
+from ...operators.operator import AroundOperator, Operator
 from ...operators.spectrum import LinearMap
 from ...problem.form import Form
 from ...problem.state import State
@@ -57,7 +57,7 @@ class Float32(Stage):
 
     def about(self, x: Array, image: Array, multiplier: Array, adjoint_term: Array) -> Operator:
         """What stands in for A near a point and a multiplier, given their exact products."""
-        return _Anchored(self, _Anchor(x, image, multiplier, adjoint_term))
+        return _Anchored(self.entries, self.scale, _Anchor(x, image, multiplier, adjoint_term))
 
     def init(self, step: Step, state: State) -> _Anchor:
         forces = Forces.on(step.form.x, state.x, state.z)
@@ -74,31 +74,26 @@ class Float32(Stage):
         return going_on, self.init(check.step, check.state)
 
     def _within(self, form: Form, anchor: _Anchor) -> Form:
-        operators = _Anchored(self, anchor), *form.x.operators[1:]
+        operators = _Anchored(self.entries, self.scale, anchor), *form.x.operators[1:]
         return dataclasses.replace(form, x=dataclasses.replace(form.x, operators=operators))
 
 
 @pytree
-class _Anchored(Operator):
+class _Anchored(AroundOperator):
     """The affine map that stands in for A near an anchor."""
 
-    matrix: Float32
+    operator: Operator
+    scale: Array
     anchor: _Anchor
 
     def apply(self, x: Array) -> Array:
-        return self.anchor.image + self._product(self.matrix.entries.apply, x - self.anchor.x)
+        return self.anchor.image + self._product(self.operator.apply, x - self.anchor.x)
 
     def adjoint(self, y: Array) -> Array:
         change = y - self.anchor.multiplier
-        return self.anchor.adjoint_term + self._product(self.matrix.entries.adjoint, change)
-
-    def domain(self, image: Shape | None) -> Shape:
-        return self.matrix.entries.domain(image)
-
-    def image(self, domain: Shape) -> Shape | None:
-        return self.matrix.entries.image(domain)
+        return self.anchor.adjoint_term + self._product(self.operator.adjoint, change)
 
     def _product(self, multiply: LinearMap, change: Array) -> Array:
         size = max_norm(change)  # Normalised, so that float32's range is no limit.
         product = multiply(ratio(change, size).astype(jnp.float32))
-        return self.matrix.scale * size * product.astype(change.dtype)
+        return self.scale * size * product.astype(change.dtype)

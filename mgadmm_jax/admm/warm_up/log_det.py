@@ -17,8 +17,7 @@ from ...base.reductions import norms
 from ...problem.form import Form
 from ...problem.state import State, state_at
 from ...prox.eigen import symmetric_part
-from ..stages.anderson import Anderson
-from ..stages.fixed_point import Evaluation
+from ..stages.anderson import Anderson, Evaluation
 from .anchors import Anchor, far_anchor, near_anchor, response, shares_at, with_log_det
 
 # Below this order, it saves less than it costs to compile.

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from ...base.pytrees import Array, Data, Tree, epsilon, largest, max_norm, pytree, static, total
-from ...base.reader import Reader
 from ...operators.entries import WithEntries
 from ...operators.operator import Operator
 from ...operators.stacked import Stack
@@ -57,9 +56,6 @@ class CompositeProblem(Model):
     views: Frozen  # of the user's x, and of y if that is a variable of its own
     roles: Roles = static()
     objective_sign = 1
-
-    def checked(self, reader: Reader) -> Model:
-        return self
 
     @property
     def is_one_real_vector(self) -> bool:
