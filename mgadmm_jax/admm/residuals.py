@@ -103,10 +103,8 @@ def residuals(
         gradients, adjoint_terms, subgradients = on.terms
         if side.of_image.terms:  # The size is that of the whole gradient, and that of A'z.
             own = tuple(A.adjoint(state.z) for A in side.operators)
-            gradients, adjoint_terms = (
-                optax.tree.add(gradients, optax.tree.sub(adjoint_terms, own)),
-                own,
-            )
+            gradients = optax.tree.add(gradients, optax.tree.sub(adjoint_terms, own))
+            adjoint_terms = own
         residual = on.residual
         if rounding is not None and side is form.x:
             residual = tuple(map(shrink, residual, rounding))

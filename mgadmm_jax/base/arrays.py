@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from types import ModuleType
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -172,3 +173,15 @@ def _to_numpy(name: str, value: Data) -> np.ndarray:
     if array.dtype.kind in "OUSMm":
         raise TypeError(f"{name} must be an array of numbers, not {type(value).__name__}")
     return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder())
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """The pytree with each floating or complex array in this precision."""
+
+    def own(leaf: Data) -> Data:
+        kind = np.promote_types(dtype, np.complex64) if leaf.dtype.kind == "c" else dtype
+        if leaf.dtype.kind not in "fc" or (type(leaf) is np.ndarray and leaf.dtype == kind):
+            return leaf
+        return leaf.astype(kind) if isinstance(leaf, jax.Array) else np.asarray(leaf, kind)
+
+    return jax.tree.map(own, tree)

@@ -57,6 +57,18 @@ def _register_by_type(cls: Any) -> None:
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
 
 
+class Keyed:
+    """Static structure that is hashed and compared by its `_key`."""
+
+    _key: Any
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: Any) -> bool:
+        return type(other) is type(self) and self._key == other._key
+
+
 def is_leaf(node: Tree) -> bool:
     """Whether JAX sees nothing inside it."""
     return jax.tree_util.all_leaves([node])

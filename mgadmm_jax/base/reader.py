@@ -9,7 +9,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from .arrays import as_array, fit, is_traced, namespace, x64_is_on
+from .arrays import as_array, cast, fit, is_traced, namespace, x64_is_on
 from .batching import is_staged
 from .device import Profile, profile_of
 from .meshes import NO_AXES, varied, varying_axes
@@ -213,12 +213,7 @@ class Reader:
         """Give every floating array this precision, and trace the callables in it."""
 
         def settle(leaf: Any) -> Any:
-            if isinstance(leaf, Pending):
-                return leaf.traced(dtype, self.axes)
-            if leaf.dtype.kind not in "fc" or (type(leaf) is np.ndarray and leaf.dtype == dtype):
-                return leaf
-            own = np.promote_types(dtype, np.complex64) if leaf.dtype.kind == "c" else dtype
-            return leaf.astype(own) if isinstance(leaf, jax.Array) else np.asarray(leaf, own)
+            return leaf.traced(dtype, self.axes) if isinstance(leaf, Pending) else cast(leaf, dtype)
 
         return jax.tree.map(settle, tree)
 

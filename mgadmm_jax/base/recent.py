@@ -55,9 +55,6 @@ class Recent:
             self._entries = kept
         return entry.result
 
-    def clear(self) -> None:
-        self._entries = []
-
 
 def kind_of(leaf: Any) -> tuple:
     """All but the numbers that reading it depends on."""

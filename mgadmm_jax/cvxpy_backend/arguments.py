@@ -81,10 +81,8 @@ def require_valid(problem: Any, parameters: Sequence[Any], variables: Sequence[A
     for name, given in ("parameters", parameters), ("variables", variables):
         if not isinstance(given, list | tuple):
             raise TypeError(f"{name} must be a list, not a {type(given).__name__}")
-    own, listed = (
-        {leaf.id for leaf in problem.parameters()},
-        [getattr(p, "id", None) for p in parameters],
-    )
+    own = {leaf.id for leaf in problem.parameters()}
+    listed = [getattr(p, "id", None) for p in parameters]
     for parameter in problem.parameters():
         if listed.count(parameter.id) != 1:
             raise ValueError(

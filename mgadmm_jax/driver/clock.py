@@ -13,7 +13,7 @@ from jax.experimental import multihost_utils
 
 from ..base.arrays import x64_is_on
 from ..base.pytrees import Tree, full_precision
-from ..interpreter.abandon import abandoned
+from ..interpreter.walk import abandoned
 
 T = TypeVar("T")
 

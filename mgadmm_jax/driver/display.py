@@ -8,7 +8,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from ..base.batching import batch_max
-from ..base.progress_bar import progress_bar
+from ..base.extras import progress_bar
 from ..base.pytrees import Array
 
 

@@ -117,13 +117,13 @@ class Plan:
 def make_plan(inputs: Inputs, call: Call = Call.SINGLE, verbose: bool = False) -> Plan:
     """Scale and factorise, as OSQP's set-up does, and choose the helpers."""
     options, profile, form = inputs.options, inputs.profile, inputs.model.form()
-    float32 = _float32(inputs, form)
+    x_step = step_kinds(form, options, profile)[0][0]
+    float32 = _float32(inputs, form, x_step)
     rough = float32.linear if float32 else None
     call = Call.SINGLE if call is Call.WARM and not (options.adapt and options.scale) else call
     # Where the factor cannot be made once, a Cholesky factor is ten times cheaper than the basis.
     deferred = call is Call.OWN_MATRICES or (call is Call.WARM and form.equations_move)
     known: Plan | None = inputs.prepared
-    x_step = step_kinds(form, options, profile)[0][0]
     halpern = _by_halpern(inputs, form, x_step)
     by_products = halpern and x_step is DiagonalStep.LINEARIZED
     setup = make_setup(
@@ -197,7 +197,10 @@ def _check_interval(
 def has_own_float32(inputs: Inputs, form: Form) -> bool:
     """Whether a stage or a warm-up works in float32, or else a finisher ends the run."""
     factorises = _factorises(inputs, Standard.of(form))
-    return bool(factorises or _float32(inputs, form) or _warms_up(inputs, form, Call.SINGLE))
+    x_step = step_kinds(form, inputs.options, inputs.profile)[0][0]
+    return bool(
+        factorises or _float32(inputs, form, x_step) or _warms_up(inputs, form, Call.SINGLE)
+    )
 
 
 def _factorises(inputs: Inputs, problem: Standard) -> bool:
@@ -206,8 +209,8 @@ def _factorises(inputs: Inputs, problem: Standard) -> bool:
     return solver is not None and solver.reliable
 
 
-def _float32(inputs: Inputs, form: Form) -> Float32 | None:
-    linearized = step_kinds(form, inputs.options, inputs.profile)[0][0] is DiagonalStep.LINEARIZED
+def _float32(inputs: Inputs, form: Form, x_step: StepKind) -> Float32 | None:
+    linearized = x_step is DiagonalStep.LINEARIZED
     return Float32.of(form, inputs.profile) if inputs.options.accelerator and linearized else None
 
 

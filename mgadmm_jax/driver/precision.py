@@ -6,8 +6,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from ..base.arrays import namespace
-from ..base.pytrees import Data, Tree
+from ..base.arrays import cast, namespace
 from ..base.tracing import Traced
 from ..prox.spectral import NuclearNorm
 from ..results.result import Result
@@ -26,7 +25,7 @@ def float32_first(
         return warm
     first = solve(rough)
     spent = first.iterations, first.finishing_steps
-    return _cast(WarmStart(first.solution, first.sigma, first.status, spent), np.float64)
+    return cast(WarmStart(first.solution, first.sigma, first.status, spent), np.float64)
 
 
 def in_float32(inputs: Inputs) -> Inputs | None:
@@ -35,7 +34,8 @@ def in_float32(inputs: Inputs) -> Inputs | None:
         return None
     if inputs.options.accelerator != "auto" or not jax.eval_shape(_gains, inputs).shape[0]:
         return None
-    rough = _cast(inputs, np.float32)
+    with np.errstate(over="ignore"):  # The first solve then fails, and is dropped.
+        rough = cast(inputs, np.float32)
     return dataclasses.replace(
         rough,
         options=dataclasses.replace(rough.options, impatient=True, detect=False),
@@ -53,12 +53,3 @@ def _gains(inputs: Inputs) -> np.ndarray:
     )
     unsafe = any(isinstance(part, Traced | NuclearNorm) for part in parts)
     return np.zeros(0 if unsafe or has_own_float32(inputs, form) else 1)
-
-
-def _cast(tree: Tree, dtype: type) -> Tree:
-    def cast(leaf: Data) -> Data:
-        kind = np.promote_types(dtype, np.complex64) if leaf.dtype.kind == "c" else dtype
-        with np.errstate(over="ignore"):  # The first solve then fails, and is dropped.
-            return leaf.astype(kind) if leaf.dtype.kind in "fc" else leaf
-
-    return jax.tree.map(cast, tree)

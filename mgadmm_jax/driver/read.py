@@ -30,7 +30,7 @@ def default_tolerance(dtype: Any) -> float:
     return 1e-6 if dtype == np.float64 else 1e-4
 
 
-def _has_working_sets(options: Options, profile: Profile) -> bool:
+def has_working_sets(options: Options, profile: Profile) -> bool:
     return options.is_default and profile.interprets and profile.factorise is not False
 
 
@@ -50,7 +50,7 @@ class Inputs:
     def allow_working_sets(self) -> bool:
         """Whether a plain call with these inputs may use them."""
         arrays = (isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self.model))
-        if not _has_working_sets(self.options, self.profile) or any(arrays):
+        if not has_working_sets(self.options, self.profile) or any(arrays):
             return False
         return bool(self.tol > 0 and self.max_iter >= LEAST_FOR_WORKING_SETS)
 
@@ -140,7 +140,7 @@ def _read(
     with reader.scope(problem):
         options = method.options(reader)
         plain = not reader.is_transformed((problem, method, tol, max_iter, init))
-        reader.has_working_sets = plain and _has_working_sets(options, reader.profile)
+        reader.has_working_sets = plain and has_working_sets(options, reader.profile)
         model = problem.checked(reader)
         tol, count = read_limits(reader, tol, max_iter)
         model = model if options.scale else model.unscaled()

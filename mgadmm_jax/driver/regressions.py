@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..base.reader import Reader
+from ..base.arrays import cast
 from ..problem.checked import CheckedProblem
 from ..problem.composite.model import CompositeProblem
 from ..problem.form import Form, Side
@@ -23,7 +23,7 @@ from ..working_sets.newton import StalledError
 from ..working_sets.rounds import WorkingSetSolver
 from .clock import Clock
 from .display import Display
-from .read import Inputs
+from .read import Inputs, has_working_sets
 from .warm_start import FIRST_USELESS, WarmStart, completed
 
 MOST_STEPS = 1000
@@ -31,16 +31,15 @@ MOST_STEPS = 1000
 
 def regression_in(inputs: Inputs) -> Regression | None:
     """The regression in these inputs, or None if working sets do not apply."""
-    model = inputs.model
-    if not (isinstance(model, CheckedProblem | CompositeProblem) and inputs.options.is_default):
-        return None
-    return Regression.of(model.x) if inputs.profile.interprets else None
+    model, allowed = inputs.model, has_working_sets(inputs.options, inputs.profile)
+    is_general = isinstance(model, CheckedProblem | CompositeProblem)
+    return Regression.of(model.x) if allowed and is_general else None  # type: ignore[attr-defined]
 
 
 def for_the_general_method(inputs: Inputs) -> Inputs:
     """The inputs with their sparse or grid structure, which reading has not looked for."""
     model: Any = inputs.model
-    side = Reader().cast(with_structure(model.x, inputs.profile), inputs.tol.dtype)
+    side = cast(with_structure(model.x, inputs.profile), inputs.tol.dtype)
     return dataclasses.replace(inputs, model=dataclasses.replace(model, x=side))
 
 

@@ -10,7 +10,7 @@ from sklearn.covariance import log_likelihood
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from ..base.progress_bar import shown
+from ..base.extras import shown
 from ..interpreter.break_even import expecting
 from ..many.path import solve_path
 from ..models.unit_variances import is_definite

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 from sklearn.exceptions import ConvergenceWarning
 
-from ..base.progress_bar import shown
+from ..base.extras import shown
 from ..driver.solve import solve
 from ..interpreter.break_even import expecting
 from ..models import extended_bic

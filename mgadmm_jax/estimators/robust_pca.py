@@ -72,10 +72,8 @@ class RobustPCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator
         with quietly():
             result = solve(model, tol=self.tol, max_iter=self.max_iter or 1, verbose=self.verbose)
         require_usable(result, "RobustPCA")
-        self.low_rank_, self.sparse_ = (
-            np.array(result.solution.low_rank),
-            np.array(result.solution.sparse),
-        )
+        self.low_rank_ = np.array(result.solution.low_rank)
+        self.sparse_ = np.array(result.solution.sparse)
         left, values, right = np.linalg.svd(self.low_rank_, full_matrices=False)
         self.n_components_ = max(int(np.sum(values > self.tol * values[0])), 1)
         self.components_ = svd_flip(left, right, u_based_decision=False)[1][: self.n_components_]

@@ -128,10 +128,8 @@ def _differentiated(
 
         return jax.jvp(of_moving, _picked(moving, both[:count]), list(both[count:]))[1]
 
-    derivative, given = (
-        function.derived(("jvp", moving), slopes),
-        [*arrays, *_picked(moving, tangents)],
-    )
+    derivative = function.derived(("jvp", moving), slopes)
+    given = [*arrays, *_picked(moving, tangents)]
     # Reverse mode asks for these types, and would trace the function in vain.
     derivative.result_types[_types(list(map(jax.typeof, given)))] = _types(_picked(inexact, found))
     return found, _merged(inexact, _call.bind(*given, function=derivative), zeros)

@@ -18,10 +18,9 @@ from ..base.device import on_host, placement_of, profile_of, tracing_for_numpy
 from ..base.forks import is_forked, require_a_compiler
 from ..base.pytrees import Data, Tree, full_precision
 from ..base.remembered import remembered
-from .abandon import stop_if_abandoned
 from .break_even import cost_of_compiling, current_call
 from .rules import NoRuleError
-from .walk import Tally, TooSlowError, Walker, work_limit
+from .walk import Tally, TooSlowError, Walker, stop_if_abandoned, work_limit
 
 T = TypeVar("T")
 

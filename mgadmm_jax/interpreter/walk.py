@@ -3,13 +3,13 @@
 import contextvars
 import dataclasses
 import functools
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from . import elementwise, indexing, layout, linear_algebra, reductions  # noqa: F401
-from .abandon import stop_if_abandoned
 from .graph import Graph, Operation
 from .rules import Kernel, Staged, Types, kernel_for
 
@@ -26,6 +26,19 @@ LARGEST_CONSTANT = 4096
 
 # The work at which the loops of the present call give up.
 work_limit = contextvars.ContextVar("work_limit", default=np.inf)
+# The caller sets this event once it has stopped waiting.
+abandoned: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar(
+    "abandoned", default=None
+)
+
+
+class AbandonedError(Exception):
+    """Nobody waits for the result."""
+
+
+def stop_if_abandoned() -> None:
+    if (event := abandoned.get()) is not None and event.is_set():
+        raise AbandonedError
 
 
 @dataclasses.dataclass(eq=False)
@@ -209,10 +222,8 @@ def _scan(tally: Tally, eqn: Any) -> Kernel:
         fixed, carried = parameters["num_consts"], parameters["num_carry"]
     else:  # Newer releases of JAX keep the counts in a tree.
         fixed, carried = map(len, parameters["ft_in"].unpack()[:2])
-    body, stacked = (
-        Walker(parameters["jaxpr"], tally, fixed),
-        [v.aval for v in eqn.outvars[carried:]],
-    )
+    body = Walker(parameters["jaxpr"], tally, fixed)
+    stacked = [v.aval for v in eqn.outvars[carried:]]
     order = range(parameters["length"])[:: -1 if parameters["reverse"] else 1]
 
     def loop(*values: Any) -> Sequence[Any]:

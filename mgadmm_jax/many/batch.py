@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
-from ..base.arrays import is_traced, x64_is_on
+from ..base.arrays import as_array, is_traced, x64_is_on
 from ..base.device import placement_of, profile_of
-from ..base.progress_bar import progress_bar
+from ..base.extras import progress_bar
 from ..base.pytrees import Tree
 from ..driver.diagnosis import warn_unless_solved
 from ..driver.methods import Method
@@ -21,7 +21,6 @@ from ..driver.warm_start import blank_start
 from ..interpreter.break_even import expecting
 from ..problem.model import Model
 from ..results.result import Result
-from .members import read_members
 
 # One call takes this many of the chunks that the device works on at once.
 CHUNKS_IN_A_CALL = 64
@@ -117,3 +116,12 @@ def _is_double(build: Callable[[Any], Model], data: Tree) -> bool:
         return True
     member = build(jax.tree.map(lambda leaf: leaf[0], data))
     return any(getattr(leaf, "dtype", None) == np.float64 for leaf in jax.tree.leaves(member))
+
+
+def read_members(name: str, data: Tree) -> tuple[Tree, int]:
+    """The arrays, and the length of their common first axis."""
+    data = jax.tree.map(lambda a: as_array(name, a), data, is_leaf=lambda a: isinstance(a, list))
+    lengths = {leaf.shape[0] if leaf.ndim else 0 for leaf in jax.tree.leaves(data)}
+    if len(lengths) != 1 or 0 in lengths:
+        raise ValueError(f"{name} needs arrays with one common, non-empty first axis: {lengths}")
+    return data, lengths.pop()

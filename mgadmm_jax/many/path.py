@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..base.progress_bar import shown
+from ..base.extras import shown
 from ..base.pytrees import Data, Tree
 from ..base.remembered import remembering
 from ..driver.diagnosis import warn_unless_solved
@@ -20,7 +20,7 @@ from ..interpreter.break_even import expecting
 from ..interpreter.programs import in_numpys_reach
 from ..problem.model import Model
 from ..results.result import Result
-from .members import read_members
+from .batch import read_members
 
 
 def solve_path(

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 import numpy as np
 
-from ..admm.sizes import reach_of
+from ..admm.sizes import cone_error, reach_of
 from ..base.pytrees import Array, Data, Tree, pytree, static
 from ..base.reader import Reader
 from ..problem.form import Form, Side, slack
@@ -13,7 +13,6 @@ from ..problem.model import Certificate, Coordinates, Model, Quality
 from ..problem.state import State
 from ..prox.cones import ProductCone
 from ..prox.shifted import Lowered, far_bounds
-from .own_scale import cone_error
 from .quadratic_program import QuadraticProgram
 
 

@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 
 from ..admm.residuals import relative
-from ..base.pytrees import Array, Data, diagonal_of, inner, pytree, static
+from ..base.pytrees import Array, Data, Shape, diagonal_of, inner, pytree, static
 from ..base.reader import Reader
-from ..operators.copies import Copies
+from ..operators.operator import Operator
 from ..problem.form import Form, side, slack
 from ..problem.model import Certificate, Coordinates, Model, Quality, relative_gap
 from ..problem.state import State
@@ -172,3 +172,29 @@ class _LatentDual(Model):
     def _cost(self, T: Array, L: Array) -> Array:
         penalty = self.alpha * inner(abs(T), 1 - self._identity()) + self.mu * jnp.trace(L)
         return inner(self.S, T - L) - log_determinant(T - L) + penalty
+
+
+@pytree
+class Copies(Operator):
+    """x -> the stack of factors[k] * x."""
+
+    factors: Data
+    orthogonal = True
+
+    def apply(self, x: Array) -> Array:
+        return self.factors * x
+
+    def adjoint(self, y: Array) -> Array:
+        return sum(self.factors * y)  # type: ignore[return-value]
+
+    def domain(self, image: Shape | None) -> Shape:
+        return self.factors.shape[1:]
+
+    def image(self, domain: Shape) -> Shape:
+        return self.factors.shape
+
+    def row_squares(self, weights: Array) -> Array:
+        return self.factors**2 * weights
+
+    def column_squares(self, weights: Array) -> Array:
+        return jnp.sum(self.row_squares(weights), axis=0)

@@ -137,10 +137,8 @@ class LogDetDual(Model):
             blocks.append((H, self.b.shape, Linear(-self.b)))
         penalty = penalty if self.zeros is None else _WithZeros(penalty, self.zeros)
         ball = LInfBall(penalty.weight) if isinstance(penalty, L1) else Conjugate(penalty)
-        x, y = (
-            side(*blocks, prox=ball),
-            slack(NegLogDet() if c.ndim == 2 else StackedLogDet(len(c)), c),
-        )
+        x = side(*blocks, prox=ball)
+        y = slack(NegLogDet() if c.ndim == 2 else StackedLogDet(len(c)), c)
         if self.majorized:
             block = y.operators[0], c.shape, _SmoothLogDet()
             y = side(block, prox=PositiveDefinite(epsilon(c) ** 0.4))

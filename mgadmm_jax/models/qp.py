@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..admm.sizes import reach_of, row_sizes
+from ..admm.sizes import entry_error, reach_of, row_sizes
 from ..base.arrays import as_array, is_traced, namespace
 from ..base.pytrees import Array, Data, Tree, inner, pytree, ratio, static, total
 from ..base.reader import Reader
@@ -19,7 +19,6 @@ from ..problem.model import Certificate, Coordinates, Model, Quality
 from ..problem.state import State
 from ..prox.calculus import Conjugate
 from ..prox.sets import Box
-from .own_scale import entry_error
 from .quadratic_program import QuadraticProgram, are_stored
 
 ROUTES = ("auto", "primal", "dual")
@@ -50,7 +49,7 @@ class QP(Model):
         route: "primal" iterates on x. "dual" sweeps over the dual with products alone. "auto" takes
             the dual if P is not diagonal and no factor is affordable.
 
-    A certificate's `multiplier` y has u'max(y, 0) + l'min(y, 0) + ub'max(s, 0) + lb'min(s, 0) < 0,
+    A certificate's `multiplier` y has u'max(y, 0) + l'min(y, 0) + ub'max(s, 0) + lb'min(s, 0) = -1,
     for s = -A'y. Its `direction` x has P x = 0 and q'x = -1, and meets no finite bound.
 
     >>> import mgadmm_jax as mg

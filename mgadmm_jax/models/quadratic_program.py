@@ -62,17 +62,16 @@ class QuadraticProgram:
         """
         program = dataclasses.replace(self, sparse_work=self._sparse_work(profile))
         size, work = len(self.q), program.sparse_work
-        insists = profile.factorise and profile.host_factor
-        if (
-            insists
-            or dense_factor_pays(size, 0, profile)
-            or has_sparse_step(program.x_side(), profile)
-        ):
-            return program._over_identity(profile) if with_bounds else program
+        stacked = program._over_identity(profile) if with_bounds else program
+        is_direct = dense_factor_pays(size, 0, profile) or has_sparse_step(
+            program.x_side(), profile
+        )
+        if is_direct or (profile.factorise and profile.host_factor):
+            return stacked
         moved = program._with_bound_rows(linear, with_bounds)
         if dense_factor_pays(size, (moved or self).A.stored + self.P.stored, profile):
-            return program._over_identity(profile) if with_bounds else program
-        program = moved or (program._over_identity(profile) if with_bounds else program)
+            return stacked
+        program = moved or stacked
         has_factor = profile.factorise is not False and size <= profile.newton_up_to_order
         has_factor |= work is not None or has_few_rows(program.x_side(), profile)
         P, A = in_chunks((program.P, program.A))

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..admm.residuals import relative_of
+from ..admm.sizes import entry_error
 from ..base.pytrees import Array, Data, Tree, inner, pytree, static
 from ..base.reader import Reader
 from ..base.reductions import squares, sums
@@ -27,7 +28,6 @@ from ..prox.sets import NonNegative
 from ..prox.spectral import PSDCone
 from ..prox.term import Zero
 from ..smooth.quadratic import Linear
-from .own_scale import entry_error
 
 
 @pytree

@@ -5,11 +5,13 @@ zero. Eliminating them from Newton's equations leaves dz = weights * ds + offset
 multiplier z.
 """
 
-import abc
+import dataclasses
+from collections.abc import Iterator
 
+import jax
 import jax.numpy as jnp
 
-from ..base.pytrees import Array, Data, pytree, ratio
+from ..base.pytrees import Array, Data, pytree, ratio, total
 from ..prox.term import ProxTerm
 
 
@@ -22,53 +24,66 @@ class Pairs:
     free: Array  # the multiplier of an equation, or the tilt of a kink
 
 
-class Barrier(abc.ABC):
-    """`metric` is the weight of each entry in the scaled problem."""
+@dataclasses.dataclass(frozen=True)
+class Barrier:
+    """A kink, an interval or their sum. The pairs of the parts follow each other."""
 
-    metric: Array
+    parts: "list[_Kink | _Interval]"
 
     @property
-    @abc.abstractmethod
     def present(self) -> Array:
         """Which pairs exist."""
+        return jnp.concatenate([part.present for part in self.parts])
 
-    @abc.abstractmethod
     def start(self, s: Array, z: Array, primal: Array, dual: Array) -> Pairs:
         """Well inside, for scaled entries of s and z that have these typical sizes."""
+        found = []
+        for part in self.parts:
+            found.append(part.start(s, z, primal, dual))
+            z -= part.multiplier(found[-1])
+        return _joined(found)
 
-    @abc.abstractmethod
     def multiplier(self, at: Pairs) -> Array:
         """z."""
+        return total(part.multiplier(own) for part, own in self._split(at))
 
-    @abc.abstractmethod
     def weights(self, at: Pairs, delta: Array) -> Array:
-        """dz / ds. No weight exceeds the metric over the regularisation `delta`."""
+        """dz / ds. No weight exceeds the entry's `metric` over the regularisation `delta`."""
+        return total(part.weights(own, delta) for part, own in self._split(at))
 
-    @abc.abstractmethod
     def step(self, at: Pairs, s: Array, ds: Array, wanted: Array, delta: Array) -> Pairs:
         """The step that goes with ds, and changes the products by `wanted` to first order."""
+        pairs = zip(self._split(at), jnp.split(wanted, len(self.parts)), strict=True)
+        return _joined([part.step(own, s, ds, goal, delta) for (part, own), goal in pairs])
+
+    def _split(self, at: Pairs) -> Iterator[tuple["_Kink | _Interval", Pairs]]:
+        for k, part in enumerate(self.parts):
+            own, free = slice(2 * k, 2 * k + 2), jnp.zeros_like(at.free) if k else at.free
+            yield part, Pairs(at.slacks[own], at.multipliers[own], free)
 
 
-def barrier_of(
-    term: ProxTerm, like: Array, metric: Array, shift: Data = 0, factor: Data = 1
-) -> Barrier | None:
-    """The barrier of s -> term((s - shift) / factor), or None if the term is of another kind."""
-    ones, breakpoints = jnp.ones_like(like), term.breakpoints(like)
-    if breakpoints is None:
-        return None
-    kink = interval = None
+def _joined(parts: list[Pairs]) -> Pairs:
+    slacks, multipliers, free = zip(*map(jax.tree.leaves, parts), strict=True)
+    return Pairs(jnp.concatenate(slacks), jnp.concatenate(multipliers), total(free))
+
+
+def barrier_of(term: ProxTerm, shift: Array, factor: Data, metric: Array) -> Barrier:
+    """That of s -> term((s - shift) / factor). `metric` weighs each entry of the scaled problem."""
+    ones, breakpoints = jnp.ones_like(shift), term.breakpoints(shift)
+    assert breakpoints is not None
+    parts: list[_Kink | _Interval] = []
     if breakpoints.kink is not None:
         centre, left, right = (part * ones for part in breakpoints.kink)
         weight, tilt = (right - left) / abs(2 * factor), (right + left) / (2 * factor)
-        kink = _Kink(shift + factor * centre, weight, tilt, metric * ones)
+        parts.append(_Kink(shift + factor * centre, weight, tilt, metric))
     if breakpoints.bounds is not None:
         first, second = (shift + factor * bound * ones for bound in breakpoints.bounds)
-        interval = Interval(jnp.minimum(first, second), jnp.maximum(first, second), metric * ones)
-    return _Both(kink, interval) if kink and interval else kink or interval
+        parts.append(_Interval(jnp.minimum(first, second), jnp.maximum(first, second), metric))
+    return Barrier(parts)
 
 
 @pytree
-class Interval(Barrier):
+class _Interval:
     """The slacks are s - lower and upper - s."""
 
     lower: Array
@@ -96,19 +111,16 @@ class Interval(Barrier):
     def step(self, at: Pairs, s: Array, ds: Array, wanted: Array, delta: Array) -> Pairs:
         delta, behind = delta / self.metric, self._distances(s) - at.slacks + jnp.stack([ds, -ds])
         multipliers = (wanted - at.multipliers * behind) / (at.slacks + delta * at.multipliers)
-        changes = (
-            jnp.where(self.present, part, 0) for part in (behind + delta * multipliers, multipliers)
-        )
-        return Pairs(
-            *changes, jnp.where(self.lower == self.upper, (s - self.lower + ds) / delta, 0)
-        )  # type: ignore[call-arg]
+        slacks = jnp.where(self.present, behind + delta * multipliers, 0)
+        free = jnp.where(self.lower == self.upper, (s - self.lower + ds) / delta, 0)
+        return Pairs(slacks, jnp.where(self.present, multipliers, 0), free)
 
     def _distances(self, s: Array) -> Array:
         return jnp.where(self.present, jnp.stack([s - self.lower, self.upper - s]), 1)
 
 
 @pytree
-class _Kink(Barrier):
+class _Kink:
     """weight |s - centre| + tilt s. The two parts of s - centre are paired with weight +- z."""
 
     centre: Array
@@ -138,53 +150,3 @@ class _Kink(Barrier):
         z = self.weights(at, delta) * (s - self.centre - unmoved[1] + unmoved[0] + ds)
         multipliers = jnp.stack([z, -z])
         return Pairs(ratio(wanted - at.slacks * multipliers, at.multipliers), multipliers, 0 * z)
-
-
-@pytree
-class _Both(Barrier):
-    """The sum of a kink and an interval, with four pairs for each entry."""
-
-    kink: _Kink
-    interval: Interval
-
-    @property
-    def metric(self) -> Array:  # type: ignore[override]
-        return self.kink.metric
-
-    @property
-    def present(self) -> Array:
-        return jnp.concatenate([self.kink.present, self.interval.present])
-
-    def start(self, s: Array, z: Array, primal: Array, dual: Array) -> Pairs:
-        first = self.kink.start(s, z, primal, dual)
-        return _joined(first, self.interval.start(s, z - self.kink.multiplier(first), primal, dual))
-
-    def multiplier(self, at: Pairs) -> Array:
-        first, second = _halves(at)
-        return self.kink.multiplier(first) + self.interval.multiplier(second)
-
-    def weights(self, at: Pairs, delta: Array) -> Array:
-        first, second = _halves(at)
-        return self.kink.weights(first, delta) + self.interval.weights(second, delta)
-
-    def step(self, at: Pairs, s: Array, ds: Array, wanted: Array, delta: Array) -> Pairs:
-        first, second = _halves(at)
-        return _joined(
-            self.kink.step(first, s, ds, wanted[:2], delta),
-            self.interval.step(second, s, ds, wanted[2:], delta),
-        )
-
-
-def _halves(at: Pairs) -> tuple[Pairs, Pairs]:
-    return (
-        Pairs(at.slacks[:2], at.multipliers[:2], at.free),
-        Pairs(at.slacks[2:], at.multipliers[2:], jnp.zeros_like(at.free)),
-    )
-
-
-def _joined(first: Pairs, second: Pairs) -> Pairs:
-    return Pairs(
-        jnp.concatenate([first.slacks, second.slacks]),
-        jnp.concatenate([first.multipliers, second.multipliers]),
-        first.free + second.free,
-    )

@@ -92,20 +92,16 @@ class Interior(Finisher):
     def start(self, context: Context, point: tuple[Array, Array, Array]) -> _Path:
         problem, barrier = context.problem, _barrier(context)
         u, y, z = point
-        image = problem.K.apply(u)
+        image, rows = problem.K.apply(u), context.units.rows
         primal, wanted, dual = sums(
-            squares(image, barrier.metric),
-            squares(problem.form.c - problem.B * y, barrier.metric),
-            squares(z, 1 / barrier.metric),
+            squares(image, rows),
+            squares(problem.form.c - problem.B * y, rows),
+            squares(z, 1 / rows),
         )
-        primal, dual = (
-            jnp.sqrt(jnp.maximum(primal, wanted) / z.size),
-            jnp.sqrt(jnp.maximum(dual, context.unit**2) / z.size),
-        )
-        primal, dual = (
-            jnp.where(primal > 0, primal, dual / context.sigma),
-            jnp.where(dual > 0, dual, primal * context.sigma),
-        )
+        primal = jnp.sqrt(jnp.maximum(primal, wanted) / z.size)
+        dual = jnp.sqrt(jnp.maximum(dual, context.unit**2) / z.size)
+        primal = jnp.where(primal > 0, primal, dual / context.sigma)
+        dual = jnp.where(dual > 0, dual, primal * context.sigma)
         room = jnp.where(context.units.balance > 0, SETTINGS.dual_room, SETTINGS.dual_room_of_an_lp)
         rooms = SETTINGS.primal_room, room
         if not problem.form.x.smooth.traits.quadratic:
@@ -118,11 +114,9 @@ class Interior(Finisher):
         problem, units = context.problem, context.units
         barrier, pairs = _barrier(context), iterate.pairs
         K, precision = problem.K, epsilon(iterate.u)
-        image, mean, z = (
-            K.apply(iterate.u),
-            _mean_product(barrier, pairs),
-            barrier.multiplier(pairs),
-        )
+        image = K.apply(iterate.u)
+        mean = _mean_product(barrier, pairs)
+        z = barrier.multiplier(pairs)
         share = SETTINGS.first_regularisation * jnp.minimum(
             ratio(mean, iterate.first_mean, 1e-3), 1
         )
@@ -217,9 +211,7 @@ def _within_the_model(system: System, hessian: HessianAt, du: Array, length: Arr
 
 def _barrier(context: Context) -> Barrier:
     problem = context.problem
-    barrier = barrier_of(problem.h, problem.form.c, context.units.rows, problem.form.c, -problem.B)
-    assert barrier is not None
-    return barrier
+    return barrier_of(problem.h, problem.form.c, -problem.B, context.units.rows)
 
 
 def _mean_product(barrier: Barrier, pairs: Pairs) -> Array:

@@ -41,9 +41,6 @@ class SparseWork:
     multiplications: float  # a power of two, so that like patterns share their programs
     is_cheap: bool  # enough to be made for each sigma, and used in each iteration
 
-    def serves_x_step(self, profile: Profile) -> bool:
-        return self.is_cheap and profile.host_factor
-
 
 def sparse_work(matrix: Data, insist: bool | None = None) -> SparseWork | None:
     """The forecast for a symmetric matrix. None if that is too much, unless told to `insist`."""

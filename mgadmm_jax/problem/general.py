@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..base.arrays import data_shape
+from ..base.arrays import data_shape, is_traced
 from ..base.pickling import HoldsFunctions
 from ..base.pytrees import Data, Shape, Tree, pytree, static
 from ..base.reader import Reader
@@ -15,11 +15,11 @@ from ..operators.operator import Operator
 from ..operators.structured import NoRows, as_shape, image_shape, read_operator
 from ..prox.algebra import as_term
 from ..prox.custom import read_prox
+from ..prox.shifted import absorbed
 from ..smooth.placement import PerBlock, block_shapes, split_off_constraint
 from ..smooth.term import Sum, read_smooth
 from .checked import CheckedProblem
 from .composite.read import needs_composite, read_composite
-from .far_constants import without_far_constants
 from .form import Side
 from .model import Model
 from .split import split_if_quicker
@@ -108,7 +108,10 @@ class Problem(HoldsFunctions, Model):
             "c", 0.0 if self.c is None else self.c, image, broadcast=True, finite=False
         )
         tupled = isinstance(self.A, tuple), isinstance(self.B, tuple)
-        y, c, shift = without_far_constants(y, c, image)
+        shift = None
+        if y.shapes and y.is_bare and not is_traced(y):
+            term, c, shift = absorbed(y.prox, c, y.operators[0].diagonal, image)
+            y = dataclasses.replace(y, prox=term)
         c = reader.array("c", c, sets_precision=False)
         even = not y.shapes or (y.is_slack and not np.ndim(y.operators[0].diagonal))
         if even and not tupled[0]:

@@ -42,10 +42,8 @@ class State:
         return self.x.blocks, self.y.blocks, self.z
 
     def with_majorizer_scales(self, of_x: Array, of_y: Array) -> "State":
-        x, y = (
-            dataclasses.replace(self.x, majorizer_scale=of_x),
-            dataclasses.replace(self.y, majorizer_scale=of_y),
-        )
+        x = dataclasses.replace(self.x, majorizer_scale=of_x)
+        y = dataclasses.replace(self.y, majorizer_scale=of_y)
         return State(x, y, self.z)
 
 

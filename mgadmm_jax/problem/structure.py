@@ -92,7 +92,7 @@ def _structured(side: Side, parts: list[Part], profile: Profile) -> Side | None:
 
 def has_sparse_step(side: Side, profile: Profile) -> bool:
     """Whether the subproblem of a lone block is solved by the host's sparse factor."""
-    return side.sparse_work is not None and side.sparse_work.serves_x_step(profile)
+    return side.sparse_work is not None and side.sparse_work.is_cheap and profile.host_factor
 
 
 def has_exact_step(side: Side, profile: Profile) -> bool:

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.pytrees import Array, Data, Shape, pytree, safe_sqrt, static, total
-from ..base.reader import Reader
 from .curvature import Curvature, RankTwo, norm_curvature
 from .term import Norm, Reduction
 from .thresholds import kept_share
@@ -30,9 +29,6 @@ class AxisNorm(Norm):
     weights: Data
     axes: tuple[int, ...] = static()
     absolute = True
-
-    def checked(self, reader: Reader, name: str, shape: Shape) -> "AxisNorm":
-        return self
 
     def value(self, x: Array) -> Array:
         return jnp.sum(self.weights * self._lengths(x))

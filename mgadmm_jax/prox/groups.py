@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..base.arrays import as_array, fit, is_traced, namespace
-from ..base.pytrees import Array, Data, Shape, pytree, ratio, safe_sqrt, static
+from ..base.pytrees import Array, Data, Keyed, Shape, pytree, ratio, safe_sqrt, static
 from ..base.reader import Reader
 from .axis_norm import AxisNorm, read_axes
 from .curvature import Curvature, RankTwo, norm_curvature
@@ -18,7 +18,7 @@ from .term import Norm, ProxTerm
 from .thresholds import kept_share, rising_limit, shrink
 
 
-class Labels:
+class Labels(Keyed):
     """Group labels as static structure: they survive `jit` as values, and compare by content."""
 
     def __init__(self, labels: Data) -> None:
@@ -26,12 +26,6 @@ class Labels:
             raise TypeError("groups are static structure and cannot be traced; close over them")
         self.array = np.array(as_array("groups", labels))
         self._key = self.array.shape, hashlib.sha1(self.array.tobytes()).digest()
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Labels) and self._key == other._key
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
         return np.array(self.array, dtype)
@@ -80,9 +74,6 @@ class IndexedGroupNorm(Norm):
     length: int | None = static(default=None)  # of every group, if they lie one after the other
     separable = absolute = True
     entrywise = property(lambda self: self.order == 1)
-
-    def checked(self, reader: Reader, name: str, shape: Shape) -> "IndexedGroupNorm":
-        return self
 
     def value(self, x: Array) -> Array:
         if self.order == 1:

@@ -7,11 +7,13 @@ only ever compared with, so it costs no digits.
 import dataclasses
 
 import jax.numpy as jnp
+import numpy as np
 
-from ..base.arrays import namespace
+from ..base.arrays import is_traced, namespace
 from ..base.pytrees import Array, Data, Shape, Tree, inner, pytree
 from ..base.reader import Reader
 from .curvature import Curvature
+from .sets import Box
 from .term import Indicator, ProxTerm, Reduction
 
 # A bound counts as far if it is this many times the other constants.
@@ -108,3 +110,27 @@ def far_bounds(c: Data, inequalities: Data) -> tuple[Data, Data]:
     usual = xp.maximum(others, xp.minimum(xp.maximum(least, 1), FAR))
     far = loose & (c / FAR >= usual)
     return xp.where(far, 0, c), xp.where(far, c, 0)
+
+
+def absorbed(term: ProxTerm, c: Data, B: Data, image: Shape) -> tuple[ProxTerm, Data, Data]:
+    """Move the huge entries of c into the term of a y that enters the constraint as B y.
+
+    Returns the term of y - shift, what is left of c, and that shift, or None if nothing moves.
+    """
+    if not isinstance(c, np.ndarray) or is_traced(term):
+        return term, c, None
+    sizes = abs(c)
+    if not (sizes.max(initial=0) >= FAR**2 and np.all(B)):
+        return term, c, None
+    near = np.where(sizes < FAR**2, c, 0)
+    shift: Data = np.broadcast_to(np.where(sizes < FAR**2, 0, c), image) / np.asarray(B)
+    if (bounds := term.bounds(shift)) is not None and not is_traced(bounds):
+        lower, upper = (bound - np.where(np.isinf(bound), 0, shift) for bound in bounds)
+        if np.all((lower < np.inf) & (upper > -np.inf)):
+            return Box(lower, upper), near, shift
+    breakpoints = term.breakpoints(shift) if term.polyhedral and term.finite else None
+    kink = breakpoints and breakpoints.kink
+    if kink and np.isfinite(shift).all() and not is_traced(kink):
+        centre, left, right = (np.asarray(part, shift.dtype) for part in kink)
+        return L1About((right - left) / 2, centre - shift, (right + left) / 2), near, shift
+    return term, c, None

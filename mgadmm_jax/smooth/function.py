@@ -1,5 +1,6 @@
 """The user's own smooth function."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -13,11 +14,10 @@ from ..base.pytrees import Array, Data, Tree, epsilon, inner, max_norm, pytree
 from ..base.reader import Reader
 from ..base.tangents import nonzero_tangents, partial_jvp
 from ..base.tracing import Pending, Traced
-from ..operators.matrices import as_matrix
+from ..operators.matrices import Sparse, as_matrix
 from ..operators.operator import Operator
 from ..operators.semidefinite import read_semidefinite
 from .logarithms import positive_arguments
-from .sparse_argument import SparseArgument
 from .term import Layout, SmoothTerm, Traits, as_smooth_term, joined_shape, on_joined
 
 FLOOR = 0.55  # over the largest entry, as a power of the machine precision
@@ -131,3 +131,27 @@ def _from_callable(term: Any, name: str) -> SmoothTerm:
     if isinstance(term, type):
         raise TypeError(f"{name} must be a callable or a term from mgadmm_jax.smooth")
     return Function(term)
+
+
+@dataclasses.dataclass(frozen=True)
+class SparseArgument:
+    """It has `F @ x`, `y @ F`, `F.T` and `F.shape`."""
+
+    matrix: Sparse
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
+
+    @property
+    def T(self) -> "SparseArgument":
+        return SparseArgument(self.matrix.transposed())
+
+    def __matmul__(self, x: Data) -> Array:
+        x = jnp.asarray(x)
+        if self.matrix.image(x.shape) is None:
+            raise ValueError(f"a sparse matrix of shape {self.shape} cannot multiply {x.shape}")
+        return self.matrix.apply(x)
+
+    def __rmatmul__(self, y: Data) -> Array:
+        return (self.T @ y.T).T

@@ -129,10 +129,8 @@ class _Columns:
                 break
             if len(new) > room:
                 new = new[np.argpartition(-excess[new], room)[:room]]
-            entries, signs = (
-                np.concatenate([entries, new]),
-                np.concatenate([signs, np.sign(slopes[new])]),
-            )
+            entries = np.concatenate([entries, new])
+            signs = np.concatenate([signs, np.sign(slopes[new])])
         self._lassos[j] = entries, coefficients
         return column
 

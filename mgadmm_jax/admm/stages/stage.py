@@ -120,10 +120,16 @@ class Chain(Stage):
         return step
 
     def extrapolate(self, step: Step, midpoint: Midpoint, memory: tuple) -> tuple[Midpoint, tuple]:
+        return self._in_turn("extrapolate", step, midpoint, memory)
+
+    def update(self, check: Check, going_on: Adjustment, memory: tuple) -> tuple[Adjustment, tuple]:
+        return self._in_turn("update", check, going_on, memory)
+
+    def _in_turn(self, method: str, seen: Any, value: Any, memory: tuple) -> tuple[Any, tuple]:
         parts = list(memory)
         for index, stage in enumerate(self.stages):
-            midpoint, parts[index] = stage.extrapolate(step, midpoint, parts[index])
-        return midpoint, tuple(parts)
+            value, parts[index] = getattr(stage, method)(seen, value, parts[index])
+        return value, tuple(parts)
 
     def observe(self, state: State, memory: tuple) -> tuple:
         return tuple(
@@ -133,12 +139,6 @@ class Chain(Stage):
     def is_rough(self, memory: tuple) -> Array | bool:
         flags = (own.is_rough(part) for own, part in zip(self.stages, memory, strict=True))
         return functools.reduce(operator.or_, flags, False)
-
-    def update(self, check: Check, going_on: Adjustment, memory: tuple) -> tuple[Adjustment, tuple]:
-        parts = list(memory)
-        for index, stage in enumerate(self.stages):
-            going_on, parts[index] = stage.update(check, going_on, parts[index])
-        return going_on, tuple(parts)
 
 
 def chain(*stages: Stage | None) -> Chain:

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ...base.arrays import cast
 from ...base.batching import batch_mean
-from ...base.pytrees import Array, Blocks, Data, Tree, pytree, stored_by_rows
+from ...base.pytrees import Array, Blocks, Data, pytree, stored_by_rows
 from ...base.reductions import squares, sums
 from ...operators.matrices import Dense
 from ...problem.form import Block, Form, side
@@ -78,7 +79,7 @@ def warm_up_batch(step: Step, start: State, adapt: bool) -> tuple[State, Array, 
     A = _BothWays(image, transpose=stored_by_rows(image.T)) if metric.any_sigma else Dense(image)
     x = side((A, slope.shape, None))
     exact = dataclasses.replace(step.form, x=x), step.scheme, metric, slope @ basis, start
-    form, scheme, metric, slope, first = _single(exact)
+    form, scheme, metric, slope, first = cast(exact, np.float32)
 
     def at_one_sigma(carried: tuple) -> tuple:
         state, best, steps, _ = carried
@@ -128,7 +129,3 @@ def _next_sigma(
     wanted = jnp.clip(jnp.sqrt(dual / primal), sigma / LARGEST_FACTOR, sigma * LARGEST_FACTOR)
     relative = violation / (primal + dual / sigma**2)
     return jnp.where((dual > 0) & (primal > 0), wanted, sigma), relative
-
-
-def _single(tree: Tree) -> Tree:
-    return jax.tree.map(lambda a: a.astype(np.float32) if a.dtype == np.float64 else a, tree)

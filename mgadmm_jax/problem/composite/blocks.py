@@ -15,12 +15,11 @@ from ...operators.structured import Identity
 from ...prox.algebra import Composed, Summand, summands
 from ...prox.closed_forms import closed_form, labelled, merged
 from ...prox.complex_terms import read_on_complex
+from ...prox.shifted import absorbed
 from ...prox.term import ProxTerm
 from ...prox.wrappers import Flattened, Scaled
-from ..far_constants import absorbed
 from .maps import read_constant, read_map
-from .slots import Slot, span, unpacked
-from .trees import branches, is_tree_of_terms
+from .slots import Slot, branches, is_tree_of_terms, span, unpacked
 
 
 @dataclasses.dataclass(frozen=True)

@@ -5,13 +5,15 @@ A view is a pytree of slots: the user's variable, or a part of it, with places i
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from ...base.arrays import as_pairs, from_pairs, namespace
-from ...base.pytrees import Array, Data, Shape, Tree
+from ...base.pytrees import Array, Data, Keyed, Shape, Tree, is_leaf
+from ...smooth.term import SmoothTerm
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,15 +78,37 @@ def packed(view: Tree, tree: Tree) -> Array:
 
 
 @jax.tree_util.register_static
-class Frozen:
+class Frozen(Keyed):
     """A view as static structure."""
 
     def __init__(self, view: Tree) -> None:
         slots, structure = jax.tree.flatten(view)
         self.view, self._key = view, (tuple(slots), structure)
 
-    def __hash__(self) -> int:
-        return hash(self._key)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Frozen) and self._key == other._key
+def is_tree_of_terms(statement: Any) -> bool:
+    """A container, and not a term, which may be a pytree too."""
+    term = isinstance(statement, SmoothTerm) or hasattr(statement, "prox")
+    return not (statement is None or is_leaf(statement) or term)
+
+
+def branches(name: str, terms: Any, view: Tree) -> Iterator[tuple[str, Any, Tree]]:
+    """The name, the term and the view of each branch. A mapping may leave keys out."""
+    if isinstance(terms, Mapping) and isinstance(view, Mapping):
+        for key, term in terms.items():
+            if key not in view:
+                raise ValueError(f"{name} has the key {key!r}, but x0 has only {list(view)} there")
+            yield f"{name}[{key!r}]", term, view[key]
+        return
+    (own, structure), (views, wanted) = _children(terms), _children(view)
+    if isinstance(view, Slot) or structure != wanted:
+        has = "one array" if isinstance(view, Slot) else f"a {type(view).__name__} of {len(views)}"
+        raise ValueError(
+            f"{name} is a {type(terms).__name__} of {len(own)}, but x0 has {has} there"
+        )
+    for (path, term), (_, part) in zip(own, views, strict=True):
+        yield name + jax.tree_util.keystr(path), term, part
+
+
+def _children(node: Tree) -> tuple[list, Any]:
+    return jax.tree.flatten_with_path(node, is_leaf=lambda child: child is not node)

@@ -17,8 +17,7 @@ from ...smooth.placement import OfConstraint, OnWindow, PerBlock
 from ...smooth.quadratic import Linear, Quadratic
 from ...smooth.term import SmoothTerm, Sum, as_smooth_term
 from .maps import one_array, read_constant, read_map
-from .slots import Slot, laid_out, span, unpacked
-from .trees import branches
+from .slots import Slot, branches, laid_out, span, unpacked
 
 
 def read_smooth_on(reader: Reader, name: str, term: Any, view: Tree, size: int) -> SmoothTerm:

@@ -16,8 +16,7 @@ from ...prox.algebra import as_term, summands
 from ...smooth.losses import Loss
 from ...smooth.placement import block_shapes
 from ...smooth.quadratic import Linear, Quadratic
-from .slots import Slot, laid_out
-from .trees import is_tree_of_terms
+from .slots import Slot, is_tree_of_terms, laid_out
 
 
 def read_start(reader: Reader, x0: Tree) -> tuple[Tree, Data]:
