@@ -23,6 +23,7 @@ from ..problem.state import State
 # A certificate must rule out every point up to this many times the size of the iterate.
 SAFETY = 1e3
 OWN_SAFETY = 10  # the same for each variable, in units of its own effect on the rows
+CURVED_SAFETY = 3  # Like the tolerance, it is more lenient where a certificate is only checked.
 
 
 def certificate_tolerance(like: Data) -> float:
@@ -158,6 +159,11 @@ def descent_ray(trial: Trial, drift: Coordinates) -> tuple[Array, Blocks, Blocks
     descent, length = -sum(slopes), largest(*extents)
     reach = largest(reach, sizes.dual_size, trial.extent[1])
     rounding = 1e3 * epsilon(image) * length * sizes.dual_size
+    if not all(side.prox.polyhedral or side.prox.finite for side in form.sides):
+        # Along a curved edge of a cone, a violation buys a descent of about its square root.
+        safety = CURVED_SAFETY * certificate_tolerance(image) / trial.tolerance
+        bought = jnp.sqrt((violation + epsilon(image) * length) * length)
+        rounding += safety * bought * sizes.dual_size
     # The curvature is of second order in the ray's error, so only rounding may be left of it.
     flat = sums(curvatures)[0] <= SAFETY * scaling.balance * (trial.tolerance * length) ** 2
     proved = (flat & (largest(violation, growth) <= trial.tolerance * length)) & (

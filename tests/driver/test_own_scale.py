@@ -143,3 +143,11 @@ def test_cvxpy_hears_that_it_is_unbounded(gain):
     problem = cp.Problem(cp.Maximize(gain(cp.Variable())))
     assert problem.solve(solver=MGADMMSolver()) == np.inf
     assert problem.status.startswith("unbounded")
+
+
+@pytest.mark.usefixtures("x64")
+@pytest.mark.parametrize("seed", long_unless([282, 316, 341], 316))
+def test_a_root_that_stops_far_out_along_its_cone_is_not_called_unbounded(seed):
+    instance = of_raw_data("slow_descent, second-order cones", np.float64, seed)
+    assert not instance.no_minimiser
+    assert solve_quietly(instance.model).status <= mg.Status.MAX_ITERATIONS
