@@ -79,7 +79,9 @@ def large_program(name: str, quick: bool = False) -> tuple[QP, float]:
         lp = dataclasses.replace(lp, lb=np.zeros(12), ub=np.full(12, np.inf))
         optimum = scipy.optimize.linprog(lp.q, -lp.A, -lp.l).fun
     else:
-        lp = read_program(folder("large") / f"{name}.mps.gz", relax=True)
+        if not (path := folder("large") / f"{name}.mps.gz").exists():
+            raise MissingDataError(f"large/ lacks {path.name}")
+        lp = read_program(path, relax=True)
         optimum = float(published("large")[name]["objective"]) - lp.constant
     n = len(lp.q)
     A = scipy.sparse.vstack([scipy.sparse.csr_array(lp.A), scipy.sparse.eye_array(n)], "csr")

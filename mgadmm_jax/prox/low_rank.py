@@ -15,10 +15,10 @@ import numpy as np
 
 from ..base import lapack
 from ..base.batching import batch_min
-from ..base.pytrees import Array, Data, epsilon, max_norm, pytree, safe_sqrt
+from ..base.pytrees import Array, Data, epsilon, pytree, safe_sqrt
 from ..operators.spectrum import LinearMap, probe
 from .eigen import mapped_with_spectrum, symmetric_part
-from .singular import is_drowned, shrunk_with_spectrum
+from .singular import is_drowned, right_spectrum, shrunk_with_spectrum
 from .thresholds import kept_share
 
 
@@ -34,9 +34,9 @@ class LowRankSettings:
     # A basis serves while this share of it is active. It is narrowed if the second share will be.
     full_share: float = 0.8
     safe_share: float = 0.67
-    # The blocks of the Krylov space. Those of a Gram matrix each multiply twice.
-    symmetric_blocks: int = 3
-    gram_blocks: int = 2
+    # The step that confirms others must be as accurate, so it takes an SVD this much sooner.
+    confirming_margin: int = 10
+    symmetric_blocks: int = 3  # of the Krylov space. That of a Gram matrix has two.
 
 
 SETTINGS = LowRankSettings()
@@ -81,9 +81,7 @@ def floor_eigenvalues(v: Array, floor: Data, last: Subspace | None) -> tuple[Arr
 
     def roughly(basis: Array, from_below: Array) -> _Outcome:
         sign = jnp.where(from_below, -1, 1).astype(v.dtype)
-        values, vectors = _rayleigh_ritz(
-            lambda block: sign * (matrix @ block - floor * block), basis, SETTINGS.symmetric_blocks
-        )
+        values, vectors = _rayleigh_ritz(lambda own: sign * (matrix @ own - floor * own), basis)
         width = basis.shape[1]
         root = vectors[:, :width] * safe_sqrt(values[:width])
         rest = jnp.where(from_below, matrix, floor * jnp.eye(len(v), dtype=v.dtype))
@@ -97,23 +95,29 @@ def shrink_leading_values(
     tall: Array, threshold: Array, last: Subspace | None
 ) -> tuple[Array, Subspace]:
     """The matrix with each singular value lowered by `threshold`, but not below zero."""
+    # In float32 the squares of a large matrix's values drown the threshold as a rule.
+    by_svd, last = tall.dtype == np.float32, last or _blank(tall)
+    margin = jnp.where(by_svd & last.is_rough, SETTINGS.confirming_margin, 1)
 
     def active(squares: Array) -> Array:
-        return jnp.where(is_drowned(threshold, squares), len(tall), jnp.sum(squares > threshold**2))
+        count = jnp.sum(squares > threshold**2)
+        return count if by_svd else jnp.where(is_drowned(threshold, squares), len(tall), count)
 
     def exactly() -> _Outcome:
-        shrunk, squares, vectors = shrunk_with_spectrum(tall, threshold)
+        shrunk, squares, vectors = shrunk_with_spectrum(tall, threshold, margin)
         return _Outcome(shrunk, vectors[:, ::-1], active(squares))
 
     def roughly(basis: Array, _: Array) -> _Outcome:
-        squares, vectors = _rayleigh_ritz(
-            lambda block: jnp.tensordot(tall @ block, tall, (0, 0)).T, basis, SETTINGS.gram_blocks
-        )
-        width = basis.shape[1]
-        left = tall @ vectors[:, :width] * kept_share(safe_sqrt(squares[:width]), threshold)
+        width, basis = basis.shape[1], _restored(basis)
+        images = tall @ basis
+        new = _new_directions(basis, jnp.tensordot(images, tall, (0, 0)).T)
+        images = jnp.hstack([images, tall @ new])
+        squares, turn = (part[..., ::-1] for part in right_spectrum(images, by_svd))
+        vectors = jnp.hstack([basis, new]) @ turn
+        left = images @ turn[:, :width] * kept_share(safe_sqrt(squares[:width]), threshold)
         return _Outcome(jnp.tensordot(left, vectors[:, :width], (1, 1)), vectors, active(squares))
 
-    return _step(exactly, roughly, last or _blank(tall))
+    return _step(exactly, roughly, last)
 
 
 def _blank(like: Array) -> Subspace:
@@ -144,19 +148,31 @@ def _step(
     return matrix, Subspace(vectors, from_below, following, last.retreats, level > 0)
 
 
-def _rayleigh_ritz(product: LinearMap, basis: Array, blocks: int) -> tuple[Array, Array]:
+def _rayleigh_ritz(product: LinearMap, basis: Array) -> tuple[Array, Array]:
     """Estimates of a symmetric map's largest eigenvalues and their vectors, twice the width."""
-    width = basis.shape[1]
-    basis = 1.5 * basis - basis @ (basis.T @ basis) / 2  # Or else rounding would pile up.
-    space, images = basis, product(basis)
-    for number in range(1, blocks):
-        new = images[:, -width:]
-        # On an invariant subspace nothing is left of the images. Noise then gives new directions.
-        new += (100 * epsilon(new) * max_norm(new) + jnp.finfo(new.dtype).tiny ** 0.25) * jnp.roll(
-            probe(new), number, 0
-        )
-        for _ in range(2):
-            new = lapack.orthonormal_basis(new - space @ (space.T @ new))
+    width, space = basis.shape[1], _restored(basis)
+    images = product(space)
+    for _ in range(1, SETTINGS.symmetric_blocks):
+        new = _new_directions(space, images[:, -width:])
         space, images = jnp.hstack([space, new]), jnp.hstack([images, product(new)])
     values, vectors = lapack.eigh(space.T @ images)
     return values[::-1][: 2 * width], space @ vectors[:, ::-1][:, : 2 * width]
+
+
+def _restored(basis: Array) -> Array:
+    """A nearly orthonormal basis made more so. Or else rounding would pile up."""
+    return 1.5 * basis - basis @ (basis.T @ basis) / 2
+
+
+def _new_directions(space: Array, images: Array) -> Array:
+    """An orthonormal basis of what the images add to the space.
+
+    On an invariant subspace nothing is left of them. Noise in their last digit then gives new
+    directions. Any more would limit the accuracy in float32.
+    """
+    sizes = jnp.max(abs(images), axis=0)
+    noise = jnp.where(sizes > 0, epsilon(images) * sizes, 1)
+    new = images + noise * jnp.roll(probe(images), space.shape[1] // images.shape[1], 0)
+    for _ in range(2):
+        new = lapack.orthonormal_basis(new - space @ (space.T @ new))
+    return new

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 
 from ..base import lapack
 from ..base.batching import when
-from ..base.pytrees import Array, epsilon, full_precision, inner, ratio, safe_sqrt
+from ..base.pytrees import Array, Data, epsilon, full_precision, inner, ratio, safe_sqrt
 from .eigen import eigh, map_eigenvalues
 from .thresholds import kept_share
 
@@ -51,10 +51,6 @@ def _gram(tall: Array) -> Array:
     return jnp.tensordot(tall, tall, (0, 0))
 
 
-def _shrinker(squares: Array, vectors: Array, threshold: Array) -> Array:
-    return (vectors * _kept_share(squares, threshold)) @ vectors.T
-
-
 @jax.custom_jvp
 def shrink_singular_values(tall: Array, threshold: Array) -> Array:
     """The matrix with each singular value lowered by `threshold`, but not below zero."""
@@ -66,16 +62,20 @@ def is_drowned(threshold: Array, squares: Array) -> Array:
     return threshold**2 < epsilon(squares) ** 0.6 * jnp.max(squares)
 
 
-def shrunk_with_spectrum(tall: Array, threshold: Array) -> tuple[Array, ...]:
-    """`shrink_singular_values`, with the eigenvalues and vectors of the Gram matrix."""
+def right_spectrum(tall: Array, by_svd: bool) -> tuple[Array, Array]:
+    """The squared singular values, ascending, and the right vectors. An SVD keeps more digits."""
+    if not by_svd:
+        return eigh(_gram(tall))
+    _, values, rows = lapack.thin_svd(_finite_part(tall))
+    return values[::-1] ** 2, rows[::-1].T
 
-    def by_svd() -> Array:
-        _, values, rows = lapack.thin_svd(_finite_part(tall))
-        return _shrinker(values**2, rows.T, threshold)
 
-    squares, vectors = eigh(_gram(tall))
-    shrinker = when(is_drowned(threshold, squares), by_svd, _shrinker(squares, vectors, threshold))
-    return tall @ shrinker, squares, vectors
+def shrunk_with_spectrum(tall: Array, threshold: Array, margin: Data = 1) -> tuple[Array, ...]:
+    """`shrink_singular_values`, with the `right_spectrum`. A `margin` brings the SVD on sooner."""
+    found = right_spectrum(tall, by_svd=False)
+    drowned = is_drowned(threshold / margin, found[0])
+    squares, vectors = when(drowned, lambda: right_spectrum(tall, by_svd=True), found)
+    return tall @ ((vectors * _kept_share(squares, threshold)) @ vectors.T), squares, vectors
 
 
 @shrink_singular_values.defjvp

@@ -6,11 +6,12 @@ import numpy as np
 import pytest
 
 import mgadmm_jax as mg
+from benchmarks import checker, generators
 from mgadmm_jax import operators, prox, smooth
 from mgadmm_jax.driver.read import read_request
 from mgadmm_jax.problem.split import SplitProblem
 
-from ..support import close, optimum, solve_quietly, solved, staged
+from ..support import close, long_unless, optimum, solve_quietly, solved, staged
 
 RNG = np.random.default_rng(0)
 M, SEEN, F = RNG.normal(size=(6, 6)), RNG.random((6, 6)) < 0.6, RNG.normal(size=(9, 6)).cumsum(1)
@@ -70,3 +71,24 @@ def test_the_derivative_of_a_split_problem():
         ]
 
     close(staged(jax.grad(entry))(0.7), (entry(0.70001) - entry(0.69999)) / 2e-5, 1e-4)
+
+
+@pytest.mark.parametrize("sizes", long_unless([(400, 6, 0.2), (1000, 10, 0.1)], (400, 6, 0.2)))
+def test_a_completion_of_low_rank_is_solved_in_float32(sizes):
+    double = generators.completion(*sizes)
+    fit = smooth.LeastSquares(double.f.F, double.f.b.astype(np.float32))
+    result = solved(mg.Problem(f=fit, p=double.p), max_iter=150)
+    X = np.asarray(result.solution.x)
+    assert X.dtype == np.float32
+    assert (
+        checker.completion_error(fit.F.entries, double.f.b, double.p.weight, X.astype(float)) < 1e-3
+    )
+
+
+@pytest.mark.long
+@pytest.mark.usefixtures("x64")
+def test_a_large_completion_keeps_few_copies_of_its_matrix():
+    problem = generators.completion(2300, 3, 0.2)
+    program = jax.jit(lambda fit: mg.solve(mg.Problem(f=fit, p=problem.p)).solution.x)
+    scratch = program.lower(problem.f).compile().memory_analysis().temp_size_in_bytes
+    assert scratch < 17 * problem.f.b.nbytes

@@ -32,6 +32,7 @@ class SigmaSettings:
     smallest_factor: float = 1.5
     largest_factor: float = 100.0
     retreat: float = 0.1  # the factor once the constraint holds to rounding
+    least_lag: float = 100.0  # of the dual residual, for that
     range: float = 1e10  # about the first sigma
     # Without progress sigma strays only this far, and further as iterations pass. On a problem
     # without a solution it would run off at once, to where rounding hides the certificate.
@@ -120,7 +121,9 @@ def _factor(check: Check, undamped: Array) -> Array:
     factor, largest = undamped**SETTINGS.damping, SETTINGS.largest_factor
     factor = jnp.clip(jnp.where(jnp.isnan(factor), 1, factor), 1 / largest, largest)
     # Once the constraint holds to rounding, z moves by rounding, and ever more with sigma.
-    factor = jnp.where(check.feasible, jnp.minimum(factor, SETTINGS.retreat), factor)
+    # A smaller one helps only a dual residual that lags, and would cost x its last digits.
+    held = jnp.where(check.lag < SETTINGS.least_lag, 1, jnp.minimum(factor, SETTINGS.retreat))
+    factor = jnp.where(check.feasible, held, factor)
     if check.step.form.x.grid is None:
         return factor
     # On a grid z is far from unique, and its drift would raise sigma until x hardly moves.
