@@ -13,7 +13,7 @@ from ..peers import INFEASIBLE, UNBOUNDED, conic, quadratic
 
 SECONDS = 20
 SECONDS_FOR_A_QP = 10
-SECONDS_COMPILED = 30
+COMPILING = 20  # more seconds, for a first call that has to
 TOLERANCE = 1e-6
 CERTIFICATES = INFEASIBLE, UNBOUNDED
 LP_PEERS = [quadratic.scs, quadratic.clarabel, quadratic.highs]
@@ -41,12 +41,17 @@ def _judged(
 
 
 def _race(
-    collection: str, names: list[str], peers: list[Any], limit: float = SECONDS, **options: Any
+    collection: str,
+    names: list[str],
+    peers: list[Any],
+    limit: float = SECONDS,
+    compiling: float = 0,
+    **options: Any,
 ) -> Rows:
     optima = {} if collection.endswith("infeasible") else _optima(collection)
     for name in names:
         qp, constant = datasets.quadratic_program(collection, name)
-        result, row = _ours(name, qp, limit, **options)
+        result, row = _ours(name, qp, limit + compiling, **options)
         answers = [(result.solution.x, row | {"variables": len(qp.q)})]
         program = quadratic.Program(qp.P, qp.q, qp.A, qp.l, qp.u)
         answers += [time_peer(name, p.__name__, p, program, TOLERANCE, limit=limit) for p in peers]
@@ -54,7 +59,9 @@ def _race(
             objective = violation = np.nan
             if row["status"] == "SOLVED":
                 objective, violation = checker.qp_objective(qp, x), checker.qp_violation(qp, x)
-            yield _judged(row, optima.get(name, np.inf), objective + constant, violation, limit)
+            yield _judged(
+                row, optima.get(name, np.inf), objective + constant, violation, limit + compiling
+            )
 
 
 def _optima(collection: str) -> dict[str, float]:
@@ -74,9 +81,14 @@ def maros_meszaros(quick: bool) -> Rows:
 
 
 def accelerators_route(quick: bool) -> Rows:
-    """Maros-Meszaros by the accelerator's route, with 30 s for each, compiling included."""
-    options: Any = {"repeat": False, "profile": device.ACCELERATOR}
-    yield from _race("maros_meszaros", _quadratic_programs(quick), [], SECONDS_COMPILED, **options)
+    """Maros-Meszaros by the accelerator's route, beside MPAX, with 10 s each once compiled."""
+    options: Any = {"repeat": "once", "profile": device.ACCELERATOR}
+    for name in _quadratic_programs(quick):
+        ours, peer = _race(
+            "maros_meszaros", [name], [quadratic.mpax], SECONDS_FOR_A_QP, COMPILING, **options
+        )
+        yield ours | {"verified": ours["verified"] and ours["seconds"] <= SECONDS_FOR_A_QP}
+        yield peer
 
 
 def netlib(quick: bool) -> Rows:
