@@ -1,4 +1,4 @@
-"""The size against which each row of A x + s = b is judged by itself.
+"""The size against which each row or cone of A x + s = b is judged by itself.
 
 One norm over all rows lets a large row hide a small one. A row's own terms are no measure either,
 where they vanish at the solution. So each variable gets a reach: its size, or if that is larger,

@@ -59,10 +59,9 @@ def advance(
             return wanted
         return wanted & (run.agenda.phase == only) & (run.agenda.task == NO_TASK)
 
+    one_pass = lean_body if lean else functools.partial(body, plan, form)
     with jax.named_scope(f"intervals_of_{plan.checks.inner_steps + 1}"):  # for profiles
-        return loops.while_loop(
-            going, lean_body if lean else functools.partial(body, plan, form), run
-        )
+        return loops.while_loop(going, one_pass, run)
 
 
 def tasks(inputs: Inputs, plan: Plan) -> list[Callable[[Run], Run]]:

@@ -198,9 +198,8 @@ def has_own_float32(inputs: Inputs, form: Form) -> bool:
     """Whether a stage or a warm-up works in float32, or else a finisher ends the run."""
     factorises = _factorises(inputs, Standard.of(form))
     x_step = step_kinds(form, inputs.options, inputs.profile)[0][0]
-    return bool(
-        factorises or _float32(inputs, form, x_step) or _warms_up(inputs, form, Call.SINGLE)
-    )
+    has_stage = _float32(inputs, form, x_step) is not None
+    return factorises or has_stage or _warms_up(inputs, form, Call.SINGLE)
 
 
 def _factorises(inputs: Inputs, problem: Standard) -> bool:

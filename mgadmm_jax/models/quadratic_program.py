@@ -62,16 +62,17 @@ class QuadraticProgram:
         """
         program = dataclasses.replace(self, sparse_work=self._sparse_work(profile))
         size, work = len(self.q), program.sparse_work
-        stacked = program._over_identity(profile) if with_bounds else program
-        is_direct = dense_factor_pays(size, 0, profile) or has_sparse_step(
-            program.x_side(), profile
-        )
-        if is_direct or (profile.factorise and profile.host_factor):
-            return stacked
-        moved = program._with_bound_rows(linear, with_bounds)
-        if dense_factor_pays(size, (moved or self).A.stored + self.P.stored, profile):
-            return stacked
-        program = moved or stacked
+        is_direct = bool(profile.factorise and profile.host_factor)
+        is_direct |= dense_factor_pays(size, 0, profile)
+        is_direct |= has_sparse_step(program.x_side(), profile)
+        moved = None if is_direct else program._with_bound_rows(linear, with_bounds)
+        is_direct |= dense_factor_pays(size, (moved or self).A.stored + self.P.stored, profile)
+        if moved and not is_direct:
+            program = moved
+        elif with_bounds:
+            program = program._over_identity(profile)
+        if is_direct:
+            return program
         has_factor = profile.factorise is not False and size <= profile.newton_up_to_order
         has_factor |= work is not None or has_few_rows(program.x_side(), profile)
         P, A = in_chunks((program.P, program.A))

@@ -96,7 +96,8 @@ def shrink_leading_values(
 ) -> tuple[Array, Subspace]:
     """The matrix with each singular value lowered by `threshold`, but not below zero."""
     # In float32 the squares of a large matrix's values drown the threshold as a rule.
-    by_svd, last = tall.dtype == np.float32, last or _blank(tall)
+    by_svd = tall.dtype == np.float32
+    last = last or _blank(tall)
     margin = jnp.where(by_svd & last.is_rough, SETTINGS.confirming_margin, 1)
 
     def active(squares: Array) -> Array:

@@ -34,7 +34,7 @@ class ProxTerm(Statement, abc.ABC):
     # What is known of it before it is read. Each is a bool, or a property that gives one.
     finite: Any = False  # everywhere
     absolute: Any = False  # It depends on the entries' magnitudes alone, so its prox keeps signs.
-    conical: Any = False  # It is a sum over the entries, linear on either side of a least at zero.
+    conical: Any = False  # A sum over the entries, each linear on both sides of a minimum at zero.
     is_box: Any = False  # `bounds` will know its bounds.
     polyhedral: Any = False  # Its prox acts on each entry alone, and is piecewise linear.
     falls_slowly: Any = False  # It may be a linear function plus one like -log x.

@@ -92,7 +92,6 @@ class Evaluation:
     residual: Tree  # the output less the input, which within a period is its first
     metric: Tree
     age: Array
-    count: Array  # the number of the iteration
     active: Array | bool = True  # or else the age is zero, and stays so
 
 
@@ -143,7 +142,7 @@ class Anderson(Stage):
         residual = optax.tree.sub(output, memory.proposed)
         active = ~memory.paused & step.same_map
         age = jnp.where(active, memory.age, 0)
-        at = Evaluation(output, residual, metric_of(step, midpoint), age, step.count, active)
+        at = Evaluation(output, residual, metric_of(step, midpoint), age, active)
         if step.is_checked or not step.ends_period:
             history = self.record(at, memory.history, step.is_checked)
             proposed = output if step.is_checked else memory.proposed

@@ -141,7 +141,7 @@ def one_round(given: Arguments, iterate: Rounds) -> Rounds:
 
     def step(last: _Change) -> _Change:
         output = last.u + ANDERSON.rho * last.residual
-        evaluation = Evaluation(output, last.residual, np.float32(1), last.age, last.steps)
+        evaluation = Evaluation(output, last.residual, np.float32(1), last.age)
         u, age, history = ANDERSON.propose(evaluation, last.history)
         Z = response(at, shares, u)
         return _Change(u, Z, *judged(u, Z), last.steps + 1, age, history)

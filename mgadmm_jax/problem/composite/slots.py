@@ -1,4 +1,4 @@
-"""Where the user's arrays lie in one real vector.
+"""Where the user's arrays lie in one real vector, and which terms act on them.
 
 A view is a pytree of slots: the user's variable, or a part of it, with places instead of numbers.
 """
