@@ -125,7 +125,7 @@ def make_plan(inputs: Inputs, call: Call = Call.SINGLE, verbose: bool = False) -
     deferred = call is Call.OWN_MATRICES or (call is Call.WARM and form.equations_move)
     known: Plan | None = inputs.prepared
     halpern = _by_halpern(inputs, form, x_step)
-    by_products = halpern and x_step is DiagonalStep.LINEARIZED
+    by_products = halpern and x_step is DiagonalStep.LINEARIZED and not needs_eigenvalues(form)
     setup = make_setup(
         inputs.model, options, profile, rough, deferred, known.setup if known else None, by_products
     )

@@ -8,7 +8,7 @@ import scipy.optimize
 import scipy.sparse
 
 import mgadmm_jax as mg
-from benchmarks import referee
+from benchmarks import checker, generators, referee
 from benchmarks.suites import reliability
 from mgadmm_jax.admm.stages.halpern import Halpern
 from mgadmm_jax.base.fingerprint import equations
@@ -108,3 +108,11 @@ def test_small_residuals_do_not_pass_for_a_solution(family, seed, monkeypatch):
     else:
         instance = reliability.of_raw_data(family, np.float64, seed)
     assert referee.outcome_of(instance, referee.solve_plainly(instance.model)) not in referee.FALSE
+
+
+@pytest.mark.usefixtures("x64")
+def test_it_keeps_the_usual_scaling_beside_a_psd_cone():
+    sdp = generators.weighted_quadratic_sdp(10)
+    result = solved(sdp, method=mg.MGADMM(accelerate="halpern", polish=False), max_iter=300)
+    assert checker.sdp_violation(sdp, result.solution.X) < 1e-5
+    close(result.objective, solved(sdp).objective, 1e-4)
