@@ -113,7 +113,7 @@ def shrink_leading_values(
         images = tall @ basis
         new = _new_directions(basis, jnp.tensordot(images, tall, (0, 0)).T)
         images = jnp.hstack([images, tall @ new])
-        squares, turn = (part[..., ::-1] for part in right_spectrum(images, by_svd))
+        squares, turn = right_spectrum(images, by_svd)
         vectors = jnp.hstack([basis, new]) @ turn
         left = images @ turn[:, :width] * kept_share(safe_sqrt(squares[:width]), threshold)
         return _Outcome(jnp.tensordot(left, vectors[:, :width], (1, 1)), vectors, active(squares))

@@ -63,19 +63,27 @@ def is_drowned(threshold: Array, squares: Array) -> Array:
 
 
 def right_spectrum(tall: Array, by_svd: bool) -> tuple[Array, Array]:
-    """The squared singular values, ascending, and the right vectors. An SVD keeps more digits."""
-    if not by_svd:
-        return eigh(_gram(tall))
-    _, values, rows = lapack.thin_svd(_finite_part(tall))
-    return values[::-1] ** 2, rows[::-1].T
+    """The squared singular values, descending, and the right vectors. An SVD keeps more digits."""
+    if by_svd:
+        _, values, rows = lapack.thin_svd(_finite_part(tall))
+        return values**2, rows.T
+    squares, vectors = eigh(_gram(tall))
+    return squares[::-1], vectors[:, ::-1]
 
 
 def shrunk_with_spectrum(tall: Array, threshold: Array, margin: Data = 1) -> tuple[Array, ...]:
-    """`shrink_singular_values`, with the `right_spectrum`. A `margin` brings the SVD on sooner."""
-    found = right_spectrum(tall, by_svd=False)
-    drowned = is_drowned(threshold / margin, found[0])
-    squares, vectors = when(drowned, lambda: right_spectrum(tall, by_svd=True), found)
-    return tall @ ((vectors * _kept_share(squares, threshold)) @ vectors.T), squares, vectors
+    """`shrink_singular_values`, with the eigenvalues and vectors of the Gram matrix.
+
+    A `margin` brings the SVD on so much sooner.
+    """
+
+    def shrinker(squares: Array, vectors: Array) -> Array:
+        return (vectors * _kept_share(squares, threshold)) @ vectors.T
+
+    squares, vectors = eigh(_gram(tall))
+    drowned, rough = is_drowned(threshold / margin, squares), shrinker(squares, vectors)
+    found = when(drowned, lambda: shrinker(*right_spectrum(tall, by_svd=True)), rough)
+    return tall @ found, squares, vectors
 
 
 @shrink_singular_values.defjvp
